@@ -1,0 +1,1 @@
+"""Equinox modules that a user can swap: baselines, frailty laws, covariance structures."""

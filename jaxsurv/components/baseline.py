@@ -1,0 +1,127 @@
+"""The interface of a baseline hazard."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.core.estimate import Label
+
+
+class Layout(NamedTuple):
+    """Facts about each entry of a baseline's parameter vector.
+
+    Attributes:
+        used: False for a spare slot, which is neither fitted nor reported.
+        increments: True for a non-negative step of a sequence, after that sequence's first value.
+    """
+
+    used: Bool[Array, " parameters"]
+    increments: Bool[Array, " parameters"]
+
+
+class Baseline(eqx.Module):
+    """A baseline hazard. Subclass it and write `log_cumulative_hazard`.
+
+    Array fields are unconstrained parameters, and the values given are the start values:
+
+        class Gompertz(js.Baseline):
+            log_rate: jax.Array
+            slope: jax.Array
+
+            def log_cumulative_hazard(self, time):
+                return self.log_rate + jnp.log(jnp.expm1(self.slope * time) / self.slope)
+
+    The other methods are optional. The built-in baselines override them to start from the data,
+    to keep constants such as knots out of the fit, and to save work.
+    """
+
+    defined_at_zero: ClassVar[bool] = False
+    """Whether the hazard is finite and positive at time zero, so that an event may occur there."""
+
+    @abc.abstractmethod
+    def log_cumulative_hazard(self, time: Array) -> Array:
+        """Log H0 at each of the positive times, elementwise, on the user's time scale."""
+
+    def started(self, time: Array, event: Array, mask: Array) -> Self:
+        """A copy with constants and start values suited to these rows."""
+        return self
+
+    def tabulate(self, time: Array) -> Any:
+        """Whatever `log_hazards` needs that depends on the times but not on the parameters."""
+        return time
+
+    def log_hazards(self, table: Any) -> tuple[Array, Array]:
+        """Log cumulative hazard and log hazard at tabulated times."""
+        value, slope = jax.jvp(self.log_cumulative_hazard, (table,), (jnp.ones_like(table),))
+        return value, value + log_slope(slope)
+
+    def vector(self) -> Float[Array, " parameters"]:
+        """The parameters as one vector."""
+        return ravel_pytree(eqx.filter(self, eqx.is_inexact_array))[0]
+
+    def with_vector(self, vector: Array) -> Self:
+        """A copy with the parameters in `vector`."""
+        parameters, rest = eqx.partition(self, eqx.is_inexact_array)
+        return eqx.combine(ravel_pytree(parameters)[1](vector), rest)
+
+    def layout(self) -> Layout:
+        """Which entries of `vector` are in use, and which are constrained."""
+        size = self.vector().size
+        return Layout(jnp.ones(size, bool), jnp.zeros(size, bool))
+
+    def shifted(self, amount: Array | float) -> Self | None:
+        """A copy with `amount` added to the log hazard, or None if the family has no such member.
+
+        Covariates are centred while fitting only if this is possible.
+        """
+        return None
+
+    def flat(self, at_zero: Bool[Array, " parameters"]) -> Bool[Array, " parameters"]:
+        """Which of the increments that ended `at_zero` make the hazard vanish somewhere."""
+        return at_zero
+
+    def report(self) -> Float[Array, " parameters"]:
+        """The parameters as users should read them, in the order of `vector`."""
+        return self.vector()
+
+    def labels(self) -> tuple[Label, ...]:
+        """One label for each entry of `report`."""
+        terms = []
+        for path, leaf in jax.tree.leaves_with_path(eqx.filter(self, eqx.is_inexact_array)):
+            name = jax.tree_util.keystr(path).lstrip(".")
+            terms += [f"{name}[{i}]" for i in range(leaf.size)] if leaf.ndim else [name]
+        return tuple(baseline_label(term) for term in terms)
+
+    def nests_in(self, other: "Baseline") -> bool:
+        """Whether every member of this family, as fitted, is a member of `other`'s."""
+        return type(other) is type(self) and other.vector().size == self.vector().size
+
+    def describe(self) -> str:
+        """A few words for the summary."""
+        return type(self).__name__
+
+
+def baseline_label(term: str, positive: bool = False) -> Label:
+    """The label of one baseline parameter."""
+    return Label("baseline", term, "other", "log" if positive else "identity")
+
+
+def log_slope(slope: Array) -> Array:
+    """Log of a slope, minus infinity where it is not positive, with finite derivatives there.
+
+    A censored row may sit on a flat stretch, and must not spoil the gradient of the others.
+    """
+    return jnp.where(slope > 0, jnp.log(jnp.where(slope > 0, slope, 1.0)), -jnp.inf)
+
+
+def safe_times(baseline: Baseline, time: Array, mask: Array) -> tuple[Array, Array]:
+    """Times at which `baseline` can be evaluated, and which rows have accumulated any hazard."""
+    exposed = mask if baseline.defined_at_zero else mask & (time > 0)
+    stand_in = jnp.max(jnp.where(exposed, time, 0.0))
+    stand_in = jnp.where(stand_in > 0, stand_in, 1.0)
+    return jnp.where(exposed, jnp.maximum(time, 1e-150), stand_in), exposed

@@ -1,0 +1,106 @@
+"""The fixed-shape arrays that every estimator takes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+CENSORED = 0
+UNKNOWN_CAUSE = -1
+
+
+class Grouping(eqx.Module):
+    """Rows sorted into groups: strata, clusters or one level of random effects.
+
+    Attributes:
+        code: Each row's group, below `size`. Padding has code 0.
+        size: Number of slots for groups; the last ones may be empty.
+        slopes: Covariates with a random slope, as in `(1 + x | g)`.
+        intercept: False for `(0 + x | g)`.
+    """
+
+    code: Int[Array, " rows"]
+    size: int = eqx.field(static=True)
+    slopes: Float[Array, "rows slopes"] | None = None
+    intercept: bool = eqx.field(static=True, default=True)
+
+    def sum(self, values: Array) -> Array:
+        """Totals of `values` over each group's rows. Padding must hold zeros."""
+        return jax.ops.segment_sum(values, self.code, self.size)
+
+    def parents(self, outer: "Grouping", mask: Bool[Array, " rows"]) -> "Grouping":
+        """Our groups, themselves grouped by the `outer` level in which they nest."""
+        code = jnp.zeros(self.size, outer.code.dtype)
+        return Grouping(code.at[self.code].max(jnp.where(mask, outer.code, 0)), outer.size)
+
+
+class Design(eqx.Module):
+    """One data set, padded to a standard size. Optional parts are None when unused.
+
+    Padding is finite but otherwise arbitrary, so estimators mask inputs as well as outputs.
+
+    Attributes:
+        time: End of follow-up, on the user's scale.
+        cause: `CENSORED`, a cause from 1 to `n_causes`, or `UNKNOWN_CAUSE`.
+        mask: False for padding.
+        x: Covariates on the user's scale, with no intercept.
+        entry: Start of the time at risk, from `Surv(start, stop, status)`.
+        upper: With interval censoring, an event lies in (time, upper]; equal ends are exact.
+        weight: Case weights.
+        offset: Sum of the formula's offsets.
+        cluster: Independent units for a robust covariance.
+        groups: Random terms; `a/b` gives two, the outer one first.
+        extra: Further matrices and columns that the model asked for, by name.
+        key: Raw key data, for estimators that draw random numbers.
+        is_sorted: Whether rows ascend by stratum and then time, with padding last.
+    """
+
+    time: Float[Array, " rows"]
+    cause: Int[Array, " rows"]
+    mask: Bool[Array, " rows"]
+    x: Float[Array, "rows terms"]
+    entry: Float[Array, " rows"] | None = None
+    upper: Float[Array, " rows"] | None = None
+    weight: Float[Array, " rows"] | None = None
+    offset: Float[Array, " rows"] | None = None
+    strata: Grouping | None = None
+    cluster: Grouping | None = None
+    groups: tuple[Grouping, ...] = ()
+    extra: dict[str, Array] = eqx.field(default_factory=dict)
+    key: UInt32[Array, " 2"] | None = None
+    n_causes: int = eqx.field(static=True, default=1)
+    is_sorted: bool = eqx.field(static=True, default=False)
+
+    @property
+    def event(self) -> Bool[Array, " rows"]:
+        """Whether each row ends in a failure, of any cause."""
+        return self.mask & (self.cause != CENSORED)
+
+    @property
+    def row_weight(self) -> Float[Array, " rows"]:
+        """Case weights, ones if none were given, and zero for padding."""
+        return jnp.where(self.mask, 1.0 if self.weight is None else self.weight, 0.0)
+
+
+@dataclass(frozen=True)
+class Names:
+    """The user's words for the columns and codes of a `Design`.
+
+    Attributes:
+        terms: One per column of `x`.
+        causes: The label of cause 1, 2, and so on.
+        groups: One per random term.
+        slopes: For each random term, its slope columns.
+        strata: One per stratum.
+        extra: Column names of each matrix in `extra`.
+    """
+
+    terms: tuple[str, ...]
+    causes: tuple[Any, ...] = (1,)
+    groups: tuple[str, ...] = ()
+    slopes: tuple[tuple[str, ...], ...] = ()
+    strata: tuple[str, ...] = ()
+    extra: dict[str, tuple[str, ...]] = field(default_factory=dict)

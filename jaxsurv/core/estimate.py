@@ -1,0 +1,121 @@
+"""The fixed-shape arrays that every estimator returns, and the estimator's interface."""
+
+import abc
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxsurv.core.design import Design, Names
+
+
+class Status(IntEnum):
+    """How a fit ended, from best to worst. Saved studies hold these numbers."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    DIVERGING = 2
+    SINGULAR = 3
+    ITERATION_LIMIT = 4
+    FAILED = 5
+
+    @property
+    def word(self) -> str:
+        """The status as users read it."""
+        return self.name.lower().replace("_", " ")
+
+    @property
+    def converged(self) -> bool:
+        """Whether a maximum was found; one on a boundary counts."""
+        return self <= Status.BOUNDARY
+
+
+def status_code(
+    *,
+    converged: ArrayLike,
+    boundary: ArrayLike = False,
+    diverging: ArrayLike = False,
+    singular: ArrayLike = False,
+    failed: ArrayLike = False,
+) -> Int[Array, ""]:
+    """The `Status` that explains a fit best. Each flag may be one per parameter."""
+    ranked = {
+        Status.FAILED: failed,
+        Status.DIVERGING: diverging,
+        Status.ITERATION_LIMIT: jnp.logical_not(converged),
+        Status.SINGULAR: singular,
+        Status.BOUNDARY: boundary,
+    }
+    code = jnp.int32(Status.CONVERGED)
+    for status, flag in reversed(ranked.items()):
+        code = jnp.where(jnp.any(flag), jnp.int32(status), code)
+    return code
+
+
+@dataclass(frozen=True)
+class Label:
+    """What one entry of `Estimate.values` is.
+
+    Attributes:
+        part: The piece of the model, such as "baseline", or the user's label for a cause.
+        term: The name within that part.
+        role: Whether it appears in `Fit.coef`, in `Fit.variances`, or only in `Fit.tidy()`.
+        scale: Where its Wald interval is symmetric.
+    """
+
+    part: Any
+    term: str
+    role: Literal["coefficient", "variance", "other"] = "coefficient"
+    scale: Literal["identity", "log", "logit", "atanh"] = "identity"
+
+
+class Estimate(eqx.Module):
+    """The result of one fit. Trouble is a status, never an exception, so a batch carries on.
+
+    Attributes:
+        values: Parameters as reported: on the user's scale, variances as variances.
+        covariance: Of `values`; zero for those on a boundary.
+        loglik: With all its constants; NaN for a method that has none.
+        status: A `Status`.
+        boundary: Which values lie on the edge of their range.
+        diverging: Which values run off to infinity.
+        used: False for spare slots, such as knots that this data set did not need.
+        details: The family's own arrays, for predictions and diagnostics.
+    """
+
+    values: Float[Array, " parameters"]
+    covariance: Float[Array, "parameters parameters"]
+    loglik: Float[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    boundary: Bool[Array, " parameters"]
+    diverging: Bool[Array, " parameters"]
+    used: Bool[Array, " parameters"]
+    details: Any = None
+
+
+class Estimator(eqx.Module):
+    """A whole fit, start values included. Single fits and simulation studies call the same one.
+
+    Fields hold the options: arrays for numbers that may change without compiling again, and
+    hashable Python values for the rest.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, design: Design) -> Estimate:
+        """Fit the model. Pure, so it works under `jit` and `vmap`."""
+
+    @abc.abstractmethod
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        """One label for each entry of `Estimate.values`."""
+
+    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+        """Named baseline curves at positive `times`, for a study's percentile bands."""
+        return {}
+
+    def derived(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+        """Further named quantities for a study, each as a value and its standard error."""
+        return {}

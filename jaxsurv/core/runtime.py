@@ -1,0 +1,72 @@
+"""How JAX is run: in double precision, compiled, with compiled code kept on disk."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import platformdirs
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+CACHE_VARIABLE = "JAXSURV_CACHE"
+
+
+def cache_folder() -> Path | None:
+    """Where compiled programs are kept, or None if the user has turned that off."""
+    setting = os.environ.get(CACHE_VARIABLE, "")
+    if setting.lower() in ("0", "off", "false", "no"):
+        return None
+    return Path(setting).expanduser() if setting else platformdirs.user_cache_path("jaxsurv")
+
+
+@functools.cache
+def enable_cache() -> None:
+    """Point JAX's compilation cache at our folder, unless the user has set up their own."""
+    folder = cache_folder()
+    if folder is None or jax.config.jax_compilation_cache_dir is not None:
+        return
+    programs = folder / "programs"
+    try:
+        # The folder holds machine code, so nobody else may write to it.
+        programs.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return
+    if not os.access(programs, os.W_OK):
+        return
+    from jax.experimental.compilation_cache import compilation_cache
+
+    compilation_cache.set_cache_dir(str(programs))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    compilation_cache.reset_cache()  # An earlier compilation may have found the cache off.
+
+
+def double_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with 64-bit JAX, leaving the global switch alone."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Jit `function` for the outer layers: double precision inside, NumPy arrays out.
+
+    Arrays among the arguments are traced; everything else is static.
+    """
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    @double_precision
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        enable_cache()
+        return jax.device_get(jitted(*args, **kwargs))
+
+    return wrapper

@@ -1,0 +1,37 @@
+"""Put coded columns together as a padded `Design`, for real and for simulated tables alike."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.core.design import Design, Grouping
+from jaxsurv.data.padding import bucket, pad, row_bucket
+from jaxsurv.data.transforms import namespace
+
+
+def grouping(code: Any, count: int, slopes: Any = None, intercept: bool = True) -> Grouping:
+    """`count` groups in a standard number of slots."""
+    has_slopes = slopes is not None and slopes.shape[1] > 0
+    return Grouping(
+        code.astype(np.int32), bucket(count, 16), slopes if has_slopes else None, intercept
+    )
+
+
+def row_order(design: Design) -> Any:
+    """The order that sorts an unpadded design by stratum and then time."""
+    xp = namespace(design.time)
+    if design.strata is None:
+        return xp.argsort(design.time, stable=xp is not np)
+    return xp.lexsort((design.time, design.strata.code))
+
+
+def padded(design: Design, order: Any = None) -> Design:
+    """An unpadded design with its rows in `order`, then padded. Padding has the last time."""
+    size, last = row_bucket(len(design.time)), design.time.max()
+
+    def fill(column: Any) -> Any:
+        is_time = column is design.time or column is design.upper
+        return pad(column if order is None else column[order], size, last if is_time else 0)
+
+    return jax.tree.map(fill, design)

@@ -1,0 +1,204 @@
+"""Covariate terms as a matrix of numbers, with a coding that prediction reuses."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.errors import DataError, listing, suggestion
+from jaxsurv.data import transforms
+from jaxsurv.data.checks import finite_numbers, refuse_numbers_as_text
+from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.levels import factorize, positions
+from jaxsurv.data.table import Column, Table, is_labels, plain
+from jaxsurv.data.terms import MOST_COLUMNS, Term
+from jaxsurv.data.transforms import Categories, Contrast
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One expression of a formula, as a block of columns.
+
+    Attributes:
+        names: Of the columns: one for a number, several for a spline, one per level for labels.
+        state: What its transforms learned from the fitted data.
+        levels: The labels, if it is categorical.
+        contrasts: Levels by contrasts. These columns follow the indicators of the levels.
+    """
+
+    text: str
+    names: tuple[str, ...]
+    state: dict = field(default_factory=dict)
+    levels: tuple[Any, ...] | None = None
+    contrasts: np.ndarray | None = None
+
+    @classmethod
+    def learn(cls, text: str, table: Table) -> "Factor":
+        """Find out what kind of thing `text` is in `table`."""
+        state: dict = {}
+        values, name = evaluate(text, table.columns, state), text.strip("`")
+        if np.shape(getattr(values, "values", values))[:1] != (len(table),):
+            raise DataError(f"The term {text!r} must give one value for each row.")
+        if not is_labels(values) and not isinstance(values, Categories):
+            width = range(1, values.shape[1] + 1) if values.ndim > 1 else ()
+            return cls(text, tuple(f"{name}[{k}]" for k in width) or (name,), state)
+        if name in table.text:
+            refuse_numbers_as_text(name, table)
+        coded = values if isinstance(values, Categories) else Categories(values, Contrast(), None)
+        levels = factorize(coded.values)[1]
+        if coded.levels is not None:
+            levels = [plain(level) for level in coded.levels if plain(level) in levels]
+        if not 2 <= len(levels) <= MOST_COLUMNS:
+            problem = "is constant" if len(levels) < 2 else f"has {len(levels):,} levels"
+            raise DataError(
+                f"{name!r} {problem}; a covariate needs from 2 to {MOST_COLUMNS:,} levels."
+            )
+        contrasts, contrast_names = _contrasts(name, levels, coded.contrast)
+        names = (*(f"{name}[{level}]" for level in levels), *contrast_names)
+        return cls(text, names, state, tuple(levels), contrasts)
+
+    def columns(self, reduced: bool) -> range:
+        """Which of the block's columns a term uses."""
+        indicators = len(self.levels or ())
+        return (
+            range(indicators, len(self.names)) if reduced or not indicators else range(indicators)
+        )
+
+    def block(self, table: Table) -> np.ndarray:
+        """The columns for the rows of `table`, checked."""
+        values = evaluate(self.text, table.columns, self.state)
+        if self.levels is None:
+            return finite_numbers(values, self.text, table).reshape(len(table), -1)
+        values = values.values if isinstance(values, Categories) else values
+        code = positions(values, self.levels)
+        if (code < 0).any():
+            raise DataError(
+                f"{self.text!r} is {listing(pd.unique(np.asarray(values)[code < 0]))} in "
+                f"{table.at(code < 0)}, but the model knows only {listing(self.levels, 20)}."
+            )
+        return self._by_level()[code]
+
+    def traced_block(self, columns: Mapping[str, Column], relearn: bool) -> Any:
+        """The columns for traced rows, unchecked. An unknown level gives NaN."""
+        values = evaluate(self.text, columns, {} if relearn else self.state)
+        values = values.values if isinstance(values, Categories) else values
+        if self.levels is None:
+            return transforms.numeric(values).reshape(len(values), -1)
+        indicators = values[:, None] == np.array(self.levels)
+        return indicators @ self._by_level() / indicators.sum(axis=1, keepdims=True)
+
+    def _by_level(self) -> np.ndarray:
+        assert self.contrasts is not None
+        return np.hstack([np.eye(len(self.contrasts)), self.contrasts])
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """How to turn a table into a matrix. It holds plain data, so a saved fit can keep it.
+
+    Attributes:
+        products: For each column of the matrix, the (factor, column of its block) to multiply.
+        terms: For each column, the formula's term that it belongs to.
+    """
+
+    factors: tuple[Factor, ...]
+    products: tuple[tuple[tuple[int, int], ...], ...]
+    terms: tuple[str, ...]
+
+    @classmethod
+    def learn(cls, terms: tuple[Term, ...], table: Table, *, intercept: bool) -> "Covariates":
+        """The coding of `terms`. Without `intercept`, the model has its own, such as a baseline."""
+        terms = terms if intercept or () in terms else ((), *terms)
+        texts = list(dict.fromkeys(text for term in terms for text in term))
+        factors = tuple(Factor.learn(text, table) for text in texts)
+        numbered = tuple(tuple(texts.index(text) for text in term) for term in terms)
+        categorical = tuple(factor.levels is not None for factor in factors)
+        products: list[tuple[tuple[int, int], ...]] = []
+        owners: list[str] = []
+        for term, pieces in zip(terms, _full_rank(numbered, categorical), strict=True):
+            for piece in pieces if term or intercept else ():
+                choices = [[(k, j) for j in factors[k].columns(reduced)] for k, reduced in piece]
+                if len(products) + math.prod(map(len, choices)) > MOST_COLUMNS:
+                    raise DataError(
+                        f"{':'.join(term)!r} takes the design past {MOST_COLUMNS:,} columns."
+                    )
+                products += [product[::-1] for product in itertools.product(*choices[::-1])]
+            owners += [":".join(t.strip("`") for t in term) or INTERCEPT] * (
+                len(products) - len(owners)
+            )
+        return cls(factors, tuple(products), tuple(owners))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One for each column of the matrix."""
+        parts = ([self.factors[k].names[j] for k, j in product] for product in self.products)
+        return tuple(":".join(part) or INTERCEPT for part in parts)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The table's columns that the matrix is made from."""
+        return tuple(name for factor in self.factors for name in variables(factor.text))
+
+    def without_intercept(self) -> "Covariates":
+        """The same coding, less its column of ones."""
+        start = int(() in self.products)
+        return replace(self, products=self.products[start:], terms=self.terms[start:])
+
+    def matrix(self, table: Table) -> np.ndarray:
+        """The matrix for the rows of `table`, which must have no missing values."""
+        blocks = [factor.block(table) for factor in self.factors]
+        return self._assemble(blocks, np.ones(len(table)))
+
+    def traced_matrix(self, columns: Mapping[str, Column], *, relearn: bool = True) -> Any:
+        """The matrix for traced numeric columns. With `relearn`, knots and scales come from them."""
+        first = next(iter(columns.values()))
+        blocks = [factor.traced_block(columns, relearn) for factor in self.factors]
+        return self._assemble(blocks, transforms.namespace(first).ones(len(first)))
+
+    def _assemble(self, blocks: list, ones: Any) -> Any:
+        xp = transforms.namespace(ones)
+        columns = [math.prod((blocks[k][:, j] for k, j in p), start=ones) for p in self.products]
+        return xp.stack(columns).T if columns else xp.zeros((len(ones), 0))
+
+
+@functools.lru_cache(maxsize=256)
+def _full_rank(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]) -> list[list]:
+    """For each term, its products of (factor, whether contrasts replace its indicators)."""
+    if not any(categorical):
+        return [[[(k, False) for k in term]] for term in terms]
+    import formulaic
+
+    # formulaic decides this from the kinds of the factors alone, so a stand-in table will do.
+    table = {
+        f"f{k}": pd.Categorical([0, 1]) if c else [0.0, 1.0] for k, c in enumerate(categorical)
+    }
+    source = " + ".join(["0", *(":".join(f"f{k}" for k in term) or "1" for term in terms)])
+    formula = formulaic.Formula(source, _ordering="none")
+    structure = formula.get_model_matrix(pd.DataFrame(table), output="numpy").model_spec.structure
+    return [
+        [
+            [(int(f.factor.expr[1:]), f.reduced) for f in piece.factors]
+            for piece in term.scoped_terms
+        ]
+        for term in structure
+    ]
+
+
+def _contrasts(name: str, levels: list, contrast: Contrast) -> tuple[np.ndarray, list[str]]:
+    from formulaic.transforms.contrasts import ContrastsRegistry
+
+    options = {} if contrast.base is None else {"base": plain(contrast.base)}
+    if options and (options["base"] not in levels or "treatment" not in contrast.name.lower()):
+        raise DataError(
+            f"{name!r} cannot have the reference {contrast.base!r}. {suggestion(contrast.base, levels)}"
+        )
+    coder = getattr(ContrastsRegistry, transforms.CONTRASTS[contrast.name])(**options)
+    matrix, pattern = coder.get_coding_matrix(levels), coder.get_factor_format(levels)
+    return np.asarray(matrix, float), [pattern.format(name=name, field=c) for c in matrix.columns]

@@ -1,0 +1,193 @@
+"""Split a survival formula into its outcome, special terms and ordinary covariate terms."""
+
+import functools
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.data.expressions import QUOTED, evaluate, variables
+from jaxsurv.data.scanner import arguments, call, split
+from jaxsurv.data.terms import Term, expand_terms
+
+LONGEST_FORMULA = 20_000
+
+_SURV_KEYWORDS = ("time", "time2", "event", "type", "censored", "unknown")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The arguments of `Surv`, as expressions and codes.
+
+    Attributes:
+        upper: With `type="interval"`, the event lies in (time, upper] and there is no status.
+        censored: The status values that mean censored, or None for zero and false.
+        unknown: The status values that mean a failure of unknown cause; None stands for missing.
+    """
+
+    time: str
+    status: str | None = None
+    entry: str | None = None
+    upper: str | None = None
+    censored: tuple[Any, ...] | None = None
+    unknown: tuple[Any, ...] = ()
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that the outcome reads."""
+        parts = (self.entry, self.time, self.upper, self.status)
+        return tuple(name for part in parts if part for name in variables(part))
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """`(effects | a:b)`, where `by` is ("a", "b"). `(1 | a/b)` is two terms: a, and a:b."""
+
+    effects: tuple[Term, ...]
+    by: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. `terms` starts with the intercept unless the user removed it."""
+
+    text: str
+    outcome: Outcome | None
+    terms: tuple[Term, ...]
+    strata: tuple[str, ...] = ()
+    offsets: tuple[str, ...] = ()
+    cluster: str | None = None
+    random: tuple[RandomTerm, ...] = ()
+
+    @property
+    def expressions(self) -> list[str]:
+        """Every expression on the right-hand side, but that of `cluster`."""
+        terms = [*self.terms, *(term for r in self.random for term in (*r.effects, r.by))]
+        return [*(text for term in terms for text in term), *self.strata, *self.offsets]
+
+
+def parse(text: Any, columns: tuple[str, ...] = (), *, outcome: bool = True) -> Formula:
+    """Parse a formula, in which `.` stands for those of `columns` that it does not mention.
+
+    With `outcome=False` it is a right-hand side alone, with or without the tilde.
+    """
+    if not isinstance(text, str):
+        raise DataError(
+            'A formula is a string, as in js.cox("Surv(time, status) ~ age", data), '
+            f"not {type(text).__name__}."
+        )
+    if len(text) > LONGEST_FORMULA:
+        raise DataError(
+            f"The formula has {len(text):,} characters; the limit is {LONGEST_FORMULA:,}."
+        )
+    return _parse(text.replace("\n", " ").strip(), columns, outcome)
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str, columns: tuple[str, ...], with_outcome: bool) -> Formula:
+    sides = [side.removeprefix("~").strip() for side in split(text, "~")]
+    if with_outcome and (len(sides) != 2 or not sides[0]):
+        raise DataError(f"A formula looks like 'Surv(time, status) ~ age + sex', not {text!r}.")
+    if not with_outcome and len(sides) > 1 and (sides[0] or len(sides) > 2):
+        raise DataError(f"{text!r} must be a right-hand side alone, such as '~ age + sex'.")
+    if not sides[-1]:
+        raise DataError(f"{text!r} has no terms. For a model with no covariates, write '~ 1'.")
+    outcome = _outcome(sides[0]) if with_outcome else None
+
+    ordinary: list[str] = []
+    random: list[RandomTerm] = []
+    special: dict[str, list[str]] = {"strata": [], "offset": [], "cluster": []}
+    for piece in split(sides[-1], "+-"):
+        body = piece.removeprefix("+").strip()
+        name, inside = call(body) or (None, "")
+        if name in special:
+            special[name] += arguments(inside)
+        elif name == "" and len(split(inside, "|")) > 1:
+            random += _random_terms(inside)
+        else:
+            _refuse_buried_specials(body)
+            ordinary.append(piece)
+    if len(special["cluster"]) > 1:
+        raise DataError("A formula can have only one cluster() term, with one column.")
+    if len(set(random)) < len(random):
+        raise DataError(f"{text!r} has the same random term twice.")
+
+    taken = [*(e for found in special.values() for e in found), *(e for r in random for e in r.by)]
+    used = {*(outcome.variables if outcome else ()), *(v for e in taken for v in variables(e))}
+    others = "+".join(f"`{name}`" for name in columns if name not in used) or "1"
+    ordinary = [
+        piece.replace(".", f"({others})") if piece.strip("+ ") == "." else piece
+        for piece in ordinary
+    ]
+    return Formula(
+        text,
+        outcome,
+        expand_terms("".join(ordinary).strip().removeprefix("+") or "1"),
+        tuple(special["strata"]),
+        tuple(special["offset"]),
+        next(iter(special["cluster"]), None),
+        tuple(random),
+    )
+
+
+def _outcome(text: str) -> Outcome:
+    name, inside = call(text) or (None, "")
+    if name != "Surv":
+        raise DataError(f"The left side must be Surv(time, status), not {text!r}.")
+    given: list[str] = []
+    named: dict[str, str] = {}
+    for argument in arguments(inside):
+        if match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.+)", argument):
+            check_choice("Surv's argument", match[1], _SURV_KEYWORDS)
+            named[match[1]] = match[2]
+        else:
+            given.append(argument)
+    given += [named[key] for key in ("time", "time2", "event") if key in named]
+    if not 1 <= len(given) <= 3:
+        raise DataError(f"Write Surv(time, status) or Surv(start, stop, status), not {text!r}.")
+    kind = _codes(named.get("type", "'right'"))[0]
+    check_choice("type", kind, ("right", "counting", "interval", "interval2"))
+    if kind.startswith("interval"):
+        if len(given) != 2:
+            raise DataError("Write interval censoring as Surv(lower, upper, type='interval').")
+        return Outcome(given[0], upper=given[1])
+    entry = given.pop(0) if len(given) == 3 else None
+    return Outcome(
+        given[0],
+        given[1] if len(given) == 2 else None,
+        entry,
+        censored=_codes(named["censored"]) if "censored" in named else None,
+        unknown=_codes(named["unknown"]) if "unknown" in named else (),
+    )
+
+
+def _codes(text: str) -> tuple[Any, ...]:
+    if variables(text):
+        raise DataError(f"In Surv, put quotes around a code that is a word: '{text}'.")
+    value = evaluate(text, {})
+    return tuple(value) if isinstance(value, list) else (value,)
+
+
+def _random_terms(inside: str) -> list[RandomTerm]:
+    effects, *rest = split(inside, "|")
+    path = split(rest[-1][1:], "/")
+    levels = [[name.lstrip("/:").strip() for name in split(level, ":")] for level in path]
+    if len(rest) > 1 or not effects.strip() or not all(all(level) for level in levels):
+        raise DataError(
+            f"The random term ({inside}) is not supported. Write (1 | g), (1 | a/b) or (1 + x | g)."
+        )
+    nested = (
+        tuple(name for level in levels[: n + 1] for name in level) for n in range(len(levels))
+    )
+    return [RandomTerm(expand_terms(effects), by) for by in nested]
+
+
+def _refuse_buried_specials(piece: str) -> None:
+    bare = QUOTED.sub("", piece)
+    if re.search(r"\bfrailty[\w.]*\s*\(", bare):
+        raise DataError(f"Write a frailty as a random term, (1 | id), not as {piece!r}.")
+    if re.search(r"\b(strata|offset|cluster)\s*\(", bare) or len(split(piece, "|")) > 1:
+        raise DataError(
+            f"Cannot read {piece!r}: strata(), offset(), cluster() and (1 | g) must each be a "
+            "whole term, joined to the others by '+'."
+        )

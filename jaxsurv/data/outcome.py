@@ -1,0 +1,134 @@
+"""Times and causes from the `Surv(...)` side of a formula. Nothing is guessed."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE
+from jaxsurv.core.errors import DataError, listing
+from jaxsurv.data.checks import finite_numbers
+from jaxsurv.data.expressions import evaluate
+from jaxsurv.data.formula import Outcome
+from jaxsurv.data.levels import factorize
+from jaxsurv.data.table import Table, plain
+from jaxsurv.data.transforms import Categories
+
+MOST_CAUSES = 20
+
+TIE_TOLERANCE = 1.5e-8
+"""Times closer than this share of the mean time are tied, as in R's survival package."""
+
+
+@dataclass(frozen=True)
+class Response:
+    """The outcome of each row, coded as in `Design`, and the user's label for each cause."""
+
+    time: np.ndarray
+    cause: np.ndarray
+    causes: tuple[Any, ...]
+    entry: np.ndarray | None = None
+    upper: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, outcome: Outcome, table: Table) -> "Response":
+        """Evaluate and check the outcome."""
+        if outcome.upper is not None:
+            return _intervals(outcome.time, outcome.upper, table)
+        time = _times(outcome.time, table)
+        entry = _times(outcome.entry, table) if outcome.entry else None
+        if entry is not None and (entry >= time).any():
+            raise DataError(
+                f"{outcome.time!r} must be later than {outcome.entry!r}, but is not in "
+                f"{table.at(entry >= time)}."
+            )
+        return cls(time, *_causes(outcome, table), entry)
+
+    def with_near_ties_merged(self, tolerance: float) -> "Response":
+        """Give times that differ only by rounding the smallest of their values.
+
+        The tolerance is relative to the mean time, or to their range if that is smaller, so it is
+        free of the time unit. A start and its own stop are never merged.
+        """
+        both = self.time if self.entry is None else np.append(self.time, self.entry)
+        values = np.unique(both)
+        gap = max(tolerance * min(values.mean(), np.ptp(values)), 4 * np.spacing(values[-1]))
+        first = np.diff(values, prepend=-np.inf) > gap
+        if first.all():
+            return self
+        rank = np.unique(both, return_inverse=True)[1]
+        if self.entry is not None:
+            stop, start = np.split(rank, 2)
+            run = np.cumsum(first)
+            first[stop[run[stop] == run[start]]] = True
+        merged = values[first][np.cumsum(first) - 1][rank]
+        rows = len(self.time)
+        return replace(
+            self, time=merged[:rows], entry=None if self.entry is None else merged[rows:]
+        )
+
+
+def _times(text: str, table: Table, *, gaps: bool = False) -> np.ndarray:
+    times = finite_numbers(evaluate(text, table.columns), text, table, gaps=gaps)
+    if (times < 0).any():
+        raise DataError(f"Times cannot be negative, but {text!r} is in {table.at(times < 0)}.")
+    return times
+
+
+def _causes(outcome: Outcome, table: Table) -> tuple[np.ndarray, tuple[Any, ...]]:
+    if outcome.status is None:
+        return np.ones(len(table), np.int32), (1,)
+    status = evaluate(outcome.status, table.columns)
+    status = status.values if isinstance(status, Categories) else status
+    if np.shape(status) != (len(table),):
+        raise DataError(f"The status {outcome.status!r} must give one value for each row.")
+    codes, labels = factorize(status)
+    if (codes < 0).any() and None not in outcome.unknown:
+        raise DataError(f"The status {outcome.status!r} is undefined in {table.at(codes < 0)}.")
+    censored = _spellings(outcome.censored or (0, "false", "False", "FALSE"))
+    unknown = _spellings(code for code in outcome.unknown if code is not None)
+    if censored & unknown:
+        raise DataError("In Surv, censored= and unknown= must be different codes.")
+    causes = [label for label in labels if str(label) not in censored | unknown]
+    _check_codes(outcome, labels, causes, any(str(label) in censored for label in labels))
+    number = {label: k + 1 for k, label in enumerate(causes)}
+    coded = [number.get(v, CENSORED if str(v) in censored else UNKNOWN_CAUSE) for v in labels]
+    return np.array([*coded, UNKNOWN_CAUSE], np.int32)[codes], tuple(causes)
+
+
+def _spellings(codes: Any) -> set[str]:
+    return {str(plain(code.item() if isinstance(code, np.ndarray) else code)) for code in codes}
+
+
+def _check_codes(outcome: Outcome, labels: list, causes: list, any_censored: bool) -> None:
+    time, status = ", ".join(filter(None, [outcome.entry, outcome.time])), outcome.status
+    if len(causes) > MOST_CAUSES:
+        raise DataError(
+            f"The status {status!r} has {len(labels):,} different values, and each would be a cause; "
+            f"the limit is {MOST_CAUSES}. The order is Surv(time, status)."
+        )
+    if any_censored or (len(causes) < 2 and not outcome.censored):
+        return
+    if outcome.censored is None:
+        raise DataError(
+            f"The status {status!r} takes the values {listing(labels)}, and none is 0 or false, which "
+            f"means censored. Write Surv({time}, {status} == {labels[-1]!r}) to name the event, or "
+            f"Surv({time}, {status}, censored={labels[0]!r}) to name the censoring code. If nobody "
+            "is censored and these are causes, write censored=0."
+        )
+    if len(causes) > 1 and _spellings(outcome.censored) != {"0"}:
+        raise DataError(
+            f"No value of {status!r} is {listing(outcome.censored)}; it takes {listing(labels)}. "
+            "If nobody is censored, write censored=0."
+        )
+
+
+def _intervals(lower_text: str, upper_text: str, table: Table) -> Response:
+    """A missing lower end is zero, and a missing or infinite upper end is right censoring."""
+    lower, upper = (_times(text, table, gaps=True) for text in (lower_text, upper_text))
+    closed = np.isfinite(upper)
+    bad = (lower > upper) | np.isinf(lower) | (np.isnan(lower) & ~closed)
+    if bad.any():
+        raise DataError(f"{lower_text!r} and {upper_text!r} form no interval in {table.at(bad)}.")
+    lower = np.nan_to_num(lower)
+    return Response(lower, closed.astype(np.int32), (1,), upper=np.where(closed, upper, lower))

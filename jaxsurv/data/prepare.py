@@ -1,0 +1,211 @@
+"""The one way from a formula and a table to a `Design`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.batch import key_data
+from jaxsurv.core.design import Design
+from jaxsurv.core.errors import DataError
+from jaxsurv.data.assemble import grouping, padded, row_order
+from jaxsurv.data.checks import check_rank, finite_numbers
+from jaxsurv.data.clusters import clusters, random_terms
+from jaxsurv.data.coding import Coding
+from jaxsurv.data.covariates import INTERCEPT, Covariates
+from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.formula import Formula, parse
+from jaxsurv.data.levels import Groups
+from jaxsurv.data.outcome import Response
+from jaxsurv.data.rows import as_expression, usable_rows, weighted_rows
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.supports import Supports
+from jaxsurv.data.table import Table, as_frame, is_labels, plain
+
+
+@dataclass(frozen=True)
+class Part:
+    """A further right-hand side, such as the incidence of a cure model.
+
+    Attributes:
+        intercept: Whether its matrix has a column of ones, unless the user writes `0 +`.
+        optional: Whether a row may lack its values; that row of the matrix is then NaN, and the
+            model must check that it has no need of it.
+    """
+
+    formula: str
+    intercept: bool = True
+    optional: bool = False
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Data ready for an estimator.
+
+    Attributes:
+        design: Of NumPy arrays.
+        table: The raw columns of the design's rows, in its order; `table.rows` gives their
+            places among the `total` rows of the input.
+    """
+
+    design: Design
+    coding: Coding
+    sample: Sample
+    table: Table
+    total: int
+
+    def aligned(self, values: np.ndarray) -> np.ndarray:
+        """Values for the design's rows, put in the input's order with NaN for unused rows."""
+        result = np.full((self.total, *values.shape[1:]), np.nan)
+        result[self.table.rows] = values[: len(self.table)]
+        return result
+
+    def at(self, flagged: np.ndarray) -> str:
+        """Name flagged rows of the design in a message."""
+        return self.table.at(np.asarray(flagged)[: len(self.table)])
+
+    def spanned_by(self, other: "Prepared") -> list[str]:
+        """Our terms that are combinations of a constant and `other`'s, on the same rows."""
+        own, theirs = (np.asarray(p.design.x)[np.argsort(p.table.rows)] for p in (self, other))
+        own, theirs = ((x - x.mean(axis=0)) / x.std(axis=0) for x in (own, theirs))
+        left = (own - theirs @ np.linalg.lstsq(theirs, own)[0]).std(axis=0)
+        return [name for name, size in zip(self.coding.x.names, left, strict=True) if size < 1e-7]
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    supports: Supports,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    parts: Mapping[str, Part] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    sort: bool = False,
+    tie_tolerance: float = 0.0,
+    seed: int | None = None,
+    missing: str = "drop",
+) -> Prepared:
+    """Check and code the data. One filter drops incomplete rows for every column at once.
+
+    Args:
+        weights: A column name or one number per row. Rows of weight zero are left out.
+        cluster: A column name or one label per row.
+        parts: Further formulas, whose matrices go in `design.extra` under the same names.
+        columns: Further numbers per row, each given as `weights` is, which go there too.
+        sort: Whether to sort the rows by stratum and time.
+        tie_tolerance: See `Response.with_near_ties_merged`; zero leaves the times alone.
+        seed: For `design.key`, if the estimator draws random numbers.
+    """
+    frame = as_frame(data)
+    if not len(frame):
+        raise DataError("The data have no rows.")
+    if not isinstance(tie_tolerance, Real) or not 0 <= tie_tolerance < 0.01:
+        raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tie_tolerance!r}.")
+    parsed = parse(formula, tuple(frame.columns))
+    supports.check_formula(parsed)
+    assert parsed.outcome is not None
+    if parsed.cluster and cluster is not None:
+        raise DataError("Give the clusters once: as cluster() in the formula, or as cluster=.")
+    parts = dict(parts or {})
+    sides = {name: parse(part.formula, outcome=False) for name, part in parts.items()}
+    for name, side in sides.items():
+        Supports(f"The formula for {name}").check_formula(side)
+
+    arrays: dict[str, Any] = {}
+    weights = as_expression("weights", weights, frame, arrays)
+    cluster = parsed.cluster or as_expression("cluster", cluster, frame, arrays)
+    columns = {
+        k: as_expression(k, v, frame, arrays) for k, v in (columns or {}).items() if v is not None
+    }
+    required = [*parsed.expressions, weights, cluster, *columns.values()]
+    required += [
+        text for name in parts if not parts[name].optional for text in sides[name].expressions
+    ]
+    optional = [text for name in parts if parts[name].optional for text in sides[name].expressions]
+    table, dropped = usable_rows(frame, arrays, parsed, required, optional, missing)
+    table, weight = weighted_rows(table, weights)
+
+    response = Response.of(parsed.outcome, table)
+    supports.check_response(response, parsed)
+    strata, stratum = Groups.learn(parsed.strata, table) if parsed.strata else (None, None)
+    units, unit = clusters((cluster,), table) if cluster else (None, None)
+    sample = Sample.of(response, weight, dropped, len(units) if units else None)
+    if tie_tolerance:
+        response = response.with_near_ties_merged(tie_tolerance)
+
+    covariates = Covariates.learn(parsed.terms, table, intercept=False)
+    x = covariates.matrix(table)
+    check_rank(x, covariates.names, stratum)
+    random, groups = random_terms(parsed, table)
+    coded = {name: _part(part, sides[name], table) for name, part in parts.items()}
+    coding = Coding(
+        parsed,
+        response.causes,
+        covariates,
+        strata,
+        random,
+        parts={name: part for name, (part, _) in coded.items()},
+        columns=columns,
+        weights=weights,
+        cluster=cluster,
+        is_sorted=sort,
+        tie_tolerance=float(tie_tolerance),
+    )
+    design = Design(
+        time=response.time,
+        cause=response.cause,
+        mask=np.ones(len(table), bool),
+        x=x,
+        entry=response.entry,
+        upper=response.upper,
+        weight=weight,
+        offset=coding.offset(table),
+        strata=grouping(stratum, len(strata)) if strata else None,
+        cluster=grouping(unit, len(units)) if units else None,
+        groups=groups,
+        extra={name: matrix for name, (_, matrix) in coded.items()}
+        | {k: finite_numbers(evaluate(v, table.columns), v, table) for k, v in columns.items()},
+        n_causes=max(len(response.causes), 1),
+        is_sorted=sort,
+    )
+    order = row_order(design) if sort else None
+    coding = replace(coding, typical=_typical(coding, table))
+    table = table if order is None else table.take(order)
+    design = replace(padded(design, order), key=None if seed is None else key_data(seed))
+    return Prepared(design, coding, sample, table, len(frame))
+
+
+def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarray]:
+    known = np.ones(len(table), bool)
+    for name in {v for text in side.expressions for v in variables(text)} if part.optional else ():
+        known &= ~pd.isna(table.columns[name])
+    if not known.any():
+        raise DataError(f"No row has a value for every column in {side.text!r}.")
+    rows = table if known.all() else table.take(known)
+    covariates = Covariates.learn(side.terms, rows, intercept=part.intercept)
+    matrix = np.full((len(table), len(covariates.names)), np.nan)
+    matrix[known] = covariates.matrix(rows)
+    own = int(INTERCEPT in covariates.terms)
+    check_rank(matrix[known, own:], covariates.names[own:], centre=bool(own) or not part.intercept)
+    return covariates, matrix
+
+
+def _typical(coding: Coding, table: Table) -> dict[str, Any]:
+    blocks = [coding.x, *coding.parts.values(), *(term.effects for term in coding.random)]
+    labelled = {v for b in blocks for f in b.factors if f.levels for v in variables(f.text)}
+    labelled |= set(coding.strata.variables if coding.strata else ())
+    typical = {}
+    for name in coding.predictors(tuple(coding.parts)):
+        column = table.columns[name]
+        if name in labelled or is_labels(column) or column.dtype.kind in "mM":
+            value = pd.Series(column).mode()[0]
+            typical[name] = (
+                value / pd.Timedelta(days=1) if column.dtype.kind == "m" else plain(value)
+            )
+        else:
+            typical[name] = float(np.nanmean(column))
+    return typical

@@ -1,0 +1,45 @@
+"""Cut formula text at its operators, minding brackets and quotes."""
+
+import re
+from collections.abc import Iterator
+
+from jaxsurv.core.errors import DataError
+from jaxsurv.data.expressions import QUOTED
+
+
+def split(text: str, separators: str) -> list[str]:
+    """Split at separators outside brackets and quotes; later pieces start with their separator."""
+    cuts = [0, *(i for i, char, depth in _scan(text) if depth == 0 and char in separators)]
+    return [text[start:end] for start, end in zip(cuts, [*cuts[1:], len(text)], strict=True)]
+
+
+def _scan(text: str) -> Iterator[tuple[int, str, int]]:
+    """Each character outside quotes, with its position and the number of brackets around it."""
+    depth = 0
+    for position, char in enumerate(QUOTED.sub(lambda m: "_" * len(m[0]), text)):
+        depth -= char in ")]}"
+        if depth < 0 or depth > 50 or char in "\"'`":
+            break
+        yield position, char, depth
+        depth += char in "([{"
+    else:
+        if depth == 0:
+            return
+    raise DataError(f"The brackets or quotes in {text!r} do not match, or nest too deeply.")
+
+
+def call(text: str) -> tuple[str, str] | None:
+    """The name and the inside of `name(...)`, if that is the whole of `text`."""
+    match = re.fullmatch(r"([\w.]*)\s*\((.*)\)", text)
+    whole = match and sum(char == ")" and depth == 0 for _, char, depth in _scan(text)) == 1
+    return (match[1], match[2]) if match and whole else None
+
+
+def arguments(inside: str) -> list[str]:
+    """The arguments of a call, from its inside."""
+    return [argument.removeprefix(",").strip() for argument in split(inside, ",")]
+
+
+def closing(text: str) -> int:
+    """Where the bracket that starts `text` closes."""
+    return next(i for i, char, depth in _scan(text) if depth == 0 and char in ")]}")

@@ -1,0 +1,110 @@
+"""Build a `Design` from simulated columns inside a compiled program, as `prepare` would."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE, Design, Grouping
+from jaxsurv.data.assemble import grouping, padded, row_order
+from jaxsurv.data.expressions import evaluate
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.data.transforms import Categories, numeric
+
+
+class Recipe:
+    """The structure of one prepared table, to apply to others from the same generator.
+
+    Knots, scales and cluster labels come from each new table. Levels and causes are the first
+    table's. Near ties are not merged. Recipes that build the same program are equal, so scenarios
+    that differ only in numbers share one compilation.
+    """
+
+    def __init__(self, pilot: Prepared) -> None:
+        design, coding = pilot.design, pilot.coding
+        self.coding = coding
+        self.has_key = design.key is not None
+        self.slots = tuple(g.size if g else 0 for g in (design.strata, design.cluster, *design.groups))
+        blocks = (coding.x, *coding.parts.values(), *(term.effects for term in coding.random))
+        factors = [(f.text, f.levels) for block in blocks for f in block.factors]
+        options = (coding.columns, coding.weights, coding.cluster, coding.is_sorted, self.has_key)
+        self._identity = repr((coding.formula, coding.names, factors, self.slots, options))
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe) and self._identity == other._identity
+
+    def design(self, columns: Mapping[str, Array], key: Array) -> tuple[Design, Array]:
+        """The padded design, and whether the table was fit to use."""
+        coding, outcome = self.coding, self.coding.formula.outcome
+        assert outcome is not None
+
+        def number(text: str | None) -> Array | None:
+            return numeric(evaluate(text, columns)) if text else None
+
+        time, upper = numeric(evaluate(outcome.time, columns)), number(outcome.upper)
+        cause, usable = self._causes(columns, time)
+        if upper is not None:
+            cause, time = jnp.isfinite(upper).astype(np.int32), jnp.nan_to_num(time)
+            upper = jnp.where(cause == CENSORED, time, upper)
+        by = (coding.formula.strata, (coding.cluster,), *(t.groups.by for t in coding.random))
+        codes = [_codes(b, columns) if n else None for b, n in zip(by, self.slots, strict=True)]
+        strata, cluster, *groups = (
+            None if code is None else grouping(code, n) for code, n in zip(codes, self.slots, strict=True)
+        )
+        offsets = [numeric(evaluate(text, columns)) for text in coding.formula.offsets]
+        design = Design(
+            time=time,
+            cause=cause,
+            mask=jnp.ones(time.shape, bool),
+            x=coding.x.traced_matrix(columns),
+            entry=number(outcome.entry),
+            upper=upper,
+            weight=number(coding.weights),
+            offset=sum(offsets) if offsets else None,
+            strata=strata,
+            cluster=cluster,
+            groups=tuple(
+                grouping(g.code, g.size, term.slopes.traced_matrix(columns), term.intercept)
+                for g, term in zip(groups, coding.random, strict=True)
+                if isinstance(g, Grouping)
+            ),
+            extra={name: part.traced_matrix(columns) for name, part in coding.parts.items()}
+            | {name: numeric(evaluate(text, columns)) for name, text in coding.columns.items()},
+            n_causes=max(len(coding.causes), 1),
+            is_sorted=coding.is_sorted,
+        )
+        usable &= jnp.all((time >= 0) & jnp.isfinite(time)) & jnp.isfinite(design.x).all()
+        usable &= design.entry is None or jnp.all(design.entry < time)
+        usable &= design.weight is None or jnp.all(design.weight >= 0)
+        for code, slots in zip(codes, self.slots, strict=True):
+            usable &= code is None or code.max() < slots
+        design = padded(design, row_order(design) if coding.is_sorted else None)
+        return replace(design, key=key if self.has_key else None), usable
+
+    def _causes(self, columns: Mapping[str, Array], time: Array) -> tuple[Array, Array]:
+        outcome = self.coding.formula.outcome
+        assert outcome is not None
+        if outcome.status is None:
+            return jnp.ones(time.shape, np.int32), jnp.array(True)
+        status = numeric(evaluate(outcome.status, columns))
+        coded = [(code, CENSORED) for code in outcome.censored or (0,)]
+        coded += [(code, UNKNOWN_CAUSE) for code in outcome.unknown]
+        coded += [(label, k + 1) for k, label in enumerate(self.coding.causes)]
+        matches = [jnp.isnan(status) if code is None else status == code for code, _ in coded]
+        cause = jnp.select(matches, [cause for _, cause in coded]).astype(np.int32)
+        return cause, jnp.stack(matches).any(axis=0).all()
+
+
+def _codes(by: tuple, columns: Mapping[str, Array]) -> Array:
+    """Each row's rank among the distinct combinations, as `Groups.learn` numbers them."""
+    values = (evaluate(text, columns) for text in by)
+    keys = jnp.stack([numeric(v.values if isinstance(v, Categories) else v) for v in values])
+    order = jnp.lexsort(keys[::-1])
+    ordered = keys[:, order]
+    is_new = jnp.append(False, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))
+    return jnp.zeros(order.size, np.int32).at[order].set(jnp.cumsum(is_new, dtype=np.int32))

@@ -1,0 +1,1 @@
+"""`Design` in, `Estimate` out: whole fits that run under `jit` and `vmap`."""

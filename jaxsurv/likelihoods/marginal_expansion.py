@@ -1,0 +1,131 @@
+"""Value, score and information of the marginal likelihood in one pass over the nodes.
+
+This is the fast path for the adaptive rule; tests hold it to autodiff of `marginal_loglik`. The
+integrals are differentiated in each cluster's log summed hazard b and in the standard deviations,
+and autodiff of the rows chains that to the parameters.
+
+The score is the exact gradient of the value. The information is Louis' (1982): the posterior mean
+of the log integrand's Hessian plus the posterior covariance of its score. That differs from
+autodiff's Hessian by quadrature error, so it needs `FEWEST_NODES`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.likelihoods import lognormal_integral as integral
+from jaxsurv.likelihoods.lognormal_integral import Totals
+from jaxsurv.likelihoods.marginal import Parameters, Rows, cluster_totals, row_hazards
+from jaxsurv.numerics import poisson_normal
+from jaxsurv.numerics.derivatives import Expansion, expand
+
+FEWEST_NODES = 8
+
+
+class _Integrals(NamedTuple):
+    """The summed log integrals, their slopes, and their Hessian as if b were linear."""
+
+    value: Float[Array, ""]
+    in_rates: Float[Array, " clusters"]
+    in_sds: Float[Array, " levels"]
+    hessian: Float[Array, "parameters parameters"]
+
+
+def marginal_expansion(
+    unpack: Callable[[Array], Parameters], point: Array, rows: Rows, nodes: int
+) -> Expansion:
+    """Expand `marginal_loglik(unpack(point), rows, "adaptive", nodes)` about `point`.
+
+    The standard deviations must be linear in `point`.
+    """
+    clusters = rows.clusters
+    assert clusters is not None
+
+    def through_rows(at: Array) -> tuple:
+        parameters = unpack(at)
+        log_hazard, cumulative = row_hazards(parameters, rows)
+        return (parameters.sd, cumulative), (parameters.sd, cumulative, log_hazard.sum())
+
+    (d_sd, d_cumulative), (sd, cumulative, events) = jax.jacfwd(through_rows, has_aux=True)(point)
+    totals = cluster_totals(cumulative, rows)
+    per_rate = jnp.where(totals.filled, jnp.exp(-totals.log_rate), 0.0)
+    d_log_rate = clusters.sum(d_cumulative) * per_rate[:, None]
+    one_or_two = _one_level if rows.parents is None else _two_levels
+    integrals = one_or_two(totals, sd, nodes, d_log_rate, d_sd)
+
+    # What remains is the curvature of the event terms and of b itself.
+    weight = (integrals.in_rates * per_rate)[clusters.code]
+
+    def linearised(at: Array) -> Array:
+        log_hazard, cumulative = row_hazards(unpack(at), rows)
+        return jnp.sum(log_hazard + weight * cumulative)
+
+    _, score, information = expand(linearised, point, weight.size)
+    information += (d_log_rate.T * integrals.in_rates) @ d_log_rate - integrals.hessian
+    return Expansion(events + integrals.value, score + integrals.in_sds @ d_sd, information)
+
+
+def _one_level(totals: Totals, sd: Array, nodes: int, d_log_rate: Array, d_sd: Array) -> _Integrals:
+    local = poisson_normal.expansion(totals.log_rate, sd[0], totals.count, nodes)
+    value, b, s, bb, bs, ss = jnp.where(totals.filled, jnp.stack(local), 0.0)
+    hessian = _chained(bb, bs[None], ss.sum()[None, None], d_log_rate, d_sd)
+    return _Integrals(value.sum(), b, s.sum()[None], hessian)
+
+
+def _two_levels(
+    totals: Totals, sd: Array, nodes: int, d_log_rate: Array, d_sd: Array
+) -> _Integrals:
+    count, log_rate, filled, parents = totals
+    assert parents is not None
+
+    def placement(log_rate: Array, sd: Array) -> tuple[Array, Array]:
+        return integral.outer_placement(totals._replace(log_rate=log_rate), sd)
+
+    (centre, scale), pull_back = jax.vjp(placement, log_rate, sd)
+    outer, log_weights = (a.T for a in poisson_normal.placed_nodes(centre, scale, nodes, ndim=1))
+
+    def given(outer: Array) -> tuple[tuple, tuple]:
+        """For outer nodes in columns: each member's derivatives, and each parent's sums."""
+        shift = sd[0] * outer[parents.code]
+        local = poisson_normal.expansion(log_rate[:, None] + shift, sd[1], count[:, None], nodes)
+        value, b, s, bb, bs, ss = (jnp.where(filled[:, None], a, 0.0) for a in local)
+        value, b, s = jax.lax.optimization_barrier((value + count[:, None] * shift, b, s))
+        sums = (parents.sum(a) for a in (value, b, s, b[..., None] * d_log_rate[:, None]))
+        return (b, bb, bs, ss), tuple(sums)
+
+    (b, bb, bs, ss), (log_terms, in_shift, in_inner, score) = integral.over_outer_nodes(
+        given, totals, outer
+    )
+    occupied = (totals.by_parent(jnp.ones_like(count)) > 0)[:, None]
+    log_terms += log_weights
+    log_integral = jax.nn.logsumexp(log_terms, axis=1, keepdims=True)
+    posterior = jnp.where(occupied, jnp.exp(log_terms - log_integral), 0.0)
+    in_shift += parents.sum(count)[:, None]
+
+    # The outer nodes move with the parameters, which matters as far as the rule is inexact.
+    slope = posterior * (sd[0] * in_shift - outer)
+    in_scale = (posterior + slope * (outer - centre[:, None])).sum(axis=1) / scale
+    moved_rates, moved_sds = pull_back((slope.sum(axis=1), in_scale))
+    in_sds = jnp.stack([jnp.sum(posterior * outer * in_shift), jnp.sum(posterior * in_inner)])
+
+    share, node = posterior[parents.code], outer[parents.code]
+    b, bb, b1, b2, s11, s12, s22 = (
+        jnp.sum(share * a, axis=1) for a in (b, bb, node * bb, bs, node**2 * bb, node * bs, ss)
+    )
+    between_sds = jnp.stack([s11, s12, s12, s22]).sum(axis=1).reshape(2, 2)
+    hessian = _chained(bb, jnp.stack([b1, b2]), between_sds, d_log_rate, d_sd)
+    score += (outer * in_shift)[..., None] * d_sd[0] + in_inner[..., None] * d_sd[1]
+    spread = score - (posterior[..., None] * score).sum(axis=1, keepdims=True)
+    spread = spread.reshape(-1, spread.shape[-1])
+    hessian += (spread.T * posterior.ravel()) @ spread
+    value = jnp.where(occupied, log_integral, 0.0).sum()
+    return _Integrals(value, b + moved_rates, in_sds + moved_sds, hessian)
+
+
+def _chained(rates: Array, mixed: Array, sds: Array, d_log_rate: Array, d_sd: Array) -> Array:
+    """Second derivatives in each b and in the standard deviations, taken to the parameters."""
+    cross = d_sd.T @ (mixed @ d_log_rate)
+    return (d_log_rate.T * rates) @ d_log_rate + cross + cross.T + d_sd.T @ sds @ d_sd

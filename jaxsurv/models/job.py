@@ -1,0 +1,75 @@
+"""Run a model: the estimator on the prepared data, then the `Fit` and its warnings."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, ParamSpec, TypeVar
+
+from jaxsurv.core.design import Design
+from jaxsurv.core.errors import DataError, FitWarning, suggestion, warn
+from jaxsurv.core.estimate import Estimate, Estimator
+from jaxsurv.core.runtime import compiled, double_precision
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.results.fit import Fit
+
+P = ParamSpec("P")
+F = TypeVar("F", bound=Fit)
+
+
+@compiled
+def estimate(estimator: Estimator, design: Design) -> Estimate:
+    """The one compiled program behind every single fit."""
+    return estimator(design)
+
+
+@dataclass(frozen=True)
+class Job(Generic[F]):
+    """Everything decided about a fit, before any of it is computed.
+
+    A simulation study plans a job on one simulated table, then runs its estimator on designs that
+    it builds from `data.coding`. So the design must be as `prepare` made it, and the estimator may
+    depend on the design's shapes but not on its values.
+
+    Attributes:
+        fit: The family's subclass of `Fit`.
+    """
+
+    data: Prepared
+    estimator: Estimator
+    fit: type[F]
+
+    def run(self) -> F:
+        """Fit, and warn of anything doubtful."""
+        data = self.data
+        fit = self.fit(self.estimator, self.estimate(), data.coding, data.sample, data)
+        for note in fit.notes:
+            warn(note, FitWarning)
+        return fit
+
+    def estimate(self) -> Estimate:
+        """Run the estimator. A long fit may override this to show progress."""
+        return estimate(self.estimator, self.data.design)
+
+
+def model(plan: Callable[P, Job[F]]) -> Callable[P, F]:
+    """Turn a function that plans a `Job` into one that runs it. `.plan` keeps the original."""
+    signature = inspect.signature(plan)
+    is_open = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+
+    @functools.wraps(plan)
+    @double_precision
+    def checked_plan(*args: P.args, **kwargs: P.kwargs) -> Job[F]:
+        for name in () if is_open else kwargs.keys() - signature.parameters.keys():
+            hint = suggestion(name, list(signature.parameters)[2:])
+            raise DataError(f"{plan.__name__} has no option {name!r}. {hint}")
+        return plan(*args, **kwargs)
+
+    @functools.wraps(plan)
+    @double_precision
+    def run(*args: P.args, **kwargs: P.kwargs) -> F:
+        return checked_plan(*args, **kwargs).run()
+
+    run.plan = checked_plan  # type: ignore[attr-defined]
+    run.__signature__ = signature.replace(return_annotation=Fit)  # type: ignore[attr-defined]
+    return run

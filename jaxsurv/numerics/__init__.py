@@ -1,0 +1,1 @@
+"""Quadrature, splines, solvers and covariance: pure JAX, with no knowledge of models."""

@@ -1,0 +1,84 @@
+"""From an optimum to a covariance matrix, with a verdict on whether to trust it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.numerics.newton import Curvature, Optimum
+
+
+class Assessment(NamedTuple):
+    """What the score and information say about an optimum.
+
+    Attributes:
+        point: The optimum after one last Newton step, with boundary parameters exactly zero.
+        covariance: Inverse information; zero for fixed and boundary parameters.
+        boundary: Which parameters ended at zero, among those that could.
+        diverging: Which parameters the objective pushes towards infinity.
+        failed: Whether the objective was not finite.
+    """
+
+    point: Float[Array, " parameters"]
+    covariance: Float[Array, "parameters parameters"]
+    boundary: Bool[Array, " parameters"]
+    diverging: Bool[Array, " parameters"]
+    converged: Bool[Array, ""]
+    singular: Bool[Array, ""]
+    failed: Bool[Array, ""]
+
+
+def assess(optimum: Optimum, free: Array | None = None, roots: Array | None = None) -> Assessment:
+    """Invert the information and look for boundaries, divergence and singularity.
+
+    Args:
+        free: Which parameters were optimised.
+        roots: Which parameters enter only through their squares, like a standard deviation.
+            A bound at zero is then an ordinary stationary point, which Newton reaches quickly.
+    """
+    point, (value, score, information), _ = optimum
+    free = jnp.ones(point.size, bool) if free is None else free
+    roots = jnp.zeros(point.size, bool) if roots is None else roots
+
+    bend = jnp.diag(information)
+    boundary = free & roots & (point**2 * jnp.abs(bend) < 1e-7) & (bend > -1e-6)
+    interior = free & ~boundary
+    curvature = Curvature.of(information, interior)
+    covariance = curvature.inverse()
+    score = jnp.where(interior, score, 0.0)
+    step = covariance @ score
+    flat = score @ step < 1e-8
+
+    # At a true maximum the step vanishes with the gain; on an endless slope only the gain does.
+    creeping = (jnp.abs(step) > 1e-3) | (jnp.diag(covariance) > 1e8)
+    diverging = interior & flat & creeping & (jnp.abs(point) > 1)
+    converged = flat & ~curvature.is_saddle
+    return Assessment(
+        point=jnp.where(
+            boundary, 0.0, jnp.where(converged & ~diverging.any(), point + step, point)
+        ),
+        covariance=covariance,
+        boundary=boundary,
+        diverging=diverging,
+        converged=converged,
+        singular=jnp.min(curvature.eigenvalues, initial=1.0) < 1e-12,
+        failed=~jnp.isfinite(value + score.sum() + jnp.where(interior, bend, 0.0).sum()),
+    )
+
+
+def delta_method(
+    function: Callable[[Array], Array], point: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """A vector function's value at `point`, and its covariance to first order."""
+    jacobian = jax.jacfwd(function)(point)
+    return function(point), jacobian @ covariance @ jacobian.T
+
+
+def delta_variance(
+    function: Callable[[Array], Array], point: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """An array function's value at `point`, and each element's variance to first order."""
+    jacobian = jax.jacfwd(function)(point)
+    return function(point), jnp.sum((jacobian @ covariance) * jacobian, axis=-1)

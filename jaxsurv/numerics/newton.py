@@ -1,0 +1,136 @@
+"""A damped Newton maximiser that needs one value-score-information pass per iteration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.numerics.derivatives import Expansion
+
+# On the squared distance to the optimum, measured in standard errors.
+TOLERANCE = 1e-12
+
+_SMALLEST_EIGENVALUE = 1e-14
+_SMALLEST_FRACTION = 1e-10
+
+
+class Curvature(NamedTuple):
+    """Eigendecomposition of an information matrix scaled to a unit diagonal.
+
+    `directions` are in the original coordinates, and zero for parameters held fixed.
+    """
+
+    eigenvalues: Float[Array, " parameters"]
+    directions: Float[Array, "parameters parameters"]
+
+    @classmethod
+    def of(cls, information: Array, free: Array) -> "Curvature":
+        """Decompose the block of `information` that belongs to the `free` parameters."""
+        identity = jnp.eye(free.size)
+        block = jnp.where(free[:, None] & free & jnp.isfinite(information), information, identity)
+        size = jnp.abs(jnp.diag(block))
+        scale = jax.lax.rsqrt(jnp.where(size > 1e-280, size, 1.0))
+        eigenvalues, vectors = jnp.linalg.eigh(block * scale[:, None] * scale)
+        return cls(eigenvalues, vectors * jnp.where(free, scale, 0.0)[:, None])
+
+    def inverse(self) -> Float[Array, "parameters parameters"]:
+        """The inverse, with eigenvalues made positive so that it always points uphill."""
+        positive = jnp.maximum(jnp.abs(self.eigenvalues), _SMALLEST_EIGENVALUE)
+        return (self.directions / positive) @ self.directions.T
+
+    @property
+    def is_saddle(self) -> Bool[Array, ""]:
+        """Whether the function clearly curves upwards in some direction."""
+        return jnp.min(self.eigenvalues, initial=1.0) < -1e-7
+
+
+class Optimum(NamedTuple):
+    """Where a maximiser stopped, with the objective's expansion there."""
+
+    point: Float[Array, " parameters"]
+    expansion: Expansion
+    iterations: Int[Array, ""]
+
+
+class _State(NamedTuple):
+    best: Optimum
+    step: Array
+    fraction: Array
+    done: Array
+
+
+def ascent(expansion: Expansion, free: Array) -> tuple[Array, Array]:
+    """The Newton step in the `free` parameters, and the squared distance still to go."""
+    curvature = Curvature.of(expansion.information, free)
+    score = jnp.where(free, expansion.score, 0.0)
+    step = curvature.inverse() @ score
+    distance = score @ step
+    # Close to a saddle the Newton step is tiny, so leave along the direction that curves up.
+    escape = curvature.directions[:, :1].sum(axis=1)
+    escape *= jnp.where(escape @ score < 0, -1.0, 1.0)
+    stuck = curvature.is_saddle & (distance < 0.1)
+    return jnp.where(stuck, step + 0.5 * escape, step), jnp.where(stuck, 0.1, distance)
+
+
+def newton(
+    expand: Callable[[Array], Expansion],
+    start: Array,
+    free: Array | None = None,
+    *,
+    max_iterations: int = 100,
+    propose: Callable[[Optimum, Array], tuple[Array, Array]] | None = None,
+    move: Callable[[Array, Array], Array] = jnp.add,
+) -> Optimum:
+    """Maximise by Newton's method, shortening any step that does not ascend.
+
+    The objective appears once in the compiled program: a trial point gets a full expansion,
+    which the next step reuses whenever the trial is accepted.
+
+    Args:
+        expand: The objective's `Expansion` at a point.
+        free: Which parameters to move; the others keep their start values.
+        max_iterations: Limit on calls of `expand`.
+        propose: Replaces `ascent`. Takes the best point so far and `free`.
+        move: Takes a point and a step to the trial point, for steps that bend or are projected.
+    """
+    free = jnp.ones(start.size, bool) if free is None else free
+
+    def iterate(state: _State) -> _State:
+        best = state.best
+        point = move(best.point, state.fraction * state.step)
+        trial = Optimum(point, expand(point), best.iterations + 1)
+        accept = _is_finite(trial.expansion, free) & _ascends(best.expansion, trial.expansion)
+        accept |= best.iterations == 0
+        best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
+        best = best._replace(iterations=trial.iterations)
+
+        step, distance = ascent(best.expansion, free) if propose is None else propose(best, free)
+        # Far from the optimum the quadratic model can ask for absurd moves.
+        stretch = jnp.max(jnp.abs(step) / (3 + jnp.abs(best.point)), initial=1.0)
+        fraction = jnp.where(accept, 1 / stretch, 0.4 * state.fraction)
+        stalled = (fraction * stretch < _SMALLEST_FRACTION) | ~_is_finite(best.expansion, free)
+        step = jnp.where(accept, step, state.step)
+        return _State(best, step, fraction, (distance < TOLERANCE) | stalled)
+
+    def unfinished(state: _State) -> Array:
+        return ~state.done & (state.best.iterations < max_iterations)
+
+    zeros = jnp.zeros_like(start)
+    unseen = Expansion(jnp.array(-jnp.inf, start.dtype), zeros, jnp.outer(zeros, zeros))
+    first = _State(
+        Optimum(start, unseen, jnp.int32(0)), zeros, jnp.ones((), start.dtype), jnp.array(False)
+    )
+    return jax.lax.while_loop(unfinished, iterate, first).best
+
+
+def _ascends(old: Expansion, new: Expansion) -> Array:
+    # The last steps gain less than the rounding error of a long sum.
+    return new.value >= old.value - 1e-12 * (1 + jnp.abs(old.value))
+
+
+def _is_finite(expansion: Expansion, free: Array) -> Array:
+    score = jnp.where(free, expansion.score, 0.0)
+    information = jnp.where(free[:, None] & free, expansion.information, 0.0)
+    return jnp.isfinite(expansion.value + score.sum() + information.sum())

@@ -1,0 +1,170 @@
+"""One entry point for every optimiser and every way of keeping increments non-negative."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.numerics import quasi_newton
+from jaxsurv.numerics.derivatives import Expansion, Objective, expand
+from jaxsurv.numerics.isotonic import pool_adjacent_violators
+from jaxsurv.numerics.newton import Curvature, Optimum, ascent, newton
+
+OPTIMIZERS = ("newton", "gauss-seidel", "bfgs", "lbfgs")
+CONSTRAINTS = ("reparametrize", "pava", "barrier")
+
+_BARRIER_WEIGHTS = (1e-1, 1e-4, 1e-7, 1e-10)
+
+
+class Problem(NamedTuple):
+    """A function to maximise.
+
+    Attributes:
+        objective: Takes a vector in which the `increments` are given by their square roots.
+        start: In those same coordinates.
+        free: Which parameters to move.
+        increments: Which parameters are non-negative steps of a sequence. A run of them
+            follows the sequence's first value.
+        spreads: Which parameters are standard deviations, whose sign does not matter.
+            Gauss-Seidel updates them in turn with the others.
+        expand: Value, score and information of the objective; see `derivatives.expand`.
+        expand_linear: The same in the increments themselves. Only PAVA needs it.
+    """
+
+    objective: Objective
+    start: Float[Array, " parameters"]
+    free: Bool[Array, " parameters"]
+    increments: Bool[Array, " parameters"]
+    spreads: Bool[Array, " parameters"]
+    expand: Callable[[Array], Expansion]
+    expand_linear: Callable[[Array], Expansion] | None = None
+
+    @property
+    def roots(self) -> Bool[Array, " parameters"]:
+        """Which parameters enter the objective only through their squares."""
+        return self.increments | self.spreads
+
+
+def optimize(
+    problem: Problem,
+    optimizer: str = "newton",
+    constraint: str = "reparametrize",
+    max_iterations: int | None = None,
+) -> Optimum:
+    """Maximise `problem` with one of `OPTIMIZERS`, under one of `CONSTRAINTS`."""
+    limit = max_iterations or (100 if optimizer == "newton" else 1000)
+    if constraint == "pava":
+        point, iterations = _with_pava(problem, optimizer, limit)
+    elif constraint == "barrier":
+        point, iterations = _with_barrier(problem, optimizer, limit)
+    elif optimizer in ("newton", "gauss-seidel"):
+        return _newton_family(problem, optimizer, limit)
+    else:
+        point, iterations = _unconstrained(problem, optimizer, limit)
+    return Optimum(point, problem.expand(point), jnp.asarray(iterations, jnp.int32))
+
+
+def _newton_family(problem: Problem, optimizer: str, limit: int, pava: bool = False) -> Optimum:
+    roots = problem.spreads if pava else problem.roots
+
+    def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
+        best = best._replace(expansion=_damped(best, roots))
+        at_zero = problem.increments & (best.point <= 0)
+        if pava:  # Hold an increment at zero while the score or the step pushes it below.
+            free &= ~(at_zero & (best.expansion.score <= 0))
+        step, distance = ascent(best.expansion, free)
+        if optimizer == "gauss-seidel":
+            free &= problem.spreads == (best.iterations % 2 == 0)
+            step, _ = ascent(best.expansion, free)
+        if pava:
+            step, _ = ascent(best.expansion, free & ~(at_zero & (step < 0)))
+        return step, distance
+
+    def move(point: Array, step: Array) -> Array:
+        point = _along_squares(point, step, roots)
+        if not pava:
+            return point
+        ordered = problem.increments & problem.free
+        pooled = pool_adjacent_violators(jnp.cumsum(point), ordered)
+        projected = jnp.diff(pooled, prepend=0.0)
+        in_sequence = ordered | jnp.roll(ordered, -1)
+        projected = jnp.where(ordered & (projected < 1e-10), 0.0, projected)
+        return jnp.where(in_sequence, projected, point)
+
+    return newton(
+        problem.expand,
+        problem.start,
+        problem.free,
+        max_iterations=limit,
+        propose=propose,
+        move=move,
+    )
+
+
+def _damped(best: Optimum, roots: Array) -> Expansion:
+    """Curvature for a growing root as if in its square, and for a shrinking one as if in its log.
+
+    In those coordinates the objective is close to concave, which halves the iterations. The
+    added term vanishes at a maximum, on a boundary too, so convergence stays quadratic.
+    """
+    value, score, information = best.expansion
+    pull = score * best.point
+    strength = jnp.where(pull > 0, pull, -pull * jnp.minimum(1.0, -pull))
+    extra = jnp.where(roots, strength / jnp.maximum(best.point**2, 1e-200), 0.0)
+    return Expansion(value, score, information + jnp.diag(extra))
+
+
+def _along_squares(point: Array, step: Array, roots: Array) -> Array:
+    """Take a root's step in its square, unless the step heads for zero."""
+    square = point**2 + 2 * point * step
+    bend = roots & (square > 0.4 * point**2)
+    return jnp.where(bend, jnp.sign(point) * jnp.sqrt(square), point + step)
+
+
+def _unconstrained(problem: Problem, optimizer: str, limit: int) -> tuple[Array, Array]:
+    if optimizer in ("newton", "gauss-seidel"):
+        optimum = _newton_family(problem, optimizer, limit)
+        return optimum.point, optimum.iterations
+
+    # Measuring moves in standard errors at the start frees the gradient tolerance from units.
+    curvature = Curvature.of(problem.expand(problem.start).information, problem.free)
+    axes = curvature.directions * jax.lax.rsqrt(jnp.maximum(jnp.abs(curvature.eigenvalues), 1e-2))
+
+    def loss(move: Array) -> Array:
+        value = problem.objective(problem.start + axes @ move)
+        return jnp.where(jnp.isfinite(value), -value, jnp.inf)
+
+    minimize = quasi_newton.bfgs if optimizer == "bfgs" else quasi_newton.lbfgs
+    move, iterations = minimize(loss, jnp.zeros_like(problem.start), limit)
+    return problem.start + axes @ move, iterations
+
+
+def _with_barrier(problem: Problem, optimizer: str, limit: int) -> tuple[Array, Array]:
+    bounded = problem.increments & problem.free
+
+    def solve(start: Array, weight: Array) -> tuple[Array, Array]:
+        def barrier(point: Array) -> Array:
+            return weight * jnp.log(jnp.where(bounded, point**2, 1.0)).sum()
+
+        def expand_both(point: Array) -> Expansion:
+            return jax.tree.map(jnp.add, problem.expand(point), expand(barrier, point))
+
+        stage = problem._replace(
+            objective=lambda point: problem.objective(point) + barrier(point),
+            start=start,
+            expand=expand_both,
+        )
+        return _unconstrained(stage, optimizer, limit)
+
+    point, iterations = jax.lax.scan(solve, problem.start, jnp.array(_BARRIER_WEIGHTS))
+    return point, iterations.sum()
+
+
+def _with_pava(problem: Problem, optimizer: str, limit: int) -> tuple[Array, Array]:
+    assert problem.expand_linear is not None
+    start = jnp.where(problem.increments, problem.start**2, problem.start)
+    linear = problem._replace(expand=problem.expand_linear, start=start)
+    point, _, iterations = _newton_family(linear, optimizer, limit, pava=True)
+    return jnp.where(problem.increments, jnp.sqrt(jnp.abs(point)), point), iterations

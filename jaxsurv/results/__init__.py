@@ -1,0 +1,1 @@
+"""`Fit` and its families: tables, tests, predictions, plots and saving."""

@@ -1,0 +1,342 @@
+"""What every model returns. A family adds its predictions and summary lines in a subclass."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
+from jaxsurv.data.coding import Coding, NewRows
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.table import as_frame
+from jaxsurv.results import plots, wald
+from jaxsurv.results.curves import Curves, check_times
+from jaxsurv.results.summary import Summary
+from jaxsurv.results.verdict import doubts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is immutable, and each table that it hands out is a fresh copy.
+
+    Members with a leading underscore are for subclasses and the rest of the library. `_data` holds
+    the fitted rows; all but residuals and refitting must work without it, as in a saved fit.
+    """
+
+    _estimator: Estimator
+    _estimate: Estimate
+    _coding: Coding
+    _sample: Sample
+    _data: Prepared | None
+
+    _ratio: ClassVar[str | None] = "hazard ratio"
+    """What exp(coefficient) is called, or None if it has no meaning."""
+    _kinds: ClassVar[tuple[str, ...]] = ()
+    """What `predict` can give."""
+    _timeless_kinds: ClassVar[tuple[str, ...]] = ()
+    """Those of `_kinds` that need no times."""
+    _steps: ClassVar[bool] = False
+    """Whether predicted curves are step functions."""
+
+    @property
+    def coef(self) -> pd.Series:
+        """Regression coefficients, by term, or by (part, term) if the model has several parts."""
+        return pd.Series(self._estimate.values[self._coefficients], self._index(), name="coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors of `coef`."""
+        errors = wald.standard_errors(self._estimate)[self._coefficients]
+        return pd.Series(errors, self._index(), name="se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """Covariance of `coef`."""
+        block = self._estimate.covariance[np.ix_(self._coefficients, self._coefficients)]
+        return pd.DataFrame(block, self._index(), self._index())
+
+    @property
+    def variances(self) -> pd.Series:
+        """Variances of the random effects, by grouping, outermost first."""
+        chosen = self._with_role("variance")
+        index = pd.Index([self._labels[k].term for k in chosen], name="group", dtype=str)
+        return pd.Series(self._estimate.values[chosen], index, name="variance")
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood with all its constants; NaN for a method that has none."""
+        return float(self._estimate.loglik)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * self._parameter_count - 2 * self.loglik
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._sample.rows
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "boundary", "diverging", "singular", "iteration limit", "failed"."""
+        return Status(int(self._estimate.status)).word
+
+    @property
+    def converged(self) -> bool:
+        """Whether a maximum was found; one on a boundary counts."""
+        return Status(int(self._estimate.status)).converged
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why the fit is doubtful, if it is. Each note was also given as a `FitWarning`."""
+        return (*doubts(self._estimate, self._labels), *self._own_notes())
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for `coef`."""
+        low, high = wald.interval(self.coef.to_numpy(), self.se.to_numpy(), level=level)
+        return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index())
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per parameter. Intervals for variances are symmetric on the log scale."""
+        return wald.parameter_table(self._estimate, self._labels, level)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The fit as text, which a notebook shows as HTML."""
+        return Summary(self._title(), self._facts(), self._tables(level), self.notes)
+
+    def predict(
+        self,
+        data: Any = None,
+        times: Any = None,
+        *,
+        kind: str = "survival",
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """A long table with the columns row, time, [cause,] estimate, conf_low and conf_high.
+
+        Args:
+            data: New rows; `row` is the position in them, from zero. A row with a missing value
+                gets NaN. By default, one row with the fitted means and commonest labels.
+            times: By default, 100 times spread evenly over the follow-up.
+            kind: "survival", "incidence", "hazard", "cumulative_hazard", or a family's own.
+            options: The family's own, such as `frailty=`.
+        """
+        if not self._kinds:
+            raise DataError(f"This model makes no predictions: {self._title()}.")
+        check_choice("kind", kind, self._kinds)
+        wald.critical_value(level)
+        new = self._new_rows(data, kind, options)
+        if kind in self._timeless_kinds:
+            times = np.array([np.nan])
+        else:
+            grid = np.linspace(0, self._sample.last_time, 101)[1:]
+            times = check_times(grid if times is None else times, new.total)
+        return self._predict(new, times, kind, level, **options).table(new, times)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's predicted effect: group, level, estimate, std_error and an interval."""
+        raise DataError("This model has no random effects.")
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Residuals, by position in the fitted data; NaN for rows that were not used."""
+        raise DataError(f"This model has no residuals: {self._title()}.")
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw on `ax`, or on new axes, and return them.
+
+        Args:
+            kind: "forest" for the coefficients; "caterpillar" for the clusters, with `group=`;
+                or a kind of `predict`, with its arguments. By default it is "survival" if `data=`
+                is given or there are no coefficients, and otherwise "forest".
+        """
+        curves = [name for name in self._kinds if name not in self._timeless_kinds]
+        own = [name.removeprefix("_plot_") for name in dir(self) if name.startswith("_plot_")]
+        if kind is None:
+            wants_curves = curves and ("data" in options or not len(self._coefficients))
+            kind = curves[0] if wants_curves else "forest"
+        check_choice("kind", kind, [*own, *curves])
+        if kind in own:
+            return getattr(self, f"_plot_{kind}")(ax=ax, **options)
+        labels = [""]
+        if options.get("data") is not None:
+            frame = options["data"] = as_frame(options["data"])
+            groups = [name for term in self._coding.random for name in term.groups.variables]
+            used = {*self._coding.predictors(tuple(self._coding.parts)), *groups}
+            labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
+        table = self.predict(kind=kind, **options)
+        ylabel = kind.replace("_", " ").capitalize()
+        return plots.curves(table, labels, ylabel, steps=self._steps, ax=ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    # What a family may override. A method `_plot_name(ax, ...)` adds `plot("name")`.
+
+    def _title(self) -> str:
+        return type(self._estimator).__name__
+
+    def _facts(self) -> dict[str, str]:
+        """The lines above the tables."""
+        facts = {
+            "Formula": self._coding.formula.text,
+            "Data": self._sample.describe(self._coding.causes),
+        }
+        if counts := [f"{len(t.groups):,} {t.groups.name}" for t in self._coding.random]:
+            facts["Clusters"] = ", ".join(counts)
+        if self._sample.clusters:
+            facts["Variance"] = f"robust, from {self._sample.clusters:,} clusters"
+        facts |= self._own_facts()
+        if np.isfinite(self.loglik):
+            facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.3f})"
+        return facts | {
+            "Status": f"{self.status} after {int(self._estimate.iterations)} iterations"
+        }
+
+    def _own_facts(self) -> dict[str, str]:
+        return {}
+
+    def _own_notes(self) -> list[str]:
+        return []
+
+    def _tables(self, level: float) -> dict[str, pd.DataFrame]:
+        """One table for each part of the model."""
+        tidy = self.tidy(level)
+        tidy["role"] = [self._labels[k].role for k in np.flatnonzero(self._estimate.used)]
+        tables = {}
+        for (part, is_coef), rows in tidy.groupby(
+            [tidy["part"], tidy["role"] == "coefficient"], sort=False
+        ):
+            ratio = self._ratio_of(part) if is_coef else None
+            heading = (
+                f"Cause {part}"
+                if part in self._coding.causes
+                else str(part).replace("_", " ").capitalize()
+            )
+            heading = "Coefficients" if is_coef and not self._has_parts else heading
+            heading += ", other" if heading in tables else ""
+            tables[heading] = wald.display_table(rows, level, ratio, tests=is_coef)
+        return tables
+
+    def _ratio_of(self, part: Any) -> str | None:
+        return self._ratio
+
+    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
+        """Code the rows to predict for; override to ask for further formulas or for clusters."""
+        return self._coding.code(data, groups=options.get("frailty") == "cluster")
+
+    def _predict(self, new: NewRows, times: np.ndarray, kind: str, level: float) -> Curves:
+        """Predict for complete rows and checked times. Take the family's options by keyword."""
+        raise NotImplementedError
+
+    @property
+    def _has_parts(self) -> bool:
+        """Whether `coef` is indexed by (part, term)."""
+        return len({self._labels[k].part for k in self._coefficients}) > 1
+
+    @property
+    def _parameter_count(self) -> float:
+        return int(self._estimate.used.sum())
+
+    def _criteria(self) -> dict[str, float]:
+        """Further columns for `compare`, such as a conditional AIC."""
+        return {}
+
+    def _likelihood_kind(self) -> Any:
+        """Equal for fits whose log-likelihoods can be compared; a few words for messages."""
+        return "full likelihood"
+
+    def _nests_in(self, larger: "Fit") -> bool:
+        """Whether this is a special case of `larger`."""
+        return type(self) is type(larger) and self._terms_nest_in(larger)
+
+    def _boundary_restrictions(self, smaller: "Fit") -> int:
+        """How many of the restrictions that give `smaller` put a parameter on its boundary."""
+        return len(self.variances) - len(smaller.variances)
+
+    def _plot_forest(self, ax: "Axes | None", level: float = 0.95) -> "Axes":
+        if not len(self._coefficients):
+            raise DataError("A forest plot needs coefficients, and this model has none.")
+        table = self.confint(level).assign(estimate=self.coef)
+        table.index = [f"{k[0]}: {k[1]}" if self._has_parts else k for k in table.index]
+        ratios = {self._ratio_of(self._labels[k].part) for k in self._coefficients}
+        name = ratios.pop() if len(ratios) == 1 else None
+        xlabel = f"{(name or 'coefficient').capitalize()}, with {100 * level:g}% interval"
+        return plots.intervals(table, xlabel, ratio=name is not None, ax=ax)
+
+    def _plot_caterpillar(
+        self, ax: "Axes | None", group: str | None = None, level: float = 0.95
+    ) -> "Axes":
+        effects = self.random_effects(level)
+        group = effects["group"].iloc[0] if group is None else group
+        check_choice("group", group, list(effects["group"].unique()))
+        table = effects[effects["group"] == group].sort_values("estimate").set_index("level")
+        ax = plots.intervals(table, f"Random effect, with {100 * level:g}% interval", ax=ax)
+        ax.set_ylabel(plots.literal(group))
+        return ax
+
+    # Helpers for subclasses.
+
+    @cached_property
+    def _labels(self) -> tuple[Label, ...]:
+        return self._estimator.labels(self._coding.names)
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        return self._with_role("coefficient")
+
+    def _with_role(self, role: str) -> np.ndarray:
+        has_role = np.array([label.role == role for label in self._labels], bool)
+        return np.flatnonzero(has_role & self._estimate.used)
+
+    def _parameters(self) -> list[Label]:
+        return [self._labels[k] for k in np.flatnonzero(self._estimate.used)]
+
+    def _terms_nest_in(self, larger: "Fit", but: tuple[Any, ...] = ()) -> bool:
+        """Whether `larger` has all our parameters, leaving aside the parts in `but`."""
+        own, other = (
+            {
+                (a.part, a.term)
+                for a in fit._parameters()
+                if a.part not in but and a.role != "variance"
+            }
+            for fit in (self, larger)
+        )
+        # A term is ours under another name, as `x` is within `ns(x, 3)`, if its column is spanned.
+        if not own <= other and self._data is not None and larger._data is not None:
+            spanned = self._data.spanned_by(larger._data) if not self._has_parts else ()
+            own = {(part, term) for part, term in own if term not in spanned}
+        groups = [
+            {(len(t.groups), t.groups.by[-1]) for t in f._coding.random} for f in (self, larger)
+        ]
+        return own <= other and groups[0] <= groups[1]
+
+    def _index(self) -> pd.Index:
+        labels = [self._labels[k] for k in self._coefficients]
+        if not self._has_parts:
+            return pd.Index([label.term for label in labels], name="term", dtype=str)
+        # Listing the parts in their own order keeps the index sorted, as pandas wants for slicing.
+        parts, terms = (
+            pd.factorize(pd.Index([getattr(a, f) for a in labels])) for f in ("part", "term")
+        )
+        return pd.MultiIndex([parts[1], terms[1]], [parts[0], terms[0]], names=["part", "term"])
+
+    def _rows(self, purpose: str) -> Prepared:
+        """The fitted rows, which `purpose` cannot do without."""
+        if self._data is None:
+            raise DataError(
+                f"The data are needed for {purpose}, but this fit was saved without them. "
+                "Fit it again, or save it with include_data=True."
+            )
+        return self._data

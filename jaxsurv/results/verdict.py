@@ -1,0 +1,64 @@
+"""Say in words why a fit is doubtful."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsurv.core.errors import listing
+from jaxsurv.core.estimate import Estimate, Label, Status
+
+
+def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
+    """One sentence or two for each thing that the status and flags report."""
+    status = Status(int(estimate.status))
+    if status is Status.FAILED:
+        return [
+            "The fit failed: its objective was not finite, and the numbers are not estimates. "
+            "Look for extreme values in the data, or try a simpler model."
+        ]
+    notes = []
+    if diverging := _flagged(labels, estimate.diverging):
+        notes.append(
+            f"The estimate of {_names(diverging, labels)} is diverging to infinity, as when a group has no "
+            "events or a covariate separates them. Its value, standard error and test mean nothing."
+        )
+    if status is Status.ITERATION_LIMIT:
+        notes.append(
+            f"The fit did not converge in {int(estimate.iterations)} iterations, so the numbers "
+            "are not estimates. Allow more iterations, or try a simpler model."
+        )
+    if status is Status.SINGULAR:
+        variance = np.nan_to_num(np.diag(estimate.covariance), nan=np.inf)
+        vague = _flagged(labels, variance >= 1e-3 * variance.max())
+        notes.append(
+            f"The information matrix is singular: the data do not determine {_names(vague, labels)}. "
+            "Standard errors are unreliable; try a simpler model."
+        )
+    edge = _flagged(labels, estimate.boundary)
+    if variances := [label for label in edge if label.role == "variance"]:
+        notes.append(
+            f"The variance of {listing(label.term for label in variances)} is zero, on the boundary. "
+            "It has no standard error; the others remain valid."
+        )
+    if others := [label for label in edge if label.role != "variance"]:
+        flat = all(label.term.startswith("step[") for label in others)
+        notes.append(
+            f"{_names(others, labels)} is on the boundary of its range"
+            f"{', so the spline has a flat stretch' if flat else ''}. "
+            "It has no standard error; the others remain valid."
+        )
+    if status is not Status.CONVERGED and not notes:
+        notes.append(f"The fit ended with the status {status.word!r}.")
+    return notes
+
+
+def _flagged(labels: Sequence[Label], flags: np.ndarray) -> list[Label]:
+    return [label for label, flag in zip(labels, flags, strict=True) if flag]
+
+
+def _names(chosen: Sequence[Label], labels: Sequence[Label]) -> str:
+    one_part = len({label.part for label in labels if label.role == "coefficient"}) == 1
+    return listing(
+        label.term if one_part and label.role == "coefficient" else f"{label.part}: {label.term}"
+        for label in chosen
+    )

@@ -1,0 +1,1 @@
+"""Simulation studies: generators, the batched runner and performance measures."""

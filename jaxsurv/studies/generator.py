@@ -1,0 +1,186 @@
+"""Generators: pure functions from a key and parameters to a table of simulated columns."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.core.batch import as_key, key_data
+from jaxsurv.core.errors import DataError, suggestion
+from jaxsurv.core.runtime import compiled, double_precision
+
+MOST_ROWS = 20_000_000
+
+# Calibration averages over about this many rows, in at least this many tables.
+_CALIBRATION_ROWS, _CALIBRATION_TABLES = 400_000, 8
+
+Columns = dict[str, Array]
+
+
+def censored_share(table: Columns) -> Array:
+    """The share of rows whose `status` is zero."""
+    return jnp.mean(table["status"] == 0)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A scenario's `target` is met by choosing the generator's positive `parameter`.
+
+    `measure` must be monotone in the parameter; a target of zero sets the parameter to zero.
+    """
+
+    target: str = "censoring"
+    parameter: str = "censoring_rate"
+    measure: Callable[[Columns], Array] = censored_share
+
+
+def calibrated(*calibrations: Calibration) -> Callable[[Callable], Callable]:
+    """Give a generator calibrations other than the default one; they are met in order."""
+
+    def mark(function: Callable) -> Callable:
+        function.calibrations = calibrations  # type: ignore[attr-defined]
+        return function
+
+    return mark
+
+
+class Bound(eqx.Module):
+    """A function with its keyword arguments. Real numbers are arrays, so they need no compiling."""
+
+    function: Callable
+    arguments: dict[str, Any]
+
+    @classmethod
+    def of(cls, function: Callable, given: Mapping[str, Any], skip: int, where: str) -> "Bound":
+        """Check `given` against the parameters of `function` after its first `skip`."""
+        known = parameters(function, skip)
+        for name in given.keys() - known.keys():
+            raise DataError(f"{where} has no parameter {name!r}. {suggestion(name, known)}")
+        arguments = {}
+        for name, parameter in known.items():
+            if name not in given and parameter.default is parameter.empty:
+                raise DataError(f"{where} needs a value for {name!r}.")
+            arguments[name] = _argument(given.get(name, parameter.default), parameter, where)
+        return cls(function, arguments)
+
+    def __call__(self, *leading: Any) -> Any:
+        return self.function(*leading, **self.arguments)
+
+    def with_value(self, name: str, value: float) -> "Bound":
+        """A copy with one real argument changed."""
+        return replace(self, arguments=self.arguments | {name: np.asarray(value, float)})
+
+
+def parameters(function: Callable, skip: int) -> dict[str, inspect.Parameter]:
+    """The named parameters of `function` after its first `skip`."""
+    listed = list(inspect.signature(function).parameters.values())[skip:]
+    return {p.name: p for p in listed if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+
+def calibrations(function: Callable) -> tuple[Calibration, ...]:
+    """Those declared; by default `censoring`, if the generator takes a `censoring_rate`."""
+    known = parameters(function, 1)
+    usual = (Calibration(),) if "censoring_rate" in known and "censoring" not in known else ()
+    return getattr(function, "calibrations", usual)
+
+
+def check_values(function: Callable, values: Mapping[str, Any]) -> Bound:
+    """The generator at a scenario's values, not yet calibrated."""
+    targets = {c.target: c.parameter for c in calibrations(function)}
+    known = [*parameters(function, 1), *targets]
+    for name in values.keys() - set(known):
+        raise DataError(f"The generator has no parameter {name!r}. {suggestion(name, known)}")
+    given = {name: value for name, value in values.items() if name in parameters(function, 1)}
+    for target in targets.keys() & values.keys():
+        if targets[target] in values:
+            raise DataError(f"Give {target!r} or {targets[target]!r}, not both.")
+        if isinstance(values[target], bool) or not isinstance(values[target], Real):
+            raise DataError(f"{target!r} must be a number, not {values[target]!r}.")
+        given[targets[target]] = 1.0
+    return Bound.of(function, given, 1, "The generator")
+
+
+@double_precision
+def bind(function: Callable, values: Mapping[str, Any]) -> Bound:
+    """The generator at a scenario's values, calibrated to its targets."""
+    generator = check_values(function, values)
+    rows = _rows(generator)
+    for calibration in calibrations(function):
+        if calibration.target in values:
+            tables = max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // rows)
+            generator = _calibrate(generator, calibration, values[calibration.target], tables)
+    return generator
+
+
+def _argument(value: Any, parameter: inspect.Parameter, where: str) -> Any:
+    default, is_number = parameter.default, isinstance(value, Real) and not isinstance(value, bool)
+    wanted = {float: float, "float": float, int: int, "int": int}.get(parameter.annotation)
+    wanted = wanted or next((t for t in (bool, int, float, str) if isinstance(default, t)), None)
+    if wanted is int and is_number and not isinstance(value, Integral) and parameter.annotation is parameter.empty:
+        wanted = float  # As in `def generate(key, shift=0)`.
+    fits = {float: is_number, int: is_number and isinstance(value, Integral)}
+    if wanted is not None and not fits.get(wanted, isinstance(value, wanted)):
+        kind = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}[wanted]
+        raise DataError(f"{where} needs {kind} for {parameter.name!r}, not {value!r}.")
+    if wanted is float or isinstance(value, float):
+        return np.asarray(value, float)
+    if isinstance(value, list | tuple) and any(isinstance(item, float) for item in value):
+        return np.asarray(value, float)
+    return int(value) if isinstance(value, np.integer) else value
+
+
+def _rows(generator: Bound) -> int:
+    try:
+        table = eqx.filter_eval_shape(Bound.__call__, generator, as_key(key_data(0)))
+    except jax.errors.JAXTypeError as error:
+        raise DataError(
+            "The generator cannot be compiled. Write it with jax.numpy and jax.random, use jnp.where "
+            f"in place of `if`, and give sizes as whole numbers. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The generator failed at these values: {error}") from error
+    shapes = {getattr(c, "shape", ()) for c in table.values()} if isinstance(table, dict) else set()
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
+        raise DataError("A generator must return a dict of flat arrays of one length.")
+    if not 0 < shape[0] <= MOST_ROWS:
+        raise DataError(f"A simulated table has {shape[0]:,} rows; it may have 1 to {MOST_ROWS:,}.")
+    return shape[0]
+
+
+@compiled
+def _average(generator: Bound, measure: Callable, tables: int) -> Array:
+    # The same random numbers at every trial value make the average monotone.
+    keys = jax.random.split(as_key(key_data(0)), tables)
+    return jax.lax.map(lambda key: measure(generator(key)) * 1.0, keys).mean()
+
+
+def _calibrate(generator: Bound, calibration: Calibration, target: float, tables: int) -> Bound:
+    from scipy.optimize import brentq
+
+    def at(log_value: float) -> Bound:
+        return generator.with_value(calibration.parameter, np.exp(log_value))
+
+    seen: dict[float, float] = {}
+
+    def miss(log_value: float) -> float:
+        if log_value not in seen:
+            seen[log_value] = float(_average(at(log_value), calibration.measure, tables)) - target
+        return seen[log_value]
+
+    if target == 0:
+        return at(-np.inf)
+    for reach in (3.0, 10.0, 40.0):
+        if miss(-reach) * miss(reach) < 0:
+            return at(brentq(miss, -reach, reach, xtol=1e-3))
+    low, high = sorted(miss(end) + target for end in (-reach, reach))
+    raise DataError(
+        f"{calibration.target} = {target:g} cannot be reached: as {calibration.parameter!r} varies, "
+        f"it runs from {low:.3g} to {high:.3g}."
+    )

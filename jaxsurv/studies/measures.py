@@ -1,0 +1,163 @@
+"""Performance measures with their Monte Carlo errors (Morris, White and Crowther 2019)."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.studies.config import section
+
+Value = tuple[float, float]
+"""A measure and its Monte Carlo standard error."""
+
+
+class Draws(NamedTuple):
+    """One method's replicates of one estimand in one scenario.
+
+    Attributes:
+        rows: The converged replicates, with the columns of the table of replicates.
+        values: Their estimates, or another column that a statistic asks for.
+        attempted: How many replicates there were, failures included.
+    """
+
+    rows: pd.DataFrame
+    values: np.ndarray
+    truth: float
+    null: float
+    attempted: int
+
+    def share(self, condition: Callable[[Any, Any], Any], needs_truth: bool = True) -> Value:
+        """The share of intervals whose ends meet `condition`."""
+        low, high = self.rows[["conf_low", "conf_high"]].dropna().to_numpy().T
+        known = not needs_truth or np.isfinite(self.truth)
+        return _rate(np.sum(condition(low, high)), len(low) if known else 0)
+
+
+def _mean(values: Any) -> Value:
+    values = np.asarray(values, float)
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return (values[0] if len(values) else np.nan), np.nan
+    return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+
+
+def _sd(values: np.ndarray) -> Value:
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return np.nan, np.nan
+    return values.std(ddof=1), values.std(ddof=1) / np.sqrt(2 * (len(values) - 1))
+
+
+def _root(value: float, error: float) -> Value:
+    return np.sqrt(value), error / (2 * np.sqrt(value))
+
+
+def _rate(count: int, total: int) -> Value:
+    share = count / total if total else np.nan
+    return share, np.sqrt(share * (1 - share) / max(total, 1))
+
+
+MEASURES: dict[str, Callable[[Draws], Value]] = {
+    "mean": lambda d: _mean(d.values),
+    "bias": lambda d: _mean(d.values - d.truth),
+    "rel_bias": lambda d: _mean((d.values - d.truth) / (d.truth or np.nan)),
+    "sd": lambda d: _sd(d.values),
+    "mean_se": lambda d: _mean(d.rows["std_error"]),
+    "mse": lambda d: _mean((d.values - d.truth) ** 2),
+    "rmse": lambda d: _root(*_mean((d.values - d.truth) ** 2)),
+    "coverage": lambda d: d.share(lambda low, high: (low <= d.truth) & (d.truth <= high)),
+    "lb_error": lambda d: d.share(lambda low, high: d.truth < low),
+    "ub_error": lambda d: d.share(lambda low, high: d.truth > high),
+    "rejection_rate": lambda d: d.share(lambda low, high: (d.null < low) | (d.null > high), False),
+    "boundary_rate": lambda d: _rate(d.rows["on_boundary"].sum(), len(d.rows)),
+    "convergence_rate": lambda d: _rate(len(d.rows), d.attempted),
+}
+
+RATES = ("coverage", "lb_error", "ub_error", "rejection_rate", "boundary_rate", "convergence_rate")
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A measure as some table prints it: scale * (|measure| / |truth| ** relative) ** power.
+
+    Attributes:
+        of: One of `MEASURES`.
+        column: The column of the replicates that it summarises.
+        relative: The power of the true value to divide by.
+        absolute: Whether to drop the sign.
+        versus: Another method, by whose measure to divide; their errors are taken as independent.
+    """
+
+    of: str
+    column: str = "estimate"
+    scale: float = 1.0
+    relative: float = 0
+    absolute: bool = False
+    versus: str | None = None
+    power: float = 1.0
+
+    def __call__(self, own: Draws, other: Draws | None) -> Value:
+        """The value for a method's draws, given those of the method in `versus`."""
+
+        def measure(draws: Draws) -> Value:
+            return MEASURES[self.of](draws._replace(values=draws.rows[self.column].to_numpy(float)))
+
+        with np.errstate(all="ignore"):
+            value, error = np.array(measure(own)) / np.abs(own.truth) ** self.relative
+            if self.versus is not None:
+                base, base_error = (np.nan, np.nan) if other is None else measure(other)
+                value, error = value / base, np.hypot(error, value * base_error / base) / abs(base)
+            error *= abs(self.scale * self.power * value ** (self.power - 1))
+            return self.scale * (abs(value) if self.absolute else value) ** self.power, error
+
+
+STANDARD = {name: Statistic(name) for name in MEASURES}
+
+PUBLISHED_NAMES = {
+    "coverage_pct": Statistic("coverage", scale=100),
+    "pct_bias": Statistic("rel_bias", scale=100),
+    "abs_rel_bias": Statistic("rel_bias", absolute=True),
+    "abs_rel_bias_pct": Statistic("rel_bias", scale=100, absolute=True),
+    "emp_se": Statistic("sd"),
+    "rel_emp_se": Statistic("sd", relative=1),
+}
+"""Names that published tables use. A study reports those that its own published table has."""
+
+
+def own_statistics(table: Mapping[str, Any], methods: list[str]) -> dict[str, Statistic]:
+    """The config's `statistics`."""
+    kinds: dict[str, tuple] = {"of": (str,), "column": (str,), "versus": (str,), "absolute": (bool,)}
+    kinds |= dict.fromkeys(("scale", "relative", "power"), (Real,))
+    statistics = {}
+    for name, spec in table.items():
+        if "of" not in section(spec, f"statistics.{name}", kinds):
+            raise DataError(f"statistics.{name} needs 'of', the measure that it is made from.")
+        check_choice(f"statistics.{name}.of", spec["of"], MEASURES)
+        check_choice(f"statistics.{name}.versus", spec.get("versus", methods[0]), methods)
+        statistics[name] = Statistic(**spec)
+    return statistics
+
+
+def summarise(
+    replicates: pd.DataFrame, statistics: Mapping[str, Statistic], nulls: Mapping[str, float]
+) -> pd.DataFrame:
+    """One row for each scenario, method, parameter and statistic that has a value."""
+    for name, statistic in statistics.items():
+        check_choice(f"statistics.{name}.column", statistic.column, list(replicates.columns))
+    records = []
+    for scenario, in_scenario in replicates.groupby("scenario", sort=False):
+        groups = {}
+        for key, rows in in_scenario.groupby(["method", "parameter"], sort=False):
+            kept, truth = rows[rows["converged"]], rows["truth"].iloc[0]
+            groups[key] = Draws(kept, np.empty(0), truth, nulls[key[1]], len(rows))
+        for ((method, parameter), draws), name in itertools.product(groups.items(), statistics):
+            value, error = statistics[name](draws, groups.get((statistics[name].versus, parameter)))
+            if np.isfinite(value):
+                records.append((scenario, method, parameter, draws.truth, name, value, error))
+    columns = ["scenario", "method", "parameter", "truth", "statistic", "value", "mcse"]
+    return pd.DataFrame(records, columns=columns)

@@ -1,0 +1,121 @@
+"""Turn a config into compiled replicates, and run them here or on a Dask cluster."""
+
+import hashlib
+from collections.abc import Callable, Generator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.core import batch
+from jaxsurv.core.errors import DataError
+from jaxsurv.core.runtime import compiled, double_precision
+from jaxsurv.studies.config import Config, Scenario, word
+from jaxsurv.studies.generator import Bound, Columns, bind
+from jaxsurv.studies.methods import Method, Planned
+
+# A method's structure is settled on the first usable tables among this many.
+_PILOTS = 25
+
+
+class Source(eqx.Module):
+    """The data sets of one scenario. Each depends only on the seed, the values and its number."""
+
+    generator: Bound
+    seed: np.ndarray
+    scenario: np.ndarray
+
+    @classmethod
+    def of(cls, config: Config, scenario: Scenario) -> "Source":
+        """Calibrate the generator, and key the scenario by its values rather than its place."""
+        text = ";".join(f"{name}={word(scenario.values[name])}" for name in sorted(scenario.values))
+        identity = np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], "<u4")
+        return cls(bind(config.generator, scenario.values), batch.key_data(config.seed), identity)
+
+    def keys(self, number: Array) -> Array:
+        """One key for the data, and one for the methods."""
+        key = batch.as_key(self.seed)
+        for value in (self.scenario[0], self.scenario[1], number):
+            key = jax.random.fold_in(key, value)
+        return jax.random.split(key)
+
+    def table(self, number: Array) -> Columns:
+        """The data set of one replicate."""
+        return self.generator(self.keys(number)[0])
+
+
+class Replicate(eqx.Module):
+    """Generate one data set and fit one method to it: the whole of a study's compiled program."""
+
+    source: Source
+    method: Callable[[Columns, Array], dict[str, Array]]
+
+    def __call__(self, number: Array) -> dict[str, Array]:
+        return self.method(self.source.table(number), self.source.keys(number)[1])
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some replicates of one cell, which is a (scenario, method) pair of positions."""
+
+    cell: tuple[int, int]
+    replicate: Replicate
+    numbers: np.ndarray
+    lanes: int | None
+
+    def __call__(self, device: Any = None) -> tuple[tuple[int, int], dict[str, np.ndarray]]:
+        results = batch.run_chunk(self.replicate, self.numbers, device, self.lanes)
+        return self.cell, results | {"replicate": self.numbers}
+
+
+def simulated_table(source: Source, number: int) -> dict[str, np.ndarray]:
+    """One replicate's data set, as NumPy columns."""
+    return _table(source, np.asarray(number, np.int32))
+
+
+_table = compiled(Source.table)
+
+
+@double_precision
+def plan_scenario(
+    config: Config, scenario: Scenario, methods: list[Method], times: np.ndarray | None
+) -> tuple[Source, list[Planned]]:
+    """The scenario's data sets, and each method made ready for them."""
+    try:
+        source = Source.of(config, scenario)
+        pilot = cache(partial(simulated_table, source))
+        return source, [method.plan(map(pilot, range(_PILOTS)), times) for method in methods]
+    except DataError as error:
+        raise DataError(f"In the scenario {scenario.label!r}: {error}") from error
+
+
+def execute(tasks: list[Task], scheduler: Any = None) -> Generator[tuple, None, None]:
+    """Yield each task's cell and results as it finishes.
+
+    Args:
+        scheduler: A Dask client or a scheduler's address; None runs on this machine.
+    """
+    if scheduler is None:
+        yield from batch.in_parallel(tasks)
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise DataError("A scheduler needs Dask: install jaxsurv with its 'dask' extra.") from None
+    with ExitStack() as stack:
+        client = scheduler
+        if not isinstance(client, distributed.Client):
+            try:
+                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+            except (OSError, ValueError, TypeError) as error:
+                raise DataError(f"Cannot reach the Dask scheduler {scheduler!r}: {error}") from error
+        # Tasks are pure, so Dask may rerun those that a lost worker held.
+        futures = [client.submit(task, pure=False) for task in tasks]
+        stack.callback(client.cancel, futures)
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield future.result()
