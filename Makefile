@@ -8,10 +8,10 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxsurv fit frailty cgd "Surv(gap, status) ~ treat + age + (1 | center/id)"
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest -n auto --dist loadgroup
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -m slow
+	JAXSURV_COMPILE=full $(BIN)/pytest -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -24,6 +24,8 @@ def study(
     name = [config.resolve().parent.name, config.stem, *([str(replicates)] if replicates else [])]
     out = out or Path("study-output", "-".join(name))
     was_finished = (out / "summary.csv").exists()
-    print(run(config, replicates=replicates, out=out, scheduler=scheduler, progress=True, plots=plots))
+    print(
+        run(config, replicates=replicates, out=out, scheduler=scheduler, progress=True, plots=plots)
+    )
     state = "was already finished, and is unchanged" if was_finished else "holds the results"
     print(f"{out} {state}.", file=sys.stderr)

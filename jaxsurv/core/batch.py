@@ -8,7 +8,8 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from functools import partial
+from functools import cache, partial
+from operator import itemgetter
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -19,7 +20,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core.errors import check_count
-from jaxsurv.core.runtime import double_precision, enable_cache
+from jaxsurv.core.runtime import compiler_options, compiles_quickly, double_precision, enable_cache
 
 T = TypeVar("T")
 Replicate = Callable[[Array], Any]
@@ -73,7 +74,7 @@ def run_chunk(
     arrays, rest = eqx.partition(leaves, eqx.is_array)
     static = (structure, tuple(rest), lanes)
     arrays = jax.device_put(arrays, device)
-    run = partial(_run_lanes, static, arrays)
+    run = partial(_program(compiles_quickly()), static, arrays)
 
     # Threads that meet a new program together would each compile it, so one goes first.
     shapes = tuple(jax.typeof(a) for a in arrays if a is not None)
@@ -83,7 +84,7 @@ def run_chunk(
     for first in range(0, len(numbers), size):
         block = numbers[first : first + size].astype(np.int32)
         results = run(np.pad(block, (0, size - len(block)), mode="edge"), np.int32(len(block)))
-        pieces.append(jax.tree.map(lambda a, n=len(block): a[:n], jax.device_get(results)))
+        pieces.append(jax.tree.map(itemgetter(slice(len(block))), jax.device_get(results)))
     return stacked(pieces)
 
 
@@ -120,7 +121,7 @@ def chunks(numbers: np.ndarray, size: int | None = None) -> list[np.ndarray]:
 def run_replicates(
     replicate: Replicate, count: int, progress: Callable[[int], None] | None = None
 ) -> Any:
-    """The results of replicates 0 to `count` - 1, stacked. `progress` is told of each chunk's size."""
+    """The results of replicates 0 to `count` - 1, stacked. `progress` gets each chunk's size."""
 
     def task(numbers: np.ndarray, device: Any) -> tuple[np.ndarray, Any]:
         return numbers, run_chunk(replicate, numbers, device)
@@ -138,7 +139,11 @@ def stacked(pieces: list[Any]) -> Any:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *pieces)
 
 
-@partial(jax.jit, static_argnums=0)
+@cache
+def _program(quick: bool) -> Callable:
+    return jax.jit(_run_lanes, static_argnums=0, compiler_options=compiler_options(quick))
+
+
 def _run_lanes(static: tuple, arrays: list, numbers: Array, count: Array) -> Any:
     structure, rest, lanes = static
     replicate = jax.tree.unflatten(structure, eqx.combine(arrays, list(rest)))

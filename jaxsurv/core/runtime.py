@@ -1,10 +1,11 @@
 """How JAX is run: in double precision, compiled, with compiled code kept on disk."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 CACHE_VARIABLE = "JAXSURV_CACHE"
+COMPILE_VARIABLE = "JAXSURV_COMPILE"
+
+# About a third of the time to compile, and five times the time to run.
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def cache_folder() -> Path | None:
@@ -28,7 +33,7 @@ def cache_folder() -> Path | None:
 def enable_cache() -> None:
     """Point JAX's compilation cache at our folder, unless the user has set up their own."""
     folder = cache_folder()
-    if folder is None or jax.config.jax_compilation_cache_dir is not None:
+    if folder is None or jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     programs = folder / "programs"
     try:
@@ -45,6 +50,24 @@ def enable_cache() -> None:
     compilation_cache.reset_cache()  # An earlier compilation may have found the cache off.
 
 
+def compiles_quickly() -> bool:
+    """Whether to spend less on compiling and more on running, which suits one small fit."""
+    return os.environ.get(COMPILE_VARIABLE, "").lower() == "quick"
+
+
+@functools.cache
+def compiler_options(quick: bool) -> dict[str, Any]:
+    """XLA's options for our programs. Its versions differ, so those that it lacks are left out."""
+    if not quick or jax.default_backend() != "cpu":
+        return {}
+    known = {}
+    for name, value in _QUICK.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` with 64-bit JAX, leaving the global switch alone."""
 
@@ -56,17 +79,20 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Jit `function` for the outer layers: double precision inside, NumPy arrays out.
 
     Arrays among the arguments are traced; everything else is static.
     """
-    jitted = eqx.filter_jit(function)
+
+    @functools.cache
+    def jitted(quick: bool) -> Callable[..., Any]:
+        return eqx.filter_jit(function, compiler_options=compiler_options(quick))
 
     @functools.wraps(function)
     @double_precision
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
         enable_cache()
-        return jax.device_get(jitted(*args, **kwargs))
+        return jax.device_get(jitted(compiles_quickly())(*args, **kwargs))
 
     return wrapper

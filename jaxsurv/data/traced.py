@@ -26,7 +26,9 @@ class Recipe:
         design, coding = pilot.design, pilot.coding
         self.coding = coding
         self.has_key = design.key is not None
-        self.slots = tuple(g.size if g else 0 for g in (design.strata, design.cluster, *design.groups))
+        self.slots = tuple(
+            g.size if g else 0 for g in (design.strata, design.cluster, *design.groups)
+        )
         blocks = (coding.x, *coding.parts.values(), *(term.effects for term in coding.random))
         factors = [(f.text, f.levels) for block in blocks for f in block.factors]
         options = (coding.columns, coding.weights, coding.cluster, coding.is_sorted, self.has_key)
@@ -54,7 +56,8 @@ class Recipe:
         by = (coding.formula.strata, (coding.cluster,), *(t.groups.by for t in coding.random))
         codes = [_codes(b, columns) if n else None for b, n in zip(by, self.slots, strict=True)]
         strata, cluster, *groups = (
-            None if code is None else grouping(code, n) for code, n in zip(codes, self.slots, strict=True)
+            None if code is None else grouping(code, n)
+            for code, n in zip(codes, self.slots, strict=True)
         )
         offsets = [numeric(evaluate(text, columns)) for text in coding.formula.offsets]
         design = Design(

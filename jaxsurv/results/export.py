@@ -27,13 +27,19 @@ def render(rows: list[list[str]], style: str = "text", left: int = 1) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     sides = ["l" if k < left else "r" for k in range(len(widths))]
     lines = [
-        [c.ljust(w) if side == "l" else c.rjust(w) for c, w, side in zip(row, widths, sides, strict=True)]
+        [
+            c.ljust(w) if side == "l" else c.rjust(w)
+            for c, w, side in zip(row, widths, sides, strict=True)
+        ]
         for row in rows
     ]
     if style == "text":
         return "\n".join("  ".join(line).rstrip() for line in lines)
     if style == "markdown":
-        rule = ["-" * max(w - 1, 2) + ("-" if s == "l" else ":") for w, s in zip(widths, sides, strict=True)]
+        rule = [
+            "-" * max(w - 1, 2) + ("-" if s == "l" else ":")
+            for w, s in zip(widths, sides, strict=True)
+        ]
         return "\n".join(f"| {' | '.join(line)} |" for line in [lines[0], rule, *lines[1:]])
     head, *body = (" & ".join(line) + r" \\" for line in lines)
     begin = rf"\begin{{tabular}}{{{''.join(sides)}}}"

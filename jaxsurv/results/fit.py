@@ -1,5 +1,6 @@
 """What every model returns. A family adds its predictions and summary lines in a subclass."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -175,6 +176,12 @@ class Fit:
         table = self.predict(kind=kind, **options)
         ylabel = kind.replace("_", " ").capitalize()
         return plots.curves(table, labels, ylabel, steps=self._steps, ax=ax)
+
+    def save(self, path: str | os.PathLike, *, include_data: bool = False) -> None:
+        """Write the fit to a file that `js.load` reads, without its rows unless asked."""
+        from jaxsurv.results.saving import save
+
+        save(self, path, include_data=include_data)
 
     def __repr__(self) -> str:
         return str(self.summary())

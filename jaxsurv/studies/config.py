@@ -120,7 +120,9 @@ class Config:
         if not isinstance(text, str):
             return np.nan if text is None else text
         for name in set(variables(text)) - set(known):
-            raise DataError(f"{key} uses {name!r}, which is no parameter. {suggestion(name, known)}")
+            raise DataError(
+                f"{key} uses {name!r}, which is no parameter. {suggestion(name, known)}"
+            )
         value = evaluate(text, known)
         if np.asarray(value).dtype.kind not in "bif" or (np.ndim(value) and not more):
             raise DataError(f"{key} must be one number, but {text!r} is {value!r}.")
@@ -134,7 +136,9 @@ def section(table: Any, where: str, kinds: Mapping[str, tuple]) -> Mapping[str, 
     for key, value in table.items():
         if key not in kinds:
             raise DataError(f"{where} has an unknown key {key!r}. {suggestion(key, kinds)}")
-        if not isinstance(value, kinds[key]) or (isinstance(value, bool) and bool not in kinds[key]):
+        if not isinstance(value, kinds[key]) or (
+            isinstance(value, bool) and bool not in kinds[key]
+        ):
             kind = _KIND_NAMES.get(kinds[key][0], kinds[key][0].__name__)
             raise DataError(f"{where} needs {kind} for {key!r}, not {value!r}.")
     return table
@@ -145,7 +149,9 @@ def _read(path: Path) -> dict[str, Any]:
         raise DataError(f"There is no config file {str(path)!r}.")
     content = path.read_bytes()
     try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     try:
@@ -162,7 +168,10 @@ def _estimand(name: str, spec: Any) -> Estimand:
 
 def _scenarios(raw: Mapping[str, Any]) -> tuple[Scenario, ...]:
     """Every combination of the grid's values, crossed with the listed scenarios."""
-    grid = {k: v if isinstance(v, list | tuple | np.ndarray) else [v] for k, v in raw.get("grid", {}).items()}
+    grid = {
+        k: v if isinstance(v, list | tuple | np.ndarray) else [v]
+        for k, v in raw.get("grid", {}).items()
+    }
     listed = raw.get("scenarios") or [{}]
     for name in (name for name, values in grid.items() if not len(values)):
         raise DataError(f"grid.{name} has no values.")

@@ -65,7 +65,9 @@ class Folder:
                     results = dict(np.load(file, allow_pickle=False))
                 scenario, method = results.pop("cell").tolist()
             except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
-                warn(f"The chunk {path.name} is damaged; its replicates will be rerun.", DataWarning)
+                warn(
+                    f"The chunk {path.name} is damaged; its replicates will be rerun.", DataWarning
+                )
             else:
                 yield (scenario, method), results
 
@@ -75,18 +77,27 @@ class Folder:
             manifest = json.loads((self.path / _MANIFEST).read_text(encoding="utf-8"))
             version, stored = int(manifest["format"]), dict(manifest["config"])
         except (ValueError, KeyError, TypeError) as error:
-            raise DataError(f"The {_MANIFEST} in {where} is damaged. Choose a new folder.") from error
+            raise DataError(
+                f"The {_MANIFEST} in {where} is damaged. Choose a new folder."
+            ) from error
         if version > FORMAT_VERSION:
-            raise DataError(f"{where} was written by a newer jaxsurv (format {version}). Upgrade it.")
+            raise DataError(
+                f"{where} was written by a newer jaxsurv (format {version}). Upgrade it."
+            )
         # Order counts, since chunks name their scenario and method by position.
         keys = dict.fromkeys([*stored, *self.config])
-        if changed := [k for k in keys if json.dumps(stored.get(k)) != json.dumps(self.config.get(k))]:
+        if changed := [
+            k for k in keys if json.dumps(stored.get(k)) != json.dumps(self.config.get(k))
+        ]:
             raise DataError(
                 f"{where} holds a study with a different config: {listing(changed)} changed. "
                 "Restore the config to resume it, or choose a new folder."
             )
         if not self.is_finished and manifest.get("versions") != _versions():
-            warn(f"The study in {where} began under other versions: {manifest.get('versions')}.", DataWarning)
+            warn(
+                f"The study in {where} began under other versions: {manifest.get('versions')}.",
+                DataWarning,
+            )
 
 
 def _versions() -> dict[str, str]:
@@ -118,7 +129,13 @@ def _described(value: Any, depth: int = 0) -> Any:
         content: Any = [member for member in vars(value).values() if inspect.isfunction(member)]
     else:
         used = inspect.getclosurevars(value)
-        content = [_source(value), value.__defaults__, value.__kwdefaults__, used.nonlocals, used.globals]
+        content = [
+            _source(value),
+            value.__defaults__,
+            value.__kwdefaults__,
+            used.nonlocals,
+            used.globals,
+        ]
     digest = hashlib.sha256(json.dumps(_described(content, depth + 1), sort_keys=True).encode())
     return f"{name}#{digest.hexdigest()[:16]}"
 
@@ -128,4 +145,6 @@ def _source(function: Any) -> str:
         return inspect.getsource(function)
     except OSError:  # Typed at a prompt.
         code = function.__code__
-        return repr((code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)]))
+        return repr(
+            (code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)])
+        )

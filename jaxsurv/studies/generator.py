@@ -123,11 +123,18 @@ def _argument(value: Any, parameter: inspect.Parameter, where: str) -> Any:
     default, is_number = parameter.default, isinstance(value, Real) and not isinstance(value, bool)
     wanted = {float: float, "float": float, int: int, "int": int}.get(parameter.annotation)
     wanted = wanted or next((t for t in (bool, int, float, str) if isinstance(default, t)), None)
-    if wanted is int and is_number and not isinstance(value, Integral) and parameter.annotation is parameter.empty:
+    if (
+        wanted is int
+        and is_number
+        and not isinstance(value, Integral)
+        and parameter.annotation is parameter.empty
+    ):
         wanted = float  # As in `def generate(key, shift=0)`.
     fits = {float: is_number, int: is_number and isinstance(value, Integral)}
     if wanted is not None and not fits.get(wanted, isinstance(value, wanted)):
-        kind = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}[wanted]
+        kind = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}[
+            wanted
+        ]
         raise DataError(f"{where} needs {kind} for {parameter.name!r}, not {value!r}.")
     if wanted is float or isinstance(value, float):
         return np.asarray(value, float)

@@ -131,7 +131,12 @@ PUBLISHED_NAMES = {
 
 def own_statistics(table: Mapping[str, Any], methods: list[str]) -> dict[str, Statistic]:
     """The config's `statistics`."""
-    kinds: dict[str, tuple] = {"of": (str,), "column": (str,), "versus": (str,), "absolute": (bool,)}
+    kinds: dict[str, tuple] = {
+        "of": (str,),
+        "column": (str,),
+        "versus": (str,),
+        "absolute": (bool,),
+    }
     kinds |= dict.fromkeys(("scale", "relative", "power"), (Real,))
     statistics = {}
     for name, spec in table.items():

@@ -59,8 +59,13 @@ class Method:
         if not isinstance(options, Mapping):
             raise DataError(f"{where} must be a table with 'model' and 'formula', not {spec!r}.")
         options = dict(options)
-        terms = section(options.pop("terms", {}), f"{where}.terms", dict.fromkeys(estimands, (str, bool)))
-        own = {k: e if terms.get(k, True) is True else replace(e, term=terms[k], part=None) for k, e in estimands.items()}
+        terms = section(
+            options.pop("terms", {}), f"{where}.terms", dict.fromkeys(estimands, (str, bool))
+        )
+        own = {
+            k: e if terms.get(k, True) is True else replace(e, term=terms[k], part=None)
+            for k, e in estimands.items()
+        }
         own = {key: estimand for key, estimand in own.items() if estimand.term is not False}
         if "estimator" in options:
             function = options.pop("estimator")
@@ -69,7 +74,9 @@ class Method:
         for key in ("model", "formula"):
             if key not in options:
                 raise DataError(f"{where} needs {key!r}; it has {listing(options) or 'no keys'}.")
-        return cls(name, _model_function(options.pop("model")), options.pop("formula"), options, own)
+        return cls(
+            name, _model_function(options.pop("model")), options.pop("formula"), options, own
+        )
 
     def plan(self, pilots: Iterable[dict], times: np.ndarray | None) -> Planned:
         """Settle the method's structure on a scenario's first tables."""
@@ -112,7 +119,9 @@ class Method:
             terms = eqx.filter_eval_shape(_EstimatorRun.fields, run, pilot, jax.random.key(0))[0]
         except jax.errors.JAXTypeError as error:
             reason = str(error).splitlines()[0]
-            raise DataError(f"the estimator must be written in JAX, with no `if` on data: {reason}") from error
+            raise DataError(
+                f"the estimator must be written in JAX, with no `if` on data: {reason}"
+            ) from error
         found = self._locate([Label(None, term) for term in terms])
         run = replace(run, terms=tuple(list(terms)[k] for k in found.values()))
         return Planned(run, tuple(found), ("identity",) * len(found))
@@ -129,7 +138,9 @@ class Method:
                     f"estimand out with terms = {{ {name} = false }}."
                 )
             if len(matches) > 1:
-                raise DataError(f"the estimand {name!r} must name its part: {listing(known[k] for k in matches)}.")
+                raise DataError(
+                    f"the estimand {name!r} must name its part: {listing(known[k] for k in matches)}."
+                )
             found[name] = matches[0]
         if not found:
             raise DataError("it estimates none of the estimands.")
@@ -138,14 +149,18 @@ class Method:
 
 def _is(label: Label, estimand: Estimand) -> bool:
     in_part = estimand.part is None or label.part is None or str(label.part) == str(estimand.part)
-    return (in_part and label.term == estimand.term) or f"{label.part}/{label.term}" == estimand.term
+    return (
+        in_part and label.term == estimand.term
+    ) or f"{label.part}/{label.term}" == estimand.term
 
 
 def _model_function(model: Any) -> Callable:
     """What plans a `Job` from a formula and a table."""
     model = model_named(model) if isinstance(model, str) else model
     if not hasattr(model, "plan"):
-        raise DataError(f"{model!r} cannot be a study's model; give a name such as 'cox', or a js.Model.")
+        raise DataError(
+            f"{model!r} cannot be a study's model; give a name such as 'cox', or a js.Model."
+        )
     return model.plan
 
 
@@ -171,7 +186,9 @@ class _ModelRun(eqx.Module):
         variance = jnp.where(estimate.boundary, jnp.nan, jnp.diag(estimate.covariance))
         values = jnp.append(jnp.where(estimate.used, estimate.values, jnp.nan), values)
         chosen = np.array(self.positions)
-        curves = {} if self.times is None else self.estimator.curves(estimate, jnp.asarray(self.times))
+        curves = (
+            {} if self.times is None else self.estimator.curves(estimate, jnp.asarray(self.times))
+        )
         return {
             "status": jnp.where(usable, estimate.status, Status.FAILED.value),
             "estimate": values[chosen],
@@ -198,7 +215,9 @@ class _EstimatorRun(eqx.Module):
                 value = dict(zip(("estimate", "std_error"), pair, strict=False))
             if "estimate" not in value or any(jnp.ndim(field) for field in value.values()):
                 raise DataError(f"the estimator must give one number as the estimate of {term!r}.")
-            terms[term] = {k: jnp.asarray(v, float) for k, v in {"std_error": jnp.nan, **value}.items()}
+            terms[term] = {
+                k: jnp.asarray(v, float) for k, v in {"std_error": jnp.nan, **value}.items()
+            }
         status = terms.pop("status", {}).get("estimate", jnp.zeros(()))
         return terms, status.astype(np.int32)
 

@@ -26,7 +26,12 @@ class Published:
         """Read the config's `published`: a CSV `file` laid out as `summary.csv`, or `values`."""
         if "published" not in config.raw:
             return None
-        kinds: dict[str, tuple] = {"file": (str,), "table": (str,), "replicates": (int,), "values": (list,)}
+        kinds: dict[str, tuple] = {
+            "file": (str,),
+            "table": (str,),
+            "replicates": (int,),
+            "values": (list,),
+        }
         spec = section(config.raw["published"], "published", kinds)
         if ("file" in spec) == ("values" in spec) or "replicates" not in spec:
             raise DataError("published needs 'replicates', and either 'file' or 'values'.")
@@ -41,10 +46,14 @@ class Published:
         if absent := {*_KEY, "value", *(["table"] if "table" in spec else [])} - set(table):
             raise DataError(f"The published values lack the columns {listing(sorted(absent))}.")
         table = table[table["table"] == spec["table"]] if "table" in spec else table
-        labels = {text: _matching_label(text, config) for text in table["scenario"].dropna().unique()}
+        labels = {
+            text: _matching_label(text, config) for text in table["scenario"].dropna().unique()
+        }
         table = table.assign(scenario=table["scenario"].map(labels)).dropna(subset=[*_KEY, "value"])
         if table.empty or table.duplicated(_KEY).any():
-            problem = "No published row matches a" if table.empty else "Several published rows match one"
+            problem = (
+                "No published row matches a" if table.empty else "Several published rows match one"
+            )
             raise DataError(f"{problem} scenario. Check published.table and the scenarios' values.")
         try:
             unit = [10.0 ** int(Decimal(text).as_tuple().exponent) for text in table["value"]]
@@ -68,8 +77,12 @@ class Published:
             if statistic.of in RATES and statistic.versus is None:
                 # Pooling keeps the error positive when our own rate is zero or one.
                 total = replicates + self.replicates
-                pooled = (replicates * cells["value"] + self.replicates * cells["published"]) / total
-                binomial = pooled * (statistic.scale - pooled) * total / (replicates * self.replicates)
+                pooled = (
+                    replicates * cells["value"] + self.replicates * cells["published"]
+                ) / total
+                binomial = (
+                    pooled * (statistic.scale - pooled) * total / (replicates * self.replicates)
+                )
                 variance = variance.mask(cells["statistic"] == name, binomial)
         error = np.sqrt(variance + cells.pop("unit") ** 2 / 12)
         return cells.assign(z=(cells["value"] - cells["published"]) / error)
@@ -81,7 +94,10 @@ def _matching_label(text: str, config: Config) -> str | None:
     matches = [
         scenario.label
         for scenario in config.scenarios
-        if all(word(scenario.values[name]) == pairs[name] for name in pairs.keys() & scenario.values.keys())
+        if all(
+            word(scenario.values[name]) == pairs[name]
+            for name in pairs.keys() & scenario.values.keys()
+        )
     ]
     return matches[0] if len(matches) == 1 else None
 

@@ -45,7 +45,9 @@ class Study:
         """Draw one replicate's data set again. A scenario is given by its label or position."""
         labels = [s.label for s in self._config.scenarios]
         check_choice("scenario", scenario, [*labels, *range(len(labels))])
-        chosen = self._config.scenarios[labels.index(scenario) if isinstance(scenario, str) else scenario]
+        chosen = self._config.scenarios[
+            labels.index(scenario) if isinstance(scenario, str) else scenario
+        ]
         number = check_count("replicate", replicate, 0, self._config.replicates - 1)
         return pd.DataFrame(simulated_table(Source.of(self._config, chosen), number))
 
@@ -57,14 +59,25 @@ class Study:
             "Monte Carlo errors are in brackets."
         ]
         for scenario in self._config.scenarios:
-            blocks += [scenario.label, self._performance(scenario.label), *self._failures(scenario.label)]
+            blocks += [
+                scenario.label,
+                self._performance(scenario.label),
+                *self._failures(scenario.label),
+            ]
             if self.comparison is not None and scenario.label in set(self.comparison["scenario"]):
-                blocks += ["Ours / published (difference in Monte Carlo errors)", self._beside(scenario.label)]
+                blocks += [
+                    "Ours / published (difference in Monte Carlo errors)",
+                    self._beside(scenario.label),
+                ]
         if self.comparison is not None:
             close = (self.comparison["z"].abs() <= 3).sum()
-            blocks.append(f"{close} of {len(self.comparison)} published cells are within three errors.")
+            blocks.append(
+                f"{close} of {len(self.comparison)} published cells are within three errors."
+            )
         return "\n\n".join(
-            export.escape(block, format) if isinstance(block, str) else export.render(block, format, left=2)
+            export.escape(block, format)
+            if isinstance(block, str)
+            else export.render(block, format, left=2)
             for block in blocks
         )
 
@@ -84,7 +97,11 @@ class Study:
 
     def _write(self, folder: Path, *, figures: bool) -> None:
         """The summary goes last: it marks the folder as finished."""
-        tables = {"replicates": self.replicates, "comparison": self.comparison, "curves": self.curves}
+        tables = {
+            "replicates": self.replicates,
+            "comparison": self.comparison,
+            "curves": self.curves,
+        }
         for name, table in tables.items():
             if table is not None:
                 export.write_text(folder / f"{name}.csv", export.to_csv(table))
@@ -100,9 +117,14 @@ class Study:
 
     def _performance(self, scenario: str) -> list[list[str]]:
         cells = self.summary[self.summary["scenario"] == scenario]
-        text = [f"{_number(v)} ({_number(e)})" for v, e in zip(cells["value"], cells["mcse"], strict=True)]
+        text = [
+            f"{_number(v)} ({_number(e)})"
+            for v, e in zip(cells["value"], cells["mcse"], strict=True)
+        ]
         own = self._config.raw.get("statistics", ())
-        return _grid(cells.assign(text=text), [*_SHOWN, *(name for name in own if name not in _SHOWN)])
+        return _grid(
+            cells.assign(text=text), [*_SHOWN, *(name for name in own if name not in _SHOWN)]
+        )
 
     def _beside(self, scenario: str) -> list[list[str]]:
         assert self.comparison is not None
@@ -113,12 +135,16 @@ class Study:
     def _failures(self, scenario: str) -> list[str]:
         rows = self.replicates[self.replicates["scenario"] == scenario]
         lines = []
-        for method, fits in rows.drop_duplicates(["method", "replicate"]).groupby("method", sort=False):
+        for method, fits in rows.drop_duplicates(["method", "replicate"]).groupby(
+            "method", sort=False
+        ):
             counts = fits["status"].value_counts().drop("converged", errors="ignore")
             if len(counts):
                 left_out = (~fits["converged"]).sum()
                 kinds = ", ".join(f"{count:,} {status}" for status, count in counts.items())
-                lines.append(f"{method}: {kinds}; {left_out:,} of {len(fits):,} left out of the measures.")
+                lines.append(
+                    f"{method}: {kinds}; {left_out:,} of {len(fits):,} left out of the measures."
+                )
         return lines
 
     def _draw(self, new_figure: Callable, kind: str, only: dict[str, str | None]) -> "Figure":
@@ -138,7 +164,9 @@ class Study:
         across = "curve" if kind == "curves" else "parameter"
         rows, columns = list(table[down].unique())[:_MOST_PANEL_ROWS], list(table[across].unique())
         height = 0.9 + 0.22 * min(table["label"].nunique(), 60) if kind == "lollipop" else 2.4
-        figure = new_figure(figsize=(1.5 + 2.7 * len(columns), height * len(rows) + 0.3), layout="tight")
+        figure = new_figure(
+            figsize=(1.5 + 2.7 * len(columns), height * len(rows) + 0.3), layout="tight"
+        )
         for (i, j), ax in np.ndenumerate(figure.subplots(len(rows), len(columns), squeeze=False)):
             panel = table[(table[down] == rows[i]) & (table[across] == columns[j])]
             ax.spines[["top", "right"]].set_visible(False)
@@ -168,7 +196,10 @@ def _grid(cells: pd.DataFrame, statistics: list[str]) -> list[list[str]]:
     statistics = [name for name in statistics if name in set(cells["statistic"])]
     rows = [["method", "parameter", "truth", *statistics]]
     for (method, parameter), group in cells.groupby(["method", "parameter"], sort=False):
-        text, truth = dict(zip(group["statistic"], group["text"], strict=True)), group["truth"].iloc[0]
+        text, truth = (
+            dict(zip(group["statistic"], group["text"], strict=True)),
+            group["truth"].iloc[0],
+        )
         shown = f"{truth:.4g}" if np.isfinite(truth) else ""
         rows.append([method, parameter, shown, *(text.get(name, "") for name in statistics)])
     return rows
@@ -178,7 +209,9 @@ def _short_labels(table: pd.DataFrame, *, with_method: bool) -> pd.Series:
     """Scenario and method, less what all rows share."""
     pieces = {label: label.split(";") for label in table["scenario"].unique()}
     shared = set.intersection(*map(set, pieces.values())) if pieces else set()
-    labels = table["scenario"].map({k: " ".join(p for p in v if p not in shared) for k, v in pieces.items()})
+    labels = table["scenario"].map(
+        {k: " ".join(p for p in v if p not in shared) for k, v in pieces.items()}
+    )
     if with_method and (table["method"].nunique() > 1 or len(pieces) == 1):
         labels = (labels + " " + table["method"]).str.strip()
     return labels

@@ -113,7 +113,9 @@ def execute(tasks: list[Task], scheduler: Any = None) -> Generator[tuple, None, 
             try:
                 client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
             except (OSError, ValueError, TypeError) as error:
-                raise DataError(f"Cannot reach the Dask scheduler {scheduler!r}: {error}") from error
+                raise DataError(
+                    f"Cannot reach the Dask scheduler {scheduler!r}: {error}"
+                ) from error
         # Tasks are pure, so Dask may rerun those that a lost worker held.
         futures = [client.submit(task, pure=False) for task in tasks]
         stack.callback(client.cancel, futures)

@@ -54,7 +54,9 @@ def study(
     checked = Config.of(config, replicates)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size, 1, 10**9)
     lanes = None if lanes is None else check_count("lanes", lanes, 1, 4096)
-    methods = [Method.of(name, spec, checked.estimands) for name, spec in checked.raw["methods"].items()]
+    methods = [
+        Method.of(name, spec, checked.estimands) for name, spec in checked.raw["methods"].items()
+    ]
     published, times = Published.of(checked), tables.curve_times(checked)
     statistics = _statistics(checked, published)
     folder = None if out is None else Folder(out, checked)
@@ -76,7 +78,13 @@ def study(
     nulls = {name: estimand.null for name, estimand in checked.estimands.items()}
     summary = measures.summarise(every, statistics, nulls)
     comparison = published and published.compare(summary, statistics, checked.replicates)
-    result = Study(summary, every, comparison, pd.concat(curves, ignore_index=True) if curves else None, checked)
+    result = Study(
+        summary,
+        every,
+        comparison,
+        pd.concat(curves, ignore_index=True) if curves else None,
+        checked,
+    )
     if folder is not None and not folder.is_finished:
         result._write(folder.path, figures=plots)
     _warn_of_failures(every)
@@ -109,7 +117,10 @@ def _run(
     for cell, program in programs.items():
         done = [number for results in chunks[cell] for number in results["replicate"]]
         left = np.setdiff1d(np.arange(config.replicates), np.array(done, int))
-        tasks += [Task(cell, program, numbers, lanes) for numbers in batch.chunks(left, chunk_size or lanes)]
+        tasks += [
+            Task(cell, program, numbers, lanes)
+            for numbers in batch.chunks(left, chunk_size or lanes)
+        ]
     total, left_in_all = len(programs) * config.replicates, sum(len(task.numbers) for task in tasks)
     with (
         progress_bar("Fitting", total, done=total - left_in_all, show=progress) as advance,

@@ -56,14 +56,24 @@ def curve_times(config: Config) -> np.ndarray | None:
     """The times of the config's `curves`: a list, or 50 equal steps up to `until`."""
     if "curves" not in config.raw:
         return None
-    kinds: dict[str, tuple] = {"times": (list, tuple, np.ndarray), "until": (float, int), "truth": (Mapping,)}
+    kinds: dict[str, tuple] = {
+        "times": (list, tuple, np.ndarray),
+        "until": (float, int),
+        "truth": (Mapping,),
+    }
     spec = section(config.raw["curves"], "curves", kinds)
     try:
         times = np.asarray(spec.get("times", np.linspace(0, spec.get("until", 0), 51)[1:]), float)
     except (TypeError, ValueError):
         times = np.empty(0)
-    if times.ndim != 1 or not 0 < len(times) <= 1000 or not np.all(np.isfinite(times) & (times > 0)):
-        raise DataError("curves needs 'times', up to 1,000 positive numbers, or a positive 'until'.")
+    if (
+        times.ndim != 1
+        or not 0 < len(times) <= 1000
+        or not np.all(np.isfinite(times) & (times > 0))
+    ):
+        raise DataError(
+            "curves needs 'times', up to 1,000 positive numbers, or a positive 'until'."
+        )
     for name in spec.get("truth", ()):
         _true_curve(config, config.scenarios[0], name, times)
     return times
@@ -78,7 +88,10 @@ def curve_tables(
         name, values = key.removeprefix("curve:"), results[key][kept]
         low, high = np.quantile(values, [(1 - config.level) / 2, (1 + config.level) / 2], axis=0)
         columns = {"scenario": scenario.label, "method": method, "curve": name, "time": times}
-        columns |= {"truth": _true_curve(config, scenario, name, times), "mean": values.mean(axis=0)}
+        columns |= {
+            "truth": _true_curve(config, scenario, name, times),
+            "mean": values.mean(axis=0),
+        }
         tables.append(pd.DataFrame(columns | {"low": low, "high": high}))
     return tables
 

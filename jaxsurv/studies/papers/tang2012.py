@@ -37,7 +37,9 @@ def nested(
     effect = effect + jnp.sqrt(theta2) * jax.random.normal(keys[4], levels[1])
 
     predictor = beta1 * z1 + beta2 * z2 + beta3 * z3 + effect
-    failure = scale * (jax.random.exponential(keys[5], levels[2]) / jnp.exp(predictor)) ** (1 / shape)
+    failure = scale * (jax.random.exponential(keys[5], levels[2]) / jnp.exp(predictor)) ** (
+        1 / shape
+    )
     rate = censoring_rate * jnp.exp(z1 + z2 + z3 + informative * effect)
     censoring = jax.random.exponential(keys[6], levels[2]) / rate
     columns = {

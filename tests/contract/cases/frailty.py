@@ -1,0 +1,4 @@
+import jaxsurv as js
+from tests.contract.cases import Case
+
+CASES = {"frailty": Case(js.frailty, "Surv(time, status) ~ x + z + (1 | centre/doctor)")}

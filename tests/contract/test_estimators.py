@@ -1,0 +1,102 @@
+"""What every estimator promises, whatever its family."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+from jaxsurv.core.estimate import Status
+from jaxsurv.core.runtime import compiled
+
+
+def require(case, clause):
+    if clause in case.exempt:
+        pytest.skip(case.exempt[clause])
+
+
+def assert_same(case, actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=case.tolerance, atol=case.tolerance)
+
+
+def test_fit_converges_with_finite_errors(fit):
+    assert fit.status == "converged"
+    assert np.isfinite(fit.coef).all()
+    assert (fit.se > 0).all()
+    assert list(fit.tidy().columns) == [
+        *("part", "term", "estimate", "std_error"),
+        *("statistic", "p_value", "conf_low", "conf_high"),
+    ]
+
+
+def test_row_order_is_immaterial(case, fit):
+    require(case, "row order")
+    other = case.fit(case.table().sample(frac=1, random_state=1))
+    for member in ("coef", "se", "variances", "loglik"):
+        assert_same(case, getattr(other, member), getattr(fit, member))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 86400.0])
+def test_time_unit_is_immaterial(case, fit, unit):
+    require(case, "time unit")
+    table = case.table()
+    other = case.fit(table.assign(**{name: unit * table[name] for name in case.times}))
+    for member in ("coef", "se", "variances"):
+        assert_same(case, getattr(other, member), getattr(fit, member))
+
+
+def test_covariate_units_and_origin_are_immaterial(case, fit):
+    require(case, "covariate units")
+    table = case.table()
+    other = case.fit(table.assign(x=1e4 * (table.x + 100)))
+    is_x = fit.coef.index.get_level_values("term") == "x"
+    assert is_x.any()
+    assert_same(case, 1e4 * other.coef[is_x], fit.coef[is_x])
+    assert_same(case, 1e4 * other.se[is_x], fit.se[is_x])
+    assert_same(case, other.variances, fit.variances)
+
+
+@compiled
+def fit_batch(estimator, designs):
+    return eqx.filter_vmap(estimator)(designs)
+
+
+def with_junk_padding(design, extra=32):
+    """More padding, holding values that would show if they were ever used."""
+    rows = len(design.time)
+
+    def longer(column):
+        is_row = np.ndim(column) and len(column) == rows
+        return np.concatenate([column, column[-1:].repeat(extra, axis=0)]) if is_row else column
+
+    design = jax.tree.map(longer, design)
+    return replace(design, x=np.where(design.mask[:, None], design.x, 37.0))
+
+
+def test_batch_ignores_padding_and_flags_a_member_without_events(case, fit):
+    job = case.plan()
+    design = job.data.design if "padding" in case.exempt else with_junk_padding(job.data.design)
+    eventless = replace(design, cause=np.zeros_like(design.cause))
+    batch = fit_batch(job.estimator, jax.tree.map(lambda *a: np.stack(a), design, eventless))
+    single, used = fit._estimate, fit._estimate.used
+    assert batch.status[0] == Status.CONVERGED
+    assert not Status(batch.status[1]).converged
+    np.testing.assert_array_equal(batch.used[0], used)
+    assert_same(case, batch.values[0][used], single.values[used])
+    assert_same(case, np.diag(batch.covariance[0])[used], np.diag(single.covariance)[used])
+    assert_same(case, batch.loglik[0], single.loglik)
+
+
+def test_lowers_for_cuda_without_host_callbacks(case, x64):
+    job = case.plan()
+    arrays, rest = eqx.partition((job.estimator, job.data.design), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def run(leaves):
+        estimator, design = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+        return [a for a in jax.tree.leaves(estimator(design)) if eqx.is_array(a)]
+
+    program = jax.jit(run).trace(leaves).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in program
+    assert "lapack" not in program
