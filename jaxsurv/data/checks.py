@@ -62,7 +62,7 @@ def refuse_numbers_as_text(name: str, table: Table) -> None:
     if words.any() and words.mean() <= 0.5:
         raise DataError(
             f"Column {name!r} is mostly numbers, but holds {listing(column[words].unique(), 3)} in "
-            f"{table.at(words)}. Correct or empty those cells, or write C({name}) if all are labels."
+            f"{table.at(words)}. Correct or empty those cells, or write C({name}) for labels."
         )
     if not words.any() and (len(numbers) > _MOST_NUMERAL_LEVELS or (numbers % 1 != 0).any()):
         raise DataError(
@@ -93,7 +93,7 @@ def check_rank(
     if (constant := spread <= 1e-12 * np.sqrt(len(x))).any():
         where = " within every stratum" if strata is not None else ""
         raise DataError(
-            f"{listing(names[k] for k in np.flatnonzero(constant))} is constant{where}, so its "
+            f"{listing(names[int(k)] for k in np.flatnonzero(constant))} is constant{where}, so its "
             "effect cannot be estimated. Remove it from the formula."
         )
     correlation = gram / spread / spread[:, None]
@@ -101,7 +101,7 @@ def check_rank(
     for k in range(len(left)):
         if left[k, k] < 1e-11:
             weights = np.linalg.lstsq(correlation[:k, :k], correlation[:k, k])[0]
-            others = listing(names[j] for j in np.flatnonzero(np.abs(weights) > 1e-6))
+            others = listing(names[int(j)] for j in np.flatnonzero(np.abs(weights) > 1e-6))
             raise DataError(
                 f"{names[k]!r} is collinear with {others}, so their effects cannot be told "
                 "apart. Remove one of them from the formula."

@@ -46,7 +46,7 @@ def random_terms(formula: Formula, table: Table) -> tuple[tuple[RandomCoding, ..
     return tuple(coding for coding, _ in found), tuple(groups for _, groups in found)
 
 
-def nests(inner: np.ndarray, outer: np.ndarray) -> bool:
+def nests(inner: Any, outer: Any) -> bool:
     """Whether all rows that share an `inner` code share their `outer` code too."""
     parent = np.zeros(inner.max() + 1, outer.dtype)
     parent[inner] = outer

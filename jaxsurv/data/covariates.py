@@ -157,7 +157,7 @@ class Covariates:
         return self._assemble(blocks, np.ones(len(table)))
 
     def traced_matrix(self, columns: Mapping[str, Column], *, relearn: bool = True) -> Any:
-        """The matrix for traced numeric columns. With `relearn`, knots and scales come from them."""
+        """The matrix for traced numeric columns. With `relearn`, they set the knots and scales."""
         first = next(iter(columns.values()))
         blocks = [factor.traced_block(columns, relearn) for factor in self.factors]
         return self._assemble(blocks, transforms.namespace(first).ones(len(first)))
@@ -197,7 +197,8 @@ def _contrasts(name: str, levels: list, contrast: Contrast) -> tuple[np.ndarray,
     options = {} if contrast.base is None else {"base": plain(contrast.base)}
     if options and (options["base"] not in levels or "treatment" not in contrast.name.lower()):
         raise DataError(
-            f"{name!r} cannot have the reference {contrast.base!r}. {suggestion(contrast.base, levels)}"
+            f"{name!r} cannot have the reference {contrast.base!r}. "
+            f"{suggestion(contrast.base, levels)}"
         )
     coder = getattr(ContrastsRegistry, transforms.CONTRASTS[contrast.name])(**options)
     matrix, pattern = coder.get_coding_matrix(levels), coder.get_factor_format(levels)

@@ -104,15 +104,16 @@ def _check_codes(outcome: Outcome, labels: list, causes: list, any_censored: boo
     time, status = ", ".join(filter(None, [outcome.entry, outcome.time])), outcome.status
     if len(causes) > MOST_CAUSES:
         raise DataError(
-            f"The status {status!r} has {len(labels):,} different values, and each would be a cause; "
+            f"The status {status!r} has {len(labels):,} values, and each would be a cause; "
             f"the limit is {MOST_CAUSES}. The order is Surv(time, status)."
         )
     if any_censored or (len(causes) < 2 and not outcome.censored):
         return
     if outcome.censored is None:
         raise DataError(
-            f"The status {status!r} takes the values {listing(labels)}, and none is 0 or false, which "
-            f"means censored. Write Surv({time}, {status} == {labels[-1]!r}) to name the event, or "
+            f"The status {status!r} takes the values {listing(labels)}, and none is 0 or false, "
+            f"which means censored. Write Surv({time}, {status} == {labels[-1]!r}) to name the "
+            "event, or "
             f"Surv({time}, {status}, censored={labels[0]!r}) to name the censoring code. If nobody "
             "is censored and these are causes, write censored=0."
         )

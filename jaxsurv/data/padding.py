@@ -17,7 +17,7 @@ def row_bucket(rows: int) -> int:
     return bucket(rows, smallest=256)
 
 
-def pad(values: Any, size: int, fill: float = 0) -> Any:
+def pad(values: Any, size: int, fill: Any = 0) -> Any:
     """`values` with rows of `fill` added, up to `size` rows. None stays None."""
     if values is None:
         return None

@@ -63,7 +63,7 @@ class Prepared:
         result[self.table.rows] = values[: len(self.table)]
         return result
 
-    def at(self, flagged: np.ndarray) -> str:
+    def at(self, flagged: Any) -> str:
         """Name flagged rows of the design in a message."""
         return self.table.at(np.asarray(flagged)[: len(self.table)])
 

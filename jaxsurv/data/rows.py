@@ -18,8 +18,8 @@ def as_expression(option: str, value: Any, frame: pd.DataFrame, arrays: dict) ->
         return f"`{value}`" if value is not None and value in frame.columns else value
     if np.shape(value) != (len(frame),):
         raise DataError(
-            f"{option} must be a column name or have one value for each of the {len(frame):,} rows; "
-            f"it has shape {np.shape(value)}."
+            f"{option} must be a column name or have one value for each of the {len(frame):,} "
+            f"rows; it has shape {np.shape(value)}."
         )
     other_index = isinstance(value, pd.Series) and not value.index.equals(frame.index)
     if other_index and set(value.index) == set(frame.index):

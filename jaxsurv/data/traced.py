@@ -68,7 +68,7 @@ class Recipe:
             entry=number(outcome.entry),
             upper=upper,
             weight=number(coding.weights),
-            offset=sum(offsets) if offsets else None,
+            offset=sum(offsets[1:], offsets[0]) if offsets else None,
             strata=strata,
             cluster=cluster,
             groups=tuple(

@@ -52,11 +52,12 @@ class Subjects(NamedTuple):
 
 def cluster_effects(details: FrailtyDetails) -> tuple[Effects, ...]:
     """The posterior of each level's effects, outermost first, at the estimated parameters."""
-    solution, totals = details.solution, details.totals
+    solution, totals, rate_slopes = details.solution, details.totals, details.log_rate_slopes
     assert totals is not None
+    assert rate_slopes is not None
 
     def total_modes(point: Array) -> tuple[tuple, tuple]:
-        log_rate = totals.log_rate + details.log_rate_slopes @ (point - solution.point)
+        log_rate = totals.log_rate + rate_slopes @ (point - solution.point)
         modes = posterior.modes(totals._replace(log_rate=log_rate), solution.parameters(point).sd)
         if totals.parents is None:
             return modes, modes

@@ -36,7 +36,7 @@ class Totals(NamedTuple):
         parents: The outer cluster of each, or None with one level.
     """
 
-    count: Float[Array, " clusters"]
+    count: Float[Array, " clusters"]  # type: ignore[assignment]  # Hides tuple.count.
     log_rate: Float[Array, " clusters"]
     filled: Bool[Array, " clusters"]
     parents: Grouping | None

@@ -48,8 +48,9 @@ def choose_baseline(
     if event_times[0] == 0 and design.upper is None and not chosen.defined_at_zero:
         at_zero = (design.time == 0) & (design.cause != 0)
         raise DataError(
-            f"There is an event at time 0 in {data.at(at_zero)}, where this baseline's hazard is not "
-            f"defined. Correct the time, or use {option}='piecewise' or 'exponential', or js.cox."
+            f"There is an event at time 0 in {data.at(at_zero)}, where this baseline's hazard is "
+            f"not defined. Correct the time, or use {option}='piecewise' or 'exponential', or "
+            "js.cox."
         )
     return chosen
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxsurv.numerics.quadrature import gauss_hermite
 
@@ -66,7 +66,7 @@ class Peak(NamedTuple):
         return self.mode * (count + self.rate) / 2 - self.rate
 
 
-def _node_term(rate: Array, move: Array, log_weight: Array) -> tuple[Array, Array]:
+def _node_term(rate: Array, move: Array, log_weight: ArrayLike) -> tuple[Array, Array]:
     """exp(move) - 1 at a node `move` from the mode, and its share of the ratio to Laplace's value.
 
     The exponent never exceeds x^2 / 2, so no maximum need be taken out.
@@ -129,8 +129,8 @@ def expansion(log_rate: Array, sd: Array, count: Array, nodes: int) -> tuple[Arr
     mixed = centre * bend + scale * bend_x
     twice_in_sd = centre * mixed + scale * (centre * bend_x + scale * bend_xx)
     value = peak.height(count) + jnp.log(total * scale)
-    flat = (value, b, s, bend - slope**2, mixed - slope * slope_sd, twice_in_sd - slope_sd**2)
-    return tuple(a.reshape(shape) for a in jax.lax.optimization_barrier(flat))
+    results = (value, b, s, bend - slope**2, mixed - slope * slope_sd, twice_in_sd - slope_sd**2)
+    return tuple(a.reshape(shape) for a in jax.lax.optimization_barrier(results))
 
 
 def _node_moments(rate: Array, width: Array, nodes: int) -> tuple[Array, Array]:

@@ -54,7 +54,8 @@ def natural_basis(
 def greville_points(knots: Array, order: int) -> Array:
     """Coefficients with which the spline is the identity: running means of the knots."""
     size = knots.size - order
-    return sum(knots[shift : shift + size] for shift in range(1, order)) / (order - 1)
+    shifted = [knots[shift : shift + size] for shift in range(1, order)]
+    return sum(shifted[1:], shifted[0]) / (order - 1)
 
 
 def quantile_knots(ordered: Array, count: Array, wanted: Array, slots: int) -> Array:

@@ -104,4 +104,4 @@ class FrailtyFit(Fit):
                 name = self._coding.random[k].groups.name
                 message = f"The fit never saw the {name!r} of {new.table.at(~seen)}"
                 warn(f"{message}, so its frailty is averaged over.", DataWarning)
-        return Subjects(new.x, mean, slopes, variance, averaged)
+        return Subjects._make((new.x, mean, slopes, variance, averaged))

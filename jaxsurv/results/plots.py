@@ -1,4 +1,4 @@
-"""Plots that every family shares. Each draws on the axes given, or on new ones, and returns them."""
+"""Plots that every family shares. Each draws on the given or new axes, and returns them."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -52,7 +52,7 @@ def curves(
                 drawstyle="steps-post" if steps else "default",
                 label=literal(", ".join(words)),
             )
-            band = (line[name] for name in ("time", "conf_low", "conf_high"))
+            band = line["time"], line["conf_low"], line["conf_high"]
             ax.fill_between(*band, color=colour, alpha=0.15, lw=0, step="post" if steps else None)
     ax.set(xlabel="Time", ylabel=ylabel, xlim=(0, None), ylim=(0, None))
     if 0 < len(ax.get_legend_handles_labels()[1]) <= 12:

@@ -1,6 +1,6 @@
 """Say in words why a fit is doubtful."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -19,8 +19,9 @@ def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
     notes = []
     if diverging := _flagged(labels, estimate.diverging):
         notes.append(
-            f"The estimate of {_names(diverging, labels)} is diverging to infinity, as when a group has no "
-            "events or a covariate separates them. Its value, standard error and test mean nothing."
+            f"The estimate of {_names(diverging, labels)} is diverging to infinity, as when a "
+            "group has no events or a covariate separates them. Its value, standard error and test "
+            "mean nothing."
         )
     if status is Status.ITERATION_LIMIT:
         notes.append(
@@ -31,14 +32,14 @@ def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
         variance = np.nan_to_num(np.diag(estimate.covariance), nan=np.inf)
         vague = _flagged(labels, variance >= 1e-3 * variance.max())
         notes.append(
-            f"The information matrix is singular: the data do not determine {_names(vague, labels)}. "
-            "Standard errors are unreliable; try a simpler model."
+            f"The information matrix is singular: the data do not determine "
+            f"{_names(vague, labels)}. Standard errors are unreliable; try a simpler model."
         )
     edge = _flagged(labels, estimate.boundary)
     if variances := [label for label in edge if label.role == "variance"]:
         notes.append(
-            f"The variance of {listing(label.term for label in variances)} is zero, on the boundary. "
-            "It has no standard error; the others remain valid."
+            f"The variance of {listing(label.term for label in variances)} is zero, on the "
+            "boundary. It has no standard error; the others remain valid."
         )
     if others := [label for label in edge if label.role != "variance"]:
         flat = all(label.term.startswith("step[") for label in others)
@@ -52,7 +53,7 @@ def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
     return notes
 
 
-def _flagged(labels: Sequence[Label], flags: np.ndarray) -> list[Label]:
+def _flagged(labels: Sequence[Label], flags: Iterable) -> list[Label]:
     return [label for label, flag in zip(labels, flags, strict=True) if flag]
 
 

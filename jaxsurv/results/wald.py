@@ -83,7 +83,7 @@ def parameter_table(estimate: Estimate, labels: Sequence[Label], level: float) -
 def display_table(
     rows: pd.DataFrame, level: float, ratio: str | None, *, tests: bool
 ) -> pd.DataFrame:
-    """Rows of `parameter_table` for a summary. With a `ratio`, the interval is for exp(estimate)."""
+    """Rows of `parameter_table` for a summary. With a `ratio`, intervals are of exp(estimate)."""
     rows = rows.set_index("term")
     table = rows[["estimate", "std_error", *(["statistic", "p_value"] if tests else [])]]
     table = table.set_axis(["estimate", "std. error", "z", "p"][: table.shape[1]], axis=1)

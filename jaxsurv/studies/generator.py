@@ -148,12 +148,15 @@ def _rows(generator: Bound) -> int:
         table = eqx.filter_eval_shape(Bound.__call__, generator, as_key(key_data(0)))
     except jax.errors.JAXTypeError as error:
         raise DataError(
-            "The generator cannot be compiled. Write it with jax.numpy and jax.random, use jnp.where "
-            f"in place of `if`, and give sizes as whole numbers. JAX says: {str(error).splitlines()[0]}"
+            "The generator cannot be compiled. Write it with jax.numpy and jax.random, use "
+            "jnp.where in place of `if`, and give sizes as whole numbers. "
+            f"JAX says: {str(error).splitlines()[0]}"
         ) from error
     except (TypeError, ValueError) as error:
         raise DataError(f"The generator failed at these values: {error}") from error
-    shapes = {getattr(c, "shape", ()) for c in table.values()} if isinstance(table, dict) else set()
+    shapes: set[tuple[int, ...]] = (
+        {np.shape(c) for c in table.values()} if isinstance(table, dict) else set()
+    )
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
         raise DataError("A generator must return a dict of flat arrays of one length.")
     if not 0 < shape[0] <= MOST_ROWS:
@@ -188,6 +191,6 @@ def _calibrate(generator: Bound, calibration: Calibration, target: float, tables
             return at(brentq(miss, -reach, reach, xtol=1e-3))
     low, high = sorted(miss(end) + target for end in (-reach, reach))
     raise DataError(
-        f"{calibration.target} = {target:g} cannot be reached: as {calibration.parameter!r} varies, "
-        f"it runs from {low:.3g} to {high:.3g}."
+        f"{calibration.target} = {target:g} cannot be reached: as {calibration.parameter!r} "
+        f"varies, it runs from {low:.3g} to {high:.3g}."
     )

@@ -139,7 +139,8 @@ class Method:
                 )
             if len(matches) > 1:
                 raise DataError(
-                    f"the estimand {name!r} must name its part: {listing(known[k] for k in matches)}."
+                    f"the estimand {name!r} must name its part: "
+                    f"{listing(known[k] for k in matches)}."
                 )
             found[name] = matches[0]
         if not found:
@@ -180,7 +181,7 @@ class _ModelRun(eqx.Module):
         estimate = self.estimator(design)
         aic = 2 * estimate.used.sum() - 2 * estimate.loglik
         derived = self.estimator.derived(estimate)
-        more = [*(derived[term] for term in self.derived)]
+        more: list[tuple] = [derived[term] for term in self.derived]
         more += [(value, jnp.nan) for value in (estimate.loglik, aic, estimate.iterations)]
         values, errors = jnp.array(more).T
         variance = jnp.where(estimate.boundary, jnp.nan, jnp.diag(estimate.covariance))

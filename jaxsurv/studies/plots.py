@@ -21,7 +21,7 @@ def zip_plot(ax: "Axes", rows: pd.DataFrame, level: float) -> None:
     rows = rows.assign(distance=(value - truth).abs() / reach).sort_values("distance")
     rows = rows.assign(centile=100 * (np.arange(len(rows)) + 0.5) / max(len(rows), 1))
     rows = rows.iloc[:: len(rows) // _MOST_LINES + 1]
-    colours = np.where(rows["distance"] > 1, "C3", "C0")
+    colours = np.where(rows["distance"] > 1, "C3", "C0").tolist()
     ax.hlines(rows["centile"], rows["conf_low"], rows["conf_high"], colors=colours, linewidth=0.6)
     ax.axhline(100 * level, color="0.3", linestyle="--", linewidth=0.8)
     if len(rows):

@@ -55,8 +55,8 @@ class Study:
         """The report as "text", "markdown" or "latex", with Monte Carlo errors in brackets."""
         check_choice("format", format, export.FORMATS)
         blocks: list[Any] = [
-            f"{self._config.title}: {self._config.replicates:,} replicates, seed {self._config.seed}. "
-            "Monte Carlo errors are in brackets."
+            f"{self._config.title}: {self._config.replicates:,} replicates, "
+            f"seed {self._config.seed}. Monte Carlo errors are in brackets."
         ]
         for scenario in self._config.scenarios:
             blocks += [

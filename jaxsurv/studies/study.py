@@ -138,7 +138,7 @@ def _warn_of_failures(replicates: pd.DataFrame) -> None:
     fits = replicates.drop_duplicates(["scenario", "method", "replicate"])
     if failed := int((~fits["converged"]).sum()):
         warn(
-            f"{failed:,} of {len(fits):,} fits did not converge. They are in the table of replicates "
-            "and in convergence_rate, and are left out of the other measures.",
+            f"{failed:,} of {len(fits):,} fits did not converge. They are in the table of "
+            "replicates and in convergence_rate, and are left out of the other measures.",
             FitWarning,
         )

@@ -38,7 +38,11 @@ def replicate_table(
         edge = own.pop("on_boundary", np.zeros(len(status))).astype(bool)
         estimate, error = own.pop("estimate"), own.pop("std_error")
         low, high = interval(estimate, error, scale, config.level)
-        columns = {"scenario": scenario.label, "method": method, "replicate": results["replicate"]}
+        columns: dict[str, Any] = {
+            "scenario": scenario.label,
+            "method": method,
+            "replicate": results["replicate"],
+        }
         columns |= {"parameter": estimand, "truth": truths[estimand], "estimate": estimate}
         columns |= {
             "std_error": error,
