@@ -1,5 +1,7 @@
 """Clusters and random terms, checked."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsurv.core.design import Design, Grouping
