@@ -1,0 +1,89 @@
+"""Maximum likelihood for the multinomial logit, with aliased columns left out."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.likelihoods.multinomial import log_probabilities, multinomial_expansion
+from jaxsurv.numerics.covariance import Assessment, assess
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.newton import newton
+from jaxsurv.numerics.scaling import Scaling
+
+# A column is aliased when the earlier ones leave less than this share of its sum of squares.
+_ALIASED = 1e-11
+
+
+class Multinomial(NamedTuple):
+    """A fitted multinomial logit. Under separation its probabilities are at their limits.
+
+    Attributes:
+        verdict: In the flattened coefficients of `columns`.
+        kept: False for aliased columns, whose coefficients are held at zero.
+    """
+
+    verdict: Assessment
+    scaling: Scaling
+    kept: Bool[Array, " columns"]
+    loglik: Float[Array, ""]
+
+    @property
+    def free(self) -> Bool[Array, " parameters"]:
+        """Which of the flattened coefficients were estimated."""
+        return jnp.tile(self.kept, self.verdict.point.size // self.kept.size)
+
+    def columns(self, x: Array) -> Float[Array, "*rows columns"]:
+        """An intercept, then the standardised covariates."""
+        return _with_intercept((x - self.scaling.centre) / self.scaling.scale)
+
+    def coefficients(self, point: Array | None = None) -> Float[Array, "contrasts columns"]:
+        """A point, by default the estimate, as coefficients of `columns`."""
+        point = self.verdict.point if point is None else point
+        return point.reshape(point.size // self.kept.size, self.kept.size)
+
+    def log_probabilities(self, x: Array, point: Array | None = None) -> Array:
+        """Of each category, at covariates on the user's scale."""
+        return log_probabilities(self.columns(x) @ self.coefficients(point).T)
+
+    def report(self, point: Array) -> Float[Array, " parameters"]:
+        """A point on the user's scale: for each contrast, the intercept and then the slopes."""
+        coefficients = self.coefficients(point)
+        slopes = coefficients[:, 1:] / self.scaling.scale
+        intercept = coefficients[:, 0] - slopes @ self.scaling.centre
+        return jnp.column_stack([intercept, slopes]).ravel()
+
+
+def fit_multinomial(
+    x: Float[Array, "rows terms"], response: Float[Array, "rows categories"]
+) -> Multinomial:
+    """Fit from zero. `x` has no intercept; rows whose response is all zero take no part."""
+    counted = response.sum(axis=1) > 0
+    scaling = Scaling.of(x, counted)
+    columns = _with_intercept(scaling.apply(x, counted))
+    kept = independent_columns(jnp.where(counted[:, None], columns, 0.0))
+    shape = (response.shape[1] - 1, kept.size)
+    free = jnp.tile(kept, shape[0])
+
+    def expansion(point: Array) -> Expansion:
+        return multinomial_expansion(point.reshape(shape), columns, response)
+
+    optimum = newton(expansion, jnp.zeros(free.size), free)
+    return Multinomial(assess(optimum, free), scaling, kept, optimum.expansion.value)
+
+
+def independent_columns(x: Float[Array, "rows columns"]) -> Bool[Array, " columns"]:
+    """Which standardised columns are not combinations of those before them."""
+    gram = x.T @ x
+    floor = _ALIASED * jnp.max(jnp.diag(gram))
+
+    def sweep(rest: Array, k: Array) -> tuple[Array, Array]:
+        keep = rest[k, k] > floor
+        return rest - jnp.outer(rest[k], rest[k]) / jnp.where(keep, rest[k, k], jnp.inf), keep
+
+    return jax.lax.scan(sweep, gram, jnp.arange(len(gram)))[1]
+
+
+def _with_intercept(x: Array) -> Array:
+    return jnp.concatenate([jnp.ones((*x.shape[:-1], 1), x.dtype), x], axis=-1)

@@ -1,0 +1,61 @@
+"""The multinomial logit. With two categories it is logistic regression for the first.
+
+The last category is the reference. A response holds each row's weight in each category, so it
+may be an indicator, a fractional E-step share, either times a case weight, or zero for padding.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.numerics.derivatives import Expansion
+
+
+def log_probabilities(logits: Float[Array, "*rows contrasts"]) -> Float[Array, "*rows categories"]:
+    """Each category's log probability, from its log odds against the last."""
+    reference = jnp.zeros((*logits.shape[:-1], 1), logits.dtype)
+    return jax.nn.log_softmax(jnp.concatenate([logits, reference], axis=-1))
+
+
+def multinomial_loglik(
+    coefficients: Float[Array, "contrasts columns"],
+    x: Float[Array, "rows columns"],
+    response: Float[Array, "rows categories"],
+) -> Float[Array, " rows"]:
+    """Each row's log-likelihood. `x` includes any intercept, and is finite in every row."""
+    return (response * log_probabilities(x @ coefficients.T)).sum(axis=-1)
+
+
+def multinomial_residuals(
+    coefficients: Array, x: Array, response: Array
+) -> Float[Array, "rows contrasts"]:
+    """Observed less expected: each row's derivative of the log-likelihood in its logits."""
+    probability = jnp.exp(log_probabilities(x @ coefficients.T))
+    return (response - response.sum(axis=-1, keepdims=True) * probability)[:, :-1]
+
+
+def multinomial_scores(
+    coefficients: Array, x: Array, response: Array
+) -> Float[Array, "rows parameters"]:
+    """Each row's score for the flattened coefficients."""
+    residuals = multinomial_residuals(coefficients, x, response)
+    return (residuals[:, :, None] * x[:, None, :]).reshape(x.shape[0], coefficients.size)
+
+
+def multinomial_expansion(coefficients: Array, x: Array, response: Array) -> Expansion:
+    """The summed log-likelihood with its derivatives in the flattened coefficients.
+
+    The closed form compiles sooner than autodiff, and stays exact as a probability nears one.
+    """
+    (rows, columns), contrasts = x.shape, coefficients.shape[0]
+    log_probability = log_probabilities(x @ coefficients.T)
+    probability, weight = jnp.exp(log_probability), response.sum(axis=-1, keepdims=True)
+    own, others = probability[:, :-1], probability @ (1 - jnp.eye(contrasts + 1, contrasts))
+    score = (response[:, :-1] - weight * own).T @ x
+    spread = jnp.where(jnp.eye(contrasts, dtype=bool), others[:, :, None], -own[:, None, :])
+    spread *= (weight * own)[:, :, None]
+    blocks = (spread[..., None] * x[:, None, None, :]).reshape(rows, contrasts**2 * columns).T @ x
+    information = blocks.reshape(contrasts, contrasts, columns, columns).transpose(0, 2, 1, 3)
+    return Expansion(
+        (response * log_probability).sum(), score.ravel(), information.reshape((score.size,) * 2)
+    )

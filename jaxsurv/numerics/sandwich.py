@@ -1,0 +1,70 @@
+"""The sandwich covariance of the root of estimating equations, which may be stacked in steps."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.numerics.derivatives import _ELEMENTS_PER_PASS
+
+
+class Clusters(Protocol):
+    """Independent units, such as a design's `Grouping`."""
+
+    def sum(self, values: Array) -> Array:
+        """Totals of `values` over each unit's rows."""
+
+
+def sandwich(
+    equations: Callable[[Array], Float[Array, "rows parameters"]],
+    point: Array,
+    clusters: Clusters | None = None,
+    free: Array | None = None,
+) -> Float[Array, "parameters parameters"]:
+    """The covariance of `point`, at which the rows of `equations` sum to zero.
+
+    Args:
+        equations: Each row's term of every equation, zero for padding. Stack the equations of
+            earlier steps with the last one's, and their uncertainty is carried through.
+        free: Which parameters were estimated; the others have zero variance.
+    """
+    terms = equations(point)
+    slope = jacobian(lambda at: equations(at).sum(axis=0), point, terms.shape[0])
+    return spread(terms @ bread(-slope, free).T, clusters)
+
+
+def jacobian(function: Callable[[Array], Array], point: Array, width: int = 1) -> Array:
+    """Of a vector function, by autodiff.
+
+    Args:
+        width: Rows in the function's intermediate arrays. When there are many, columns are
+            taken one at a time, so that memory does not grow with the parameters.
+    """
+    column = jax.linearize(function, point)[1]
+    basis = jnp.eye(point.size, dtype=point.dtype)
+    at_once = width * point.size**2 <= _ELEMENTS_PER_PASS
+    return (jax.vmap(column)(basis) if at_once else jax.lax.map(column, basis)).T
+
+
+def bread(information: Array, free: Array | None = None) -> Float[Array, "parameters parameters"]:
+    """The inverse of minus the equations' Jacobian, which need not be symmetric.
+
+    `terms @ bread.T` is each row's influence on the estimate.
+    """
+    free = jnp.ones(len(information), bool) if free is None else free
+    both = free[:, None] & free
+    block = jnp.where(both, information, jnp.eye(free.size))
+    size = jnp.abs(jnp.diag(block))
+    scale = jax.lax.rsqrt(jnp.where(size > 1e-280, size, 1.0))
+    scale = scale[:, None] * scale
+    return jnp.where(both, jnp.linalg.inv(block * scale) * scale, 0.0)
+
+
+def spread(
+    influence: Float[Array, "rows parameters"], clusters: Clusters | None = None
+) -> Float[Array, "parameters parameters"]:
+    """The sum of outer products over independent units: rows, unless they are in `clusters`."""
+    units = influence if clusters is None else clusters.sum(influence)
+    return units.T @ units
