@@ -1,0 +1,172 @@
+"""The partial likelihood, with separate weights for events and for risk sets (Cox 1972).
+
+    l(eta) = sum_i e_i eta_i - sum_i m_i log D_i,   D_i = sum_j (R[i, j] - f_i T[i, j]) w_j exp(eta_j)
+
+With Breslow's rule for ties, m = e and f = 0. With Efron's, T marks the d events tied with event i,
+f runs through 0, 1/d, ..., (d - 1)/d among them, and m is their mean weight. `Partial.loglik` is
+the definition, and can be differentiated in eta and in both weights. `Partial.at` gives the same
+derivatives in closed form.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.core.design import Design
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.risk_sets import RiskSets
+from jaxsurv.numerics.running import along_rows, running_sum
+
+TIES = ("efron", "breslow")
+
+# Within these limits the square of a risk-set sum neither overflows nor vanishes.
+_LARGEST_LOG_RISK, _SMALLEST_SUM = 300.0, 1e-150
+
+
+def risk_sets(design: Design) -> RiskSets:
+    """The risk sets of a design from `prepare(..., sort=True)`, with its strata and entry times."""
+    if not design.is_sorted:
+        raise ValueError("Risk sets need a design whose rows are sorted by stratum and time.")
+    stratum = None if design.strata is None else design.strata.code
+    return RiskSets.of(design.time, design.mask, stratum, design.entry)
+
+
+class Efron(NamedTuple):
+    """For each event, its fraction f, and one over the number tied with it; zero for other rows."""
+
+    fraction: Float[Array, " rows"]
+    share: Float[Array, " rows"]
+
+    @property
+    def event(self) -> Bool[Array, " rows"]:
+        """Which rows count among the tied."""
+        return self.share > 0
+
+
+class Partial(NamedTuple):
+    """The partial likelihood of one kind of event, as a function of the linear predictor.
+
+    Attributes:
+        event_weight: Zero for rows with no such event; may be fractional or negative.
+        risk_weight: Not negative, and zero for padding.
+        mean_weight: The m of the formula above.
+        efron: None with Breslow's rule.
+    """
+
+    sets: RiskSets
+    event_weight: Float[Array, " rows"]
+    risk_weight: Float[Array, " rows"]
+    mean_weight: Float[Array, " rows"]
+    efron: Efron | None = None
+
+    @classmethod
+    def of(
+        cls, sets: RiskSets, event_weight: Array, risk_weight: Array, ties: str = "breslow"
+    ) -> "Partial":
+        """Prepare for one of `TIES`. Efron's rule counts the rows whose event weight is not zero."""
+        if ties == "breslow":
+            return cls(sets, event_weight, risk_weight, event_weight)
+        event = jnp.where(event_weight != 0, 1.0, 0.0)
+        rank = running_sum(event, sets.leads)
+        share = event / jnp.maximum(rank[sets.last], 1)
+        efron = Efron((rank - 1) * share, share)
+        return cls(sets, event_weight, risk_weight, sets.tied(event_weight) * share, efron)
+
+    def loglik(self, eta: Float[Array, " rows"]) -> Float[Array, ""]:
+        """The log partial likelihood. `eta` must be finite, in padding too."""
+        return self.at(eta).loglik
+
+    def at(self, eta: Float[Array, " rows"]) -> "Evaluation":
+        """The sums from which everything at `eta` follows. What goes unused is never computed."""
+        present = self.risk_weight > 0
+        top = jax.lax.stop_gradient(jnp.max(eta, where=present, initial=-1e300))
+        shift = top - jnp.clip(top, 0.0, _LARGEST_LOG_RISK)
+        relative = jnp.exp(jnp.minimum(eta - shift, 2 * _LARGEST_LOG_RISK))
+        risk = self.risk_weight * relative
+        total = self.sum(risk)
+        total = jnp.where(total > _SMALLEST_SUM, total, 1.0)
+        steps = self.mean_weight / total
+        return Evaluation(self, eta - shift, shift, risk, total, steps, risk * self.exposure(steps))
+
+    def sum(self, values: Array) -> Array:
+        """`RiskSets.sum`, less Efron's fraction of the tied events."""
+        total = self.sets.sum(values)
+        if self.efron is None:
+            return total
+        tied = self.sets.tied(jnp.where(along_rows(self.efron.event, values), values, 0.0))
+        return total - along_rows(self.efron.fraction, values) * tied
+
+    def exposure(self, steps: Array) -> Array:
+        """The transpose of `sum`."""
+        total = self.sets.exposure(steps)
+        if self.efron is None:
+            return total
+        missed = self.sets.tied(along_rows(self.efron.fraction, steps) * steps)
+        return total - jnp.where(along_rows(self.efron.event, steps), missed, 0.0)
+
+
+class Evaluation(NamedTuple):
+    """A partial likelihood at one linear predictor. W below is minus its Hessian in eta.
+
+    Attributes:
+        eta: The linear predictor less `shift`, a constant that keeps its exponential in range.
+        risk: w exp(eta).
+        total: D, for every row.
+        steps: m / D.
+        expected: Each row's expected weighted number of events.
+    """
+
+    partial: Partial
+    eta: Float[Array, " rows"]
+    shift: Float[Array, ""]
+    risk: Float[Array, " rows"]
+    total: Float[Array, " rows"]
+    steps: Float[Array, " rows"]
+    expected: Float[Array, " rows"]
+
+    @property
+    def loglik(self) -> Float[Array, ""]:
+        """The log partial likelihood."""
+        own = self.partial
+        return jnp.sum(own.event_weight * self.eta - own.mean_weight * jnp.log(self.total))
+
+    @property
+    def score(self) -> Float[Array, " rows"]:
+        """The gradient in eta: weighted martingale residuals."""
+        return self.partial.event_weight - self.expected
+
+    @property
+    def hazard(self) -> Float[Array, " rows"]:
+        """Each row's part of the jump, at its time, of the cumulative hazard where eta is zero."""
+        return self.steps * jnp.exp(-self.shift)
+
+    def means(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        """The risk-weighted mean of `x` over the risk set at each row's time."""
+        return self.partial.sum(self.risk[:, None] * x) / self.total[:, None]
+
+    def information_times(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        """W x, at a cost of rows times columns."""
+        shared = self.partial.exposure(self.steps[:, None] * self.means(x))
+        return self.expected[:, None] * x - self.risk[:, None] * shared
+
+    def information(self, x: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
+        """x' W x."""
+        means, weight = self.means(x), self.partial.mean_weight
+        return x.T @ (self.expected[:, None] * x) - means.T @ (weight[:, None] * means)
+
+    def expansion(self, x: Float[Array, "rows columns"]) -> Expansion:
+        """Value, score and information in beta, where eta = x beta + offset."""
+        return Expansion(self.loglik, self.score @ x, self.information(x))
+
+    def schoenfeld(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        """x less its risk-set mean, unweighted. It has a meaning for events only."""
+        means, efron = self.means(x), self.partial.efron
+        if efron is not None:
+            means = self.partial.sets.tied(efron.share[:, None] * means)
+        return x - means
+
+    def score_residuals(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        """Each row's weighted part of the score in beta, compensator included."""
+        return self.partial.event_weight[:, None] * self.schoenfeld(x) - self.information_times(x)
