@@ -1,0 +1,61 @@
+"""The hazard of a gamma law, as a baseline."""
+
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.components.baseline import Baseline, baseline_label
+from jaxsurv.components.parametric import matching_level, zero
+from jaxsurv.core.estimate import Label
+from jaxsurv.numerics.incomplete_gamma import log_gamma_cumulative_hazard, log_gamma_density
+
+
+class Gamma(Baseline):
+    """The density is proportional to t ** (shape - 1) * exp(-rate * t).
+
+    It is fitted as the log of rate / shape, one over the mean, which is nearly uncorrelated with
+    the shape, and measured from the log time `pivot`, so that the fit is the same in any unit.
+    A multiple of a gamma hazard is not a gamma hazard, so the family has no `shifted`.
+    """
+
+    level: Array = eqx.field(default_factory=zero)
+    log_shape: Array = eqx.field(default_factory=zero)
+    pivot: Array = eqx.field(default_factory=zero)
+
+    def log_cumulative_hazard(self, time: Array) -> Array:
+        return self.log_hazards(self.tabulate(time))[0]
+
+    def started(self, time: Array, event: Array, mask: Array) -> Self:
+        pivot = -matching_level(jnp.log(time), event, mask)
+        return replace(self, level=jnp.zeros(()), log_shape=jnp.zeros(()), pivot=pivot)
+
+    def tabulate(self, time: Array) -> Array:
+        return jnp.log(time)
+
+    def log_hazards(self, table: Array) -> tuple[Array, Array]:
+        shape, log_rate = jnp.exp(self.log_shape), self.log_rate
+        value = log_gamma_cumulative_hazard(shape, log_rate + table)
+        return value, log_rate + log_gamma_density(shape, log_rate + table) + jnp.exp(value)
+
+    @property
+    def log_rate(self) -> Array:
+        """On the user's time scale."""
+        return self.level + self.log_shape - self.pivot
+
+    def vector(self) -> Array:
+        return jnp.stack([self.level, self.log_shape])
+
+    def with_vector(self, vector: Array) -> Self:
+        return replace(self, level=vector[0], log_shape=vector[1])
+
+    def report(self) -> Array:
+        return jnp.stack([self.log_rate, jnp.exp(self.log_shape)])
+
+    def labels(self) -> tuple[Label, ...]:
+        return baseline_label("log_rate"), baseline_label("shape", positive=True)
+
+    def describe(self) -> str:
+        return "gamma"
