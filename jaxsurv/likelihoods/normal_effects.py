@@ -1,0 +1,149 @@
+"""Integrate nested normal effects out of any per-row likelihood, by adaptive quadrature.
+
+The nodes follow a normal approximation to each outer cluster's joint posterior (Pinheiro and Chao
+2006), and stay fixed while derivatives are taken. The score and information are then the same
+rule applied to the identities of Louis (1982), and need only two derivatives of the likelihood.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsurv.core.errors import DataError
+from jaxsurv.likelihoods.nesting import Integrand as Integrand
+from jaxsurv.likelihoods.nesting import Nesting as Nesting
+from jaxsurv.likelihoods.nesting import Placement, posterior_mode
+from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.quadrature import gauss_hermite
+
+FEWEST_NODES = 3
+"""With fewer, fixed nodes cannot give the information even for a normal posterior."""
+
+SLACK = 1e-2
+"""For the maximiser: values on different nodes are comparable only up to the rule's error."""
+
+MOST_POINTS = 30_000_000
+
+_MOST_RECENTRINGS = 8
+
+
+class Posterior(NamedTuple):
+    """Moments of the standardised effects of each innermost cluster and its ancestors."""
+
+    mean: Float[Array, "effects leaves"]
+    covariance: Float[Array, "effects effects leaves"]
+
+
+def check_grid(rows: int, effects: int, nodes: int) -> None:
+    """Refuse a rule that is too coarse to differentiate, or too large to hold."""
+    if nodes < FEWEST_NODES:
+        raise DataError(f"This model needs at least {FEWEST_NODES} quadrature nodes, not {nodes}.")
+    if rows * nodes**effects > MOST_POINTS:
+        raise DataError(
+            f"{nodes} nodes for each of {effects} random effects, on {rows:,} rows, exceed the "
+            f"limit of {MOST_POINTS:,} quadrature points. Use fewer nodes or fewer effects."
+        )
+
+
+def place(integrand: Integrand, nesting: Nesting, nodes: int) -> Placement:
+    """Where the nodes go. It iterates, so it must stay outside of any derivative."""
+    placement = posterior_mode(integrand, nesting)
+    if nesting.levels[0] is None:
+        return placement
+    # Over many small inner clusters, skewness adds up and puts an outer effect's joint mode
+    # several standard deviations from its marginal mean.
+    spread = jnp.sqrt((placement.factor**2).sum(axis=1))
+
+    def recentre(state: tuple) -> tuple:
+        centre, _, count = state
+        mean = posterior(integrand, nesting, nodes, placement._replace(centre=centre)).mean
+        far = (jnp.abs(mean - centre) > spread) & (nesting.shares > 0)
+        return mean, far.any(), count + 1
+
+    first = (placement.centre, jnp.array(True), 0)
+    centre, *_ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _MOST_RECENTRINGS), recentre, first)
+    return placement._replace(centre=centre)
+
+
+def log_integrals(
+    integrand: Integrand, nesting: Nesting, nodes: int, placement: Placement | None = None
+) -> Float[Array, " clusters"]:
+    """Each outermost cluster's log marginal likelihood; zero for an empty one."""
+    placement = placement or place(integrand, nesting, nodes)
+    return nesting.outermost(_integrate(integrand, nesting, nodes, placement)[0])
+
+
+def expansion(
+    integrand: Callable[[Array], Integrand],
+    point: Array,
+    nesting: Nesting,
+    nodes: int,
+    weights: Array | float | None = None,
+) -> Expansion:
+    """Value, score and information of the marginal log-likelihood at `point`.
+
+    Args:
+        weights: For each outermost cluster's log-likelihood.
+    """
+    placement = place(integrand(point), nesting, nodes)
+
+    def total(moved: Array) -> Array:
+        values = log_integrals(integrand(moved), nesting, nodes, placement)
+        return (values if weights is None else weights * values).sum()
+
+    return expand(total, point, nesting.mask.size * nodes ** len(nesting.levels))
+
+
+def posterior(
+    integrand: Integrand, nesting: Nesting, nodes: int, placement: Placement | None = None
+) -> Posterior:
+    """The posterior moments of the effects, given each outermost cluster's rows."""
+    placement = placement or place(integrand, nesting, nodes)
+    _, log_probability = _integrate(integrand, nesting, nodes, placement)
+    probability = jnp.exp(log_probability).reshape(-1, 1, log_probability.shape[-1])
+    z = jnp.stack(jnp.broadcast_arrays(*_nodes(placement, nodes)), axis=-2)
+    z = z.reshape(-1, *placement.centre.shape)
+    mean = (probability * z).sum(axis=0)
+    return Posterior(mean, ((probability * (z - mean))[:, None] * (z - mean)[:, :, None]).sum(0))
+
+
+def _along(values: np.ndarray, effect: int, effects: int) -> np.ndarray:
+    """Values by node, laid along one effect's axis of the grid. Leaves take the last axis."""
+    return values.reshape([-1 if axis == effect else 1 for axis in range(effects + 1)])
+
+
+def _nodes(placement: Placement, nodes: int) -> list[Array]:
+    """Each effect on the grid, for each leaf; it varies along its own and its ancestors' axes."""
+    points, effects = gauss_hermite(nodes)[0], len(placement.centre)
+    return [
+        placement.centre[q]
+        + sum(placement.factor[q, k] * _along(points, k, effects) for k in range(q + 1))
+        for q in range(effects)
+    ]
+
+
+def _integrate(
+    integrand: Integrand, nesting: Nesting, nodes: int, placement: Placement
+) -> tuple[Array, Array]:
+    """Each leaf's share of its outermost cluster's log integral, and its log posterior by node."""
+    points, log_weights = gauss_hermite(nodes)
+    effects, z = len(nesting.levels), _nodes(placement, nodes)
+    shift = sum(
+        integrand.loading[:, q] * nesting.to_rows(z[q])[..., None, :] for q in range(effects)
+    )
+    assert isinstance(shift, jax.Array)
+    by_row = jax.vmap(integrand.row_loglik)(shift.reshape(-1, *shift.shape[-2:]))
+    values = nesting.from_rows(by_row).reshape(*[nodes] * effects, -1)
+
+    log_probability = jnp.zeros(())
+    for q in reversed(range(effects)):
+        log_weight = _along(log_weights + points**2 / 2, q, effects) - z[q] ** 2 / 2
+        terms = nesting.pooled(q, values) + log_weight + jnp.log(placement.factor[q, q])
+        integral = jax.nn.logsumexp(terms, axis=q, keepdims=True)
+        log_probability += terms - integral
+        values = integral * nesting.shares[q]
+    return values.ravel(), log_probability
