@@ -3,12 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxsurv.components.parameters import Parametrised
 from jaxsurv.core.estimate import Label
 
 
@@ -24,7 +23,7 @@ class Layout(NamedTuple):
     increments: Bool[Array, " parameters"]
 
 
-class Baseline(eqx.Module):
+class Baseline(Parametrised):
     """A baseline hazard. Subclass it and write `log_cumulative_hazard`.
 
     Array fields are unconstrained parameters, and the values given are the start values:
@@ -60,15 +59,6 @@ class Baseline(eqx.Module):
         value, slope = jax.jvp(self.log_cumulative_hazard, (table,), (jnp.ones_like(table),))
         return value, value + log_slope(slope)
 
-    def vector(self) -> Float[Array, " parameters"]:
-        """The parameters as one vector."""
-        return ravel_pytree(eqx.filter(self, eqx.is_inexact_array))[0]
-
-    def with_vector(self, vector: Array) -> Self:
-        """A copy with the parameters in `vector`."""
-        parameters, rest = eqx.partition(self, eqx.is_inexact_array)
-        return eqx.combine(ravel_pytree(parameters)[1](vector), rest)
-
     def layout(self) -> Layout:
         """Which entries of `vector` are in use, and which are constrained."""
         size = self.vector().size
@@ -91,19 +81,11 @@ class Baseline(eqx.Module):
 
     def labels(self) -> tuple[Label, ...]:
         """One label for each entry of `report`."""
-        terms = []
-        for path, leaf in jax.tree.leaves_with_path(eqx.filter(self, eqx.is_inexact_array)):
-            name = jax.tree_util.keystr(path).lstrip(".")
-            terms += [f"{name}[{i}]" for i in range(leaf.size)] if leaf.ndim else [name]
-        return tuple(baseline_label(term) for term in terms)
+        return tuple(baseline_label(term) for term in self.field_names())
 
     def nests_in(self, other: "Baseline") -> bool:
         """Whether every member of this family, as fitted, is a member of `other`'s."""
         return type(other) is type(self) and other.vector().size == self.vector().size
-
-    def describe(self) -> str:
-        """A few words for the summary."""
-        return type(self).__name__
 
 
 def baseline_label(term: str, positive: bool = False) -> Label:

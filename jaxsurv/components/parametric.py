@@ -10,14 +10,10 @@ from jax.nn import logsumexp
 from jaxtyping import Array
 
 from jaxsurv.components.baseline import Baseline, Layout, baseline_label
+from jaxsurv.components.parameters import zero
 from jaxsurv.core.estimate import Label
 from jaxsurv.numerics.scaling import Scaling
 from jaxsurv.numerics.splines import distinct_interior
-
-
-def zero() -> Array:
-    """A placeholder for a parameter that `started` will set."""
-    return np.zeros(())  # type: ignore[return-value]
 
 
 def matching_level(log_cumulative_hazard: Array, event: Array, mask: Array) -> Array:

@@ -1,0 +1,113 @@
+"""The interface of a frailty distribution."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from jaxsurv.components.parameters import Parametrised
+from jaxsurv.core.errors import DataError
+from jaxsurv.core.estimate import Label
+from jaxsurv.numerics.taylor import exp_series, taylor
+
+# A series whose terms cancel by more than this factor has too few digits left to use.
+_MOST_CANCELLATION = 1e4
+
+
+class FrailtyLaw(Parametrised):
+    """The law of a frailty Z that multiplies a cluster's hazards. Write `log_laplace`.
+
+    Array fields are unconstrained parameters, and the values given are the start values:
+
+        class Gamma(js.FrailtyLaw):
+            log_variance: jax.Array
+
+            def log_laplace(self, s):
+                variance = jnp.exp(self.log_variance)
+                return -jnp.log1p(variance * s) / variance
+
+    A cluster with D events needs the D-th derivative, which comes from power-series arithmetic.
+    That follows sums, products, quotients, powers, exp, log and `where`. The baseline sets the
+    level of the hazard, so fix the scale of Z, usually by a mean of one. The rest is optional.
+    """
+
+    whole_counts: ClassVar[bool] = True
+    """Whether `log_derivative` needs whole counts and a bound on them."""
+
+    count_limit: ClassVar[int] = 512
+    """The largest bound that it can take."""
+
+    @abc.abstractmethod
+    def log_laplace(self, s: Array) -> Array:
+        """log E exp(-s Z), elementwise."""
+
+    def log_derivative(self, count: Array, rate: Array, most: int) -> Array:
+        """log E Z^count exp(-rate Z): the log of the Laplace transform's unsigned derivative.
+
+        Args:
+            count: Events in each cluster, as floats.
+            rate: Its summed cumulative hazard, positive.
+            most: A bound on `count`. A law that needs it gives NaN for a count beyond it.
+        """
+        count, rate = jnp.broadcast_arrays(count, rate)
+        try:
+            value = jax.vmap(lambda *a: self._from_series(*a, most))(count.ravel(), rate.ravel())
+        except NotImplementedError as error:
+            raise DataError(
+                f"{type(self).__name__}.log_laplace uses {error}, whose high derivatives are not "
+                "known. Write it with arithmetic, powers, exp and log, or write log_derivative too."
+            ) from None
+        return within(count, most, value.reshape(count.shape))
+
+    def cost(self, most: int) -> int:
+        """About how many numbers `log_derivative` keeps for each cluster."""
+        return most**2
+
+    def posterior(self, count: Array, rate: Array, most: int) -> tuple[Array, Array]:
+        """The mean and variance of Z given a cluster's events and summed cumulative hazard."""
+        count, rate = jnp.broadcast_arrays(count, rate)
+        logs = self.log_derivative(jnp.stack([count, count + 1, count + 2]), rate, most + 2)
+        mean = jnp.exp(logs[1] - logs[0])
+        return mean, mean**2 * jnp.maximum(jnp.expm1(logs[2] - 2 * logs[1] + logs[0]), 0.0)
+
+    def kendall_tau(self) -> Float[Array, ""]:
+        """Kendall's tau of two members' failure times: 1 - 4 * integral of s L'(s)^2 (Oakes 1989)."""
+        grid, step = np.linspace(-5, 5, 401, retstep=True)
+        s = jnp.exp(2 * np.sinh(grid))
+        value, slope = jax.jvp(self.log_laplace, (s,), (s,))
+        return 1 - 8 * step * jnp.sum(np.cosh(grid) * (slope * jnp.exp(value)) ** 2)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws of Z, for simulation."""
+        raise DataError(f"To simulate from {type(self).__name__}, give it a method `sample`.")
+
+    def report(self) -> Float[Array, " reported"]:
+        """What users read: the variance of Z, then the parameters."""
+        variance = jax.grad(jax.grad(self.log_laplace))(jnp.zeros(()))
+        return jnp.append(jnp.where(jnp.isnan(variance), jnp.inf, variance), self.vector())
+
+    def labels(self, group: str) -> tuple[Label, ...]:
+        """One label for each entry of `report`."""
+        own = (Label("frailty", name, "other") for name in self.field_names())
+        return Label("variance", group, "variance", "log"), *own
+
+    def _from_series(self, count: Array, rate: Array, most: int) -> Array:
+        slope, bend = jax.jvp(jax.grad(self.log_laplace), (rate,), (jnp.ones_like(rate),))
+        # With this step the wanted coefficient is near one for a gamma law, so it stays in range.
+        size = jnp.maximum(count, 1.0)
+        step = jax.lax.stop_gradient(size / (-np.e * slope - size * bend / slope))
+        series = taylor(self.log_laplace, rate, -step, most)
+        series = jnp.where(jnp.arange(most + 1) <= count, series, 0.0)
+        both = exp_series(jnp.stack([series, jnp.abs(series)], axis=1))
+        coefficient, unsigned = both[count.astype(int)]
+        coefficient = jnp.where(unsigned < _MOST_CANCELLATION * coefficient, coefficient, jnp.nan)
+        return series[0] + jnp.log(coefficient) + gammaln(count + 1) - count * jnp.log(step)
+
+
+def within(count: Array, most: int, value: Array) -> Array:
+    """`value`, or NaN where `count` is not a whole number up to `most`."""
+    return value + jnp.where((count <= most) & (count == jnp.round(count)), 0.0, jnp.nan)
