@@ -14,8 +14,7 @@ from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Label
 from jaxsurv.numerics.taylor import exp_series, taylor
 
-# A series whose terms cancel by more than this factor has too few digits left to use.
-_MOST_CANCELLATION = 1e4
+_MOST_ROUNDING = 1e-8
 
 
 class FrailtyLaw(Parametrised):
@@ -100,12 +99,16 @@ class FrailtyLaw(Parametrised):
         # With this step the wanted coefficient is near one for a gamma law, so it stays in range.
         size = jnp.maximum(count, 1.0)
         step = jax.lax.stop_gradient(size / (-np.e * slope - size * bend / slope))
-        series = taylor(self.log_laplace, rate, -step, most)
-        series = jnp.where(jnp.arange(most + 1) <= count, series, 0.0)
-        both = exp_series(jnp.stack([series, jnp.abs(series)], axis=1))
-        coefficient, unsigned = both[count.astype(int)]
-        coefficient = jnp.where(unsigned < _MOST_CANCELLATION * coefficient, coefficient, jnp.nan)
-        return series[0] + jnp.log(coefficient) + gammaln(count + 1) - count * jnp.log(step)
+
+        def expanded(step: Array) -> Array:
+            series = taylor(self.log_laplace, rate, -step, most)
+            series = jnp.where(jnp.arange(most + 1) <= count, series, 0.0)
+            coefficient = exp_series(series)[count.astype(int)]
+            return series[0] + jnp.log(coefficient) + gammaln(count + 1) - count * jnp.log(step)
+
+        # Two steps round differently, which exposes a series whose terms cancel.
+        value, check = jax.vmap(expanded)(step * np.array([1.0, 0.97]))
+        return value + jnp.where(jnp.abs(value - check) < _MOST_ROUNDING, 0.0, jnp.nan)
 
 
 def within(count: Array, most: int, value: Array) -> Array:

@@ -88,7 +88,7 @@ class InverseGaussian(SpreadLaw):
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         variance = jnp.maximum(self.sd**2, 1e-12)
-        return variance * jax.random.wald(key, 1 / variance, shape)
+        return jax.random.wald(key, variance, shape) / variance
 
     def describe(self) -> str:
         return "inverse Gaussian"
