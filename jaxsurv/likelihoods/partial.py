@@ -1,6 +1,7 @@
 """The partial likelihood, with separate weights for events and for risk sets (Cox 1972).
 
-    l(eta) = sum_i e_i eta_i - sum_i m_i log D_i,   D_i = sum_j (R[i, j] - f_i T[i, j]) w_j exp(eta_j)
+    l(eta) = sum_i e_i eta_i - sum_i m_i log D_i
+    D_i = sum_j (R[i, j] - f_i T[i, j]) w_j exp(eta_j)
 
 With Breslow's rule for ties, m = e and f = 0. With Efron's, T marks the d events tied with event i,
 f runs through 0, 1/d, ..., (d - 1)/d among them, and m is their mean weight. `Partial.loglik` is
@@ -65,7 +66,7 @@ class Partial(NamedTuple):
     def of(
         cls, sets: RiskSets, event_weight: Array, risk_weight: Array, ties: str = "breslow"
     ) -> "Partial":
-        """Prepare for one of `TIES`. Efron's rule counts the rows whose event weight is not zero."""
+        """Prepare for one of `TIES`. Efron's rule counts rows whose event weight is not zero."""
         if ties == "breslow":
             return cls(sets, event_weight, risk_weight, event_weight)
         event = jnp.where(event_weight != 0, 1.0, 0.0)

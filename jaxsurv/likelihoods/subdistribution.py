@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsurv.core.design import CENSORED, Design, Grouping
+from jaxsurv.core.design import CENSORED, Design
 from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.risk_sets import Lingering, RiskSets, take
 from jaxsurv.numerics.running import previous, running_sum
@@ -22,6 +21,8 @@ class Censoring(NamedTuple):
         at_risk: The weight that could be censored at the row's time; one where there is none.
         before: The curve just before the row's time.
         after: The curve at the row's time.
+        informs: One where an event in this row counts towards the variance from that group's
+            curve. Every event depends on every curve, so None counts them all.
     """
 
     member: Float[Array, "rows groups"]
@@ -30,13 +31,14 @@ class Censoring(NamedTuple):
     at_risk: Float[Array, "rows groups"]
     before: Float[Array, "rows groups"]
     after: Float[Array, "rows groups"]
+    informs: Float[Array, "rows groups"] | None = None
 
     @classmethod
     def of(
         cls,
         design: Design,
         sets: RiskSets,
-        groups: Grouping | None = None,
+        member: Float[Array, "rows groups"] | None = None,
         *,
         events_first: bool = False,
     ) -> "Censoring":
@@ -46,8 +48,7 @@ class Censoring(NamedTuple):
             events_first: Whether a failure leaves before a censoring at the same time, as in R's
                 finegray. Otherwise it is still at risk of that censoring, as in R's crr.
         """
-        one = jnp.ones((design.time.size, 1))
-        member = one if groups is None else jax.nn.one_hot(groups.code, groups.size)
+        member = jnp.ones((design.time.size, 1)) if member is None else member
         weight = design.row_weight[:, None] * member
         censored = jnp.where((design.cause == CENSORED)[:, None], weight, 0.0)
         exposed = censored if events_first else weight
@@ -75,6 +76,7 @@ class Censoring(NamedTuple):
         sets = at.partial.sets
         assert sets.lingering is not None
         lingers, fade = sets.lingering
+        fade = fade if self.informs is None else fade * self.informs
         one = jnp.ones((len(x), 1))
         risks = at.risk[:, None] * jnp.hstack([one, x])
         steps = at.steps[:, None] * jnp.hstack([one, at.means(x)])

@@ -59,6 +59,38 @@ FROM_LOG_CUMULATIVE_HAZARD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "cumulative_hazard": np.exp,
 }
 
+# For each scale of an interval for a probability: the link, its derivative and its inverse.
+INTERVALS: dict[str, tuple[Callable, Callable, Callable]] = {
+    "log": (np.log, np.reciprocal, lambda z: np.exp(np.minimum(z, 0))),
+    "log-log": (
+        lambda p: np.log(-np.log(p)),
+        lambda p: 1 / (p * np.log(p)),
+        lambda z: np.exp(-np.exp(z)),
+    ),
+    "logit": (
+        lambda p: np.log(p / (1 - p)),
+        lambda p: 1 / (p - p**2),
+        lambda z: 1 / (1 + np.exp(-z)),
+    ),
+    "plain": (np.positive, np.ones_like, lambda p: np.clip(p, 0, 1)),
+}
+
+
+def probability_curves(
+    value: np.ndarray,
+    variance: np.ndarray,
+    level: float,
+    interval: str = "log",
+    causes: tuple[Any, ...] | None = None,
+) -> Curves:
+    """Probabilities with Wald intervals that are symmetric on one of the `INTERVALS` scales."""
+    link, slope, inverse = INTERVALS[interval]
+    with np.errstate(all="ignore"):
+        inside = np.clip(value, 0, 1)
+        spread = (np.sqrt(variance) * slope(inside)) ** 2
+        _, low, high, _ = Curves.from_link(link(inside), spread, inverse, level)
+    return Curves(value, np.minimum(low, value), np.maximum(high, value), causes)
+
 
 def check_times(times: Any, rows: int) -> np.ndarray:
     """The times to predict at, as a flat array in the order given. Durations become days."""
@@ -79,6 +111,15 @@ def check_times(times: Any, rows: int) -> np.ndarray:
             "predictions. Predict for fewer at once."
         )
     return checked
+
+
+def step_times(jumps: np.ndarray, end: float, most: int = 500) -> np.ndarray:
+    """Times at which to show a step function: zero, its jumps or `most` of them, and the end."""
+    jumps = np.unique(jumps)
+    if len(jumps) > most:
+        evenly = np.searchsorted(jumps, np.linspace(jumps[0], jumps[-1], most // 2))
+        jumps = jumps[np.union1d(evenly, np.linspace(0, len(jumps) - 1, most // 2).astype(int))]
+    return np.union1d(jumps, [0.0, end])
 
 
 def in_blocks(function: Callable[[Any, np.ndarray], Any], rows: Any, times: np.ndarray) -> Any:

@@ -1,15 +1,17 @@
 """Plots that every family shares. Each draws on the given or new axes, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.results.wald import critical_value
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_TICK_LABELS = 50
+_MOST_TICK_LABELS, _MOST_LEGEND_ENTRIES, _MOST_POINTS = 50, 12, 5000
 _LINE_STYLES = ("-", "--", ":", "-.")
 
 
@@ -55,8 +57,86 @@ def curves(
             band = line["time"], line["conf_low"], line["conf_high"]
             ax.fill_between(*band, color=colour, alpha=0.15, lw=0, step="post" if steps else None)
     ax.set(xlabel="Time", ylabel=ylabel, xlim=(0, None), ylim=(0, None))
-    if 0 < len(ax.get_legend_handles_labels()[1]) <= 12:
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
         ax.legend(frameon=False)
+    return ax
+
+
+def numbers_at_risk(
+    ax: "Axes", labels: Sequence[str], numbers: Callable[[np.ndarray], np.ndarray]
+) -> None:
+    """Write a line of `numbers(times)` for each label beneath the ticks of the time axis."""
+    if len(labels) > _MOST_LEGEND_ENTRIES:
+        return
+    low, high = ax.get_xlim()
+    ticks = np.array([tick for tick in ax.get_xticks() if max(low, 0) <= tick <= high])
+
+    def write(text: str, x: float, line: int, frame: Any, dx: float = 0, **style: Any) -> None:
+        place = (dx, -44 - 13 * line)
+        ax.annotate(text, (x, 0), place, frame, "offset points", va="top", size="small", **style)
+
+    write("At risk", 0, 0, "axes fraction", -22, ha="right", weight="bold")
+    for k, (label, row) in enumerate(zip(labels, numbers(ticks), strict=True)):
+        line, colour = k + bool(label), f"C{k % 10}" if label else "black"
+        write(literal(label), 0, line, "axes fraction", -22, ha="right", color=colour)
+        for tick, number in zip(ticks, row, strict=True):
+            write(f"{number:,.0f}", tick, line, ("data", "axes fraction"), ha="center")
+
+
+def stacked(
+    table: pd.DataFrame, title: str = "", end: float = 0.0, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The incidences of one row of a table from `Fit.predict`, each on top of the last."""
+    ax = axes(ax)
+    by_cause = table.groupby("cause", sort=False) if "cause" in table else [(None, table)]
+    time, heights, labels = (
+        np.append(np.unique(table["time"]), max(end, table["time"].max())),
+        [],
+        [],
+    )
+    for cause, line in by_cause:
+        height = line.drop_duplicates("time").sort_values("time")["estimate"].to_numpy()
+        heights.append(np.append(height, height[-1]))
+        labels.append(literal("failed" if cause is None else f"cause {cause}"))
+    ax.stackplot(time, heights, labels=labels, step="post", alpha=0.8, linewidth=0)
+    ax.set(xlabel="Time", ylabel="Cumulative incidence", xlim=(0, time[-1] or 1), ylim=(0, 1))
+    ax.set_title(literal(title))
+    ax.legend(frameon=False, loc="upper left", reverse=True)
+    return ax
+
+
+def trend(
+    time: np.ndarray,
+    clock: np.ndarray,
+    values: np.ndarray,
+    reference: float,
+    ylabel: str,
+    level: float = 0.95,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Points against `clock`, which increases with `time`, and their cubic trend with its band."""
+    reach, ax = critical_value(level), axes(ax)
+    shown = slice(None, None, 1 + len(values) // _MOST_POINTS)
+    ax.plot(clock[shown], values[shown], "o", color="0.45", markersize=3, alpha=0.5, mew=0)
+    ax.axhline(reference, color="C1", linestyle="--", linewidth=1)
+    knots, first = np.unique(clock, return_index=True)
+    if len(knots) > 4:
+        grid = np.linspace(knots[0], knots[-1], 100)
+        basis, on_grid = (np.vander((a - clock.mean()) / clock.std(), 4) for a in (clock, grid))
+        solver = np.linalg.pinv(basis)
+        weights = solver @ values
+        influence = solver * (values - basis @ weights)
+        curve = on_grid @ weights
+        reach *= np.sqrt((on_grid @ (influence @ influence.T) * on_grid).sum(axis=1))
+        ax.plot(grid, curve, color="C0")
+        ax.fill_between(grid, curve - reach, curve + reach, color="C0", alpha=0.15, lw=0)
+    if not np.array_equal(time, clock):
+        marks = np.interp(np.linspace(knots[0], knots[-1], 7), knots, time[first])
+        marks = np.unique([float(f"{mark:.2g}") for mark in marks])
+        marks = marks[(time.min() <= marks) & (marks <= time.max())]
+        ax.set_xticks(np.interp(marks, time[first], knots), [f"{mark:g}" for mark in marks])
+    ax.set(xlabel="Time", ylabel=literal(ylabel))
     return ax
 
 

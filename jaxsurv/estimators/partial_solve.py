@@ -1,0 +1,121 @@
+"""Maximise a partial likelihood in its coefficients, and say how it went."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.numerics.covariance import Assessment, assess
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.newton import Optimum, ascent, newton
+
+# The first step has no line search, so it may move no linear predictor by more than this.
+_FIRST_MOVE = 10.0
+_UNDETERMINED_VARIANCE = 1e20
+
+
+class Solved(NamedTuple):
+    """A maximised partial likelihood, in the coordinates of the `x` that was given.
+
+    Attributes:
+        verdict: Holds the coefficients, as `point`, and their model-based covariance.
+        null: The expansion at the start.
+    """
+
+    verdict: Assessment
+    loglik: Float[Array, ""]
+    iterations: Int[Array, ""]
+    null: Expansion
+
+
+def linear_predictor(x: Array, beta: Array, offset: Array | None) -> Array:
+    """x beta + offset."""
+    return x @ beta if offset is None else x @ beta + offset
+
+
+def expansion(
+    partial: Partial, x: Array, offset: Array | None, beta: Array, firth: Array | None = None
+) -> Expansion:
+    """Value, score and information at `beta`.
+
+    Args:
+        firth: Which coefficients Firth's penalty covers: half the log determinant of their
+            information (Heinze and Schemper 2001). The information returned is unpenalised.
+    """
+    if firth is None:
+        return partial.at(linear_predictor(x, beta, offset)).expansion(x)
+
+    def penalised(beta: Array) -> tuple[Array, Array]:
+        value, _, information = expansion(partial, x, offset, beta)
+        block = jnp.where(firth[:, None] & firth, information, jnp.eye(beta.size))
+        return value + jnp.log(jnp.diag(jnp.linalg.cholesky(block))).sum(), information
+
+    (value, information), score = jax.value_and_grad(penalised, has_aux=True)(beta)
+    return Expansion(value, score, information)
+
+
+def solve(
+    partial: Partial,
+    x: Float[Array, "rows terms"],
+    offset: Float[Array, " rows"] | None = None,
+    *,
+    free: Bool[Array, " terms"] | None = None,
+    start: Float[Array, " terms"] | None = None,
+    firth: Bool[Array, " terms"] | None = None,
+    max_iterations: int = 100,
+) -> Solved:
+    """Newton's method from zero, or from `start`. It has failed if there are no events.
+
+    Args:
+        x: Standardised, and zero for padding: see `Scaling.apply`.
+        free: Which coefficients to move.
+        firth: See `expansion`.
+    """
+    terms = x.shape[1]
+    asked = jnp.ones(terms, bool) if free is None else free
+    start = jnp.zeros(terms) if start is None else start
+    events = jnp.abs(partial.event_weight).sum()
+    reach = jnp.abs(x).max(axis=0)
+
+    def expand(beta: Array) -> Expansion:
+        return expansion(partial, x, offset, beta, firth)
+
+    def stage(state: tuple[Array, Array], limit: Array) -> tuple[tuple, tuple[Optimum, Array]]:
+        point, moving = state
+        optimum = newton(expand, point, moving, max_iterations=limit)  # type: ignore[arg-type]
+        # A column that never varies within a risk set has only rounding error for information.
+        informed = moving & (jnp.abs(jnp.diag(optimum.expansion.information)) > 1e-11 * events)
+        step, _ = ascent(optimum.expansion, informed)
+        step /= jnp.maximum(jnp.abs(x @ step).max() / _FIRST_MOVE, 1.0)
+        return (point + step, informed), (optimum, moving)
+
+    if terms == 0:
+        null = expand(start)
+        optimum, moving = Optimum(start, null, jnp.int32(0)), asked
+    else:
+        # Two stages share one compiled expansion, and the first keeps it for the tests of the null.
+        _, stages = jax.lax.scan(stage, (start, asked), jnp.array([1, max_iterations]))
+        null = jax.tree.map(lambda a: a[0], stages[0].expansion)
+        optimum, moving = jax.tree.map(lambda a: a[1], stages)
+
+    verdict, held = assess(optimum, moving), asked & ~moving
+    verdict = verdict._replace(
+        covariance=verdict.covariance + jnp.diag(jnp.where(held, _UNDETERMINED_VARIANCE, 0.0)),
+        diverging=moving & _diverging(optimum, verdict, reach) & (firth is None),
+        singular=verdict.singular | held.any(),
+        failed=verdict.failed | (events == 0),
+    )
+    return Solved(verdict, optimum.expansion.value, optimum.iterations, null)
+
+
+def _diverging(optimum: Optimum, verdict: Assessment, reach: Array) -> Array:
+    """Judged by each column's `reach` in the linear predictor, so that a rare level counts too."""
+    score = optimum.expansion.score
+    step, size = verdict.covariance @ score, jnp.abs(optimum.point) * reach
+    flat = score @ step < 1e-8
+    creeping = (jnp.abs(step) * reach > 0.1) | (jnp.diag(verdict.covariance) * reach**2 > 1e10)
+    # A continuous covariate that orders the failures exhausts the exponential before it flattens.
+    exhausted = (size.sum() > 100) & (size > 0.1 * size.max(initial=0.0))
+    return jnp.where(flat, creeping & (size > 5), exhausted)

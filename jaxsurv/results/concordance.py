@@ -1,0 +1,102 @@
+"""Harrell's concordance and its infinitesimal-jackknife standard error, in n log n."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Concordance(NamedTuple):
+    """How often, of two comparable rows, the one that fails first has the higher predicted risk.
+
+    The counts are of pairs within a stratum, each weighted by the product of its case weights.
+
+    Attributes:
+        estimate: A pair tied on risk counts a half.
+        tied_time: Pairs that fail together, and so are not compared, but differ in risk.
+        tied_both: Pairs that fail together and have the same risk.
+    """
+
+    estimate: float
+    std_error: float
+    concordant: float
+    discordant: float
+    tied_risk: float
+    tied_time: float
+    tied_both: float
+
+
+def concordance(
+    design: Any, event: np.ndarray, risk: np.ndarray, *, counts: bool = False
+) -> Concordance:
+    """Of the `risk` scores of a NumPy design's rows, for the failures in `event`.
+
+    Args:
+        counts: Whether a weight is a number of independent rows.
+    """
+    rows = design.mask
+    time, event = design.time[rows], event[rows]
+    weight = np.ones(len(time)) if design.weight is None else design.weight[rows]
+    rank = np.unique(risk[rows], return_inverse=True)[1]
+    entry = np.zeros(0) if design.entry is None else design.entry[rows]
+    clock = np.unique(np.append(time, entry), return_inverse=True)[1]
+
+    # One integer orders rows by stratum and time, with a failure before a censoring or an entry.
+    span = 2 * int(clock.max()) + 2
+    opens = span * (
+        0 * rank if design.strata is None else design.strata.code[rows].astype(np.int64)
+    )
+    stop = opens + 2 * clock[: len(time)] + ~event
+    start = opens if design.entry is None else opens + 2 * clock[len(time) :] + 1
+    own, closes = rank[event], opens[event] + span
+    failures = (stop[event], own, weight[event])
+
+    outlived_by = _by_rank(stop, rank, weight, stop[event] + 1, closes, own)
+    if design.entry is not None:
+        outlived_by -= _by_rank(start, rank, weight, stop[event], closes, own)
+    tied = _by_rank(*failures, stop[event], stop[event] + 1, own) @ weight[event]
+    pairs = _by_rank(*failures, start, stop, rank)[::-1]
+    pairs[:, event] += outlived_by
+
+    concordant, tied_risk, discordant = outlived_by @ weight[event]
+    total = concordant + tied_risk + discordant or np.nan
+    estimate = (concordant + tied_risk / 2) / total
+    influence = (pairs[0] + pairs[1] / 2 - estimate * pairs.sum(axis=0)) / total
+    if design.cluster is not None:
+        influence = np.bincount(design.cluster.code[rows], weight * influence)
+    else:
+        influence *= np.sqrt(weight) if counts else weight
+    ties = (tied[0] + tied[2]) / 2, max(tied[1] - (weight[event] ** 2).sum(), 0) / 2
+    found = (estimate, np.linalg.norm(influence), concordant, discordant, tied_risk, *ties)
+    return Concordance(*map(float, found))
+
+
+def _by_rank(
+    key: np.ndarray,
+    rank: np.ndarray,
+    weight: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    asked: np.ndarray,
+) -> np.ndarray:
+    """For each query, the weight with low <= key < high and a rank below, at and above `asked`.
+
+    The points are partitioned by one bit of their rank at a time, from the highest. A query
+    follows the part that agrees with its own rank, where its range stays contiguous.
+    """
+    order = np.argsort(key, kind="stable")
+    rank, weight, ends = rank[order], weight[order], np.searchsorted(key[order], [low, high])
+
+    def between(values: np.ndarray) -> np.ndarray:
+        totals = np.append(0.0, np.cumsum(values))
+        return totals[ends[1]] - totals[ends[0]]
+
+    everything, below = between(weight), np.zeros(len(asked))
+    for bit in reversed(range(int(max(rank.max(), asked.max())).bit_length())):
+        clear, is_set = (rank >> bit) & 1 == 0, (asked >> bit) & 1 == 1
+        below += is_set * between(weight * clear)
+        cleared = np.append(0, np.cumsum(clear))[ends]
+        ends = np.where(is_set, clear.sum() + ends - cleared, cleared)
+        order = np.argsort(~clear, kind="stable")
+        rank, weight = rank[order], weight[order]
+    equal = between(weight)
+    return np.stack([below, equal, everything - below - equal])
