@@ -152,26 +152,8 @@ class _Subjects(NamedTuple):
         """Curves that depend on every jump."""
         path = self.path
         jump = self.risk[:, None] * path.hazard
-        factor, pull, share, share_slope = _falls(jump.sum(axis=2), product_limit)
-        survival = _after_zero(np.cumprod(factor, axis=1), 1.0)
-        before = survival[:, :-1]
-        if kind == "survival":
-            value = survival[:, path.place]
-            found = [(value, self._variance(value, np.zeros_like(jump), pull))]
-        elif kind == "restricted_mean":
-            area = _after_zero(np.cumsum(before * np.diff(path.time, prepend=0.0), axis=1))
-            since = path.times - np.append(0.0, path.time)[path.place]
-            value = area[:, path.place] + survival[:, path.place] * since
-            found = [(value, self._variance(value, (pull * area[:, 1:])[..., None], pull))]
-        else:
-            found = []
-            for k, only in enumerate(np.eye(jump.shape[2])):
-                incidence = np.cumsum(before * share * jump[..., k], axis=1)
-                common = before * share_slope * jump[..., k] + pull * incidence
-                own = common[..., None] + (before * share)[..., None] * only
-                value = _after_zero(incidence)[:, path.place]
-                found.append((value, self._variance(value, own, pull)))
-        value, variance = np.stack(found, axis=-1)
+        curves = sensitivities(jump, path.time, path.times, kind, product_limit)
+        value, variance = np.stack([(c[0], self._variance(*c)) for c in curves], axis=-1)
         return value, variance
 
     def _variance(self, value: np.ndarray, own: np.ndarray, pull: np.ndarray) -> np.ndarray:
@@ -186,6 +168,35 @@ class _Subjects(NamedTuple):
     def _spread(self, slope: np.ndarray) -> np.ndarray:
         slope = slope.reshape(*slope.shape[:2], len(self.covariance))
         return ((slope @ self.covariance) * slope).sum(axis=2)
+
+
+def sensitivities(
+    jump: np.ndarray, time: np.ndarray, times: np.ndarray, kind: str, product_limit: bool = False
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The value, own and pull of survival, of the restricted mean, or of each cause's incidence.
+
+    They are shaped (rows, times), (rows, steps, causes) and (rows, steps).
+
+    Args:
+        jump: Of each row's cumulative hazards at `time`, shaped (rows, steps, causes).
+    """
+    place = np.searchsorted(time, times, side="right")
+    factor, pull, share, share_slope = _falls(jump.sum(axis=2), product_limit)
+    survival = _after_zero(np.cumprod(factor, axis=1), 1.0)
+    before = survival[:, :-1]
+    if kind == "survival":
+        return [(survival[:, place], np.zeros_like(jump), pull)]
+    if kind == "restricted_mean":
+        area = _after_zero(np.cumsum(before * np.diff(time, prepend=0.0), axis=1))
+        value = area[:, place] + survival[:, place] * (times - np.append(0.0, time)[place])
+        return [(value, np.broadcast_to((pull * area[:, 1:])[..., None], jump.shape), pull)]
+    found = []
+    for k, only in enumerate(np.eye(jump.shape[2])):
+        incidence = np.cumsum(before * share * jump[..., k], axis=1)
+        common = before * share_slope * jump[..., k] + pull * incidence
+        own = common[..., None] + (before * share)[..., None] * only
+        found.append((_after_zero(incidence)[:, place], own, pull))
+    return found
 
 
 def _falls(jump: np.ndarray, product_limit: bool) -> tuple[np.ndarray, ...]:
