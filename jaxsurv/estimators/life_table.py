@@ -20,7 +20,7 @@ from jaxsurv.numerics.running import previous, running_sum
 VARIANCES = ("greenwood", "aalen")
 
 SURVIVAL, AREA = 0, 1
-"""Columns of `LifeTable.curves`. The incidence of each cause follows, then its cumulative hazard."""
+"""Columns of `LifeTable.curves`. Each cause's incidence follows, then each one's hazard."""
 
 
 class Arrivals(NamedTuple):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design
 from jaxsurv.likelihoods.partial import Evaluation
@@ -16,7 +16,7 @@ class Jumps(NamedTuple):
     Attributes:
         hazard: For a subject whose covariates are `centre`.
         variance: Of `hazard`, were the coefficients known.
-        drift: Minus the derivative of `hazard` in the coefficients, on the user's scale.
+        drift: Minus the derivative of the jump in the coefficients, on the user's scale.
     """
 
     hazard: Float[Array, "*causes rows"]
@@ -27,9 +27,16 @@ class Jumps(NamedTuple):
     @classmethod
     def of(cls, at: Evaluation, x: Array, scaling: Scaling) -> "Jumps":
         """From the partial likelihood at its maximum, where `x` is standardised by `scaling`."""
-        hazard = at.hazard
-        drift = hazard[:, None] * at.means(x) * scaling.scale
-        return cls(hazard, hazard * jnp.exp(-at.shift) / at.total, drift, scaling.centre)
+        sets, unshift = at.partial.sets, jnp.exp(-at.shift)
+        parts = at.hazard, at.hazard * unshift / at.total
+        hazard, variance = (sets.leads * sets.tied(part) for part in parts)
+        drift = at.drift(x) * (unshift * scaling.scale)
+        return cls(hazard, variance, drift, scaling.centre)
+
+    @property
+    def present(self) -> Bool[Array, " rows"]:
+        """Which rows hold a part of any cause's jump, once the causes are stacked."""
+        return ((self.hazard != 0) | (self.variance != 0)).any(axis=0)
 
 
 class Steps(NamedTuple):
@@ -48,7 +55,7 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, design: Design, jumps: Jumps, offset: Array | float = 0.0) -> "Steps":
         """Place stacked `jumps` at the times of a sorted design."""
-        jumping = (jumps.hazard != 0).any(axis=0)
+        jumping = jumps.present
         stratum = jnp.int32(0) if design.strata is None else design.strata.code
         time, stratum = (jnp.where(jumping, column, 0) for column in (design.time, stratum))
         return cls(time, stratum, jumps, jnp.asarray(offset, float))

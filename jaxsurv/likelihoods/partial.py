@@ -19,6 +19,7 @@ from jaxsurv.core.design import Design
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.running import along_rows, running_sum
+from jaxsurv.numerics.sweep import Tail, sweep, swept_product
 
 TIES = ("efron", "breslow")
 
@@ -147,6 +148,14 @@ class Evaluation(NamedTuple):
         """The risk-weighted mean of `x` over the risk set at each row's time."""
         return self.partial.sum(self.risk[:, None] * x) / self.total[:, None]
 
+    def drift(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        """Minus the slope in beta of each time's total of `steps`, in that time's first row."""
+        sets, efron, ratio = self.partial.sets, self.partial.efron, self.steps / self.total
+        if not self._sweeps:
+            return sets.leads[:, None] * sets.tied(self.steps[:, None] * self.means(x))
+        factors = [ratio] if efron is None else [ratio, -efron.fraction * ratio]
+        return sweep(x, self._tails([sets.leads * sets.tied(factor) for factor in factors]))
+
     def information_times(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
         """W x, at a cost of rows times columns."""
         shared = self.partial.exposure(self.steps[:, None] * self.means(x))
@@ -154,6 +163,8 @@ class Evaluation(NamedTuple):
 
     def information(self, x: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
         """x' W x."""
+        if self._sweeps:
+            return self._swept_information(x)
         means, weight = self.means(x), self.partial.mean_weight
         return x.T @ (self.expected[:, None] * x) - means.T @ (weight[:, None] * means)
 
@@ -171,3 +182,33 @@ class Evaluation(NamedTuple):
     def score_residuals(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
         """Each row's weighted part of the score in beta, compensator included."""
         return self.partial.event_weight[:, None] * self.schoenfeld(x) - self.information_times(x)
+
+    @property
+    def _sweeps(self) -> bool:
+        """Whether each risk set is a stratum's later rows, and a loop over rows is quick."""
+        sets = self.partial.sets
+        return sets.entries is None and sets.lingering is None and jax.default_backend() == "cpu"
+
+    def _tails(self, factors: list[Array]) -> list[Tail]:
+        """S, the sum of risk * x to the stratum's end, and T, that over the tied events to come."""
+        sets, efron = self.partial.sets, self.partial.efron
+        tails = [Tail(self.risk, sets.closes, factors[0])]
+        if efron is not None:
+            tails.append(Tail(self.risk * efron.event, jnp.roll(sets.leads, -1), factors[1]))
+        return tails
+
+    def _swept_information(self, x: Array) -> Array:
+        """The means' part is a sum over times of a S S' - b (S T' + T S') + c T T'.
+
+        Summing it by parts makes each row's x a factor of its term, so one product gives it all.
+        """
+        sets, efron, risk = self.partial.sets, self.partial.efron, self.risk
+        ratio = self.steps / self.total
+        a = sets.so_far(ratio)
+        own, factors = a, [a]
+        if efron is not None:
+            b, c = (sets.tied(efron.fraction**power * ratio) for power in (1, 2))
+            own, factors = a + efron.event * (c - 2 * b), [a - efron.event * b, efron.event * c - b]
+        tails = self._tails([-2 * risk * factor for factor in factors])
+        product = swept_product(x, self.expected + own * risk * risk, tails)
+        return (product + product.T) / 2

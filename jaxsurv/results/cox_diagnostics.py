@@ -107,7 +107,7 @@ class Diagnostics:
         return {k: quadratic_form(score[v], covariance[np.ix_(v, v)]) for k, v in columns.items()}
 
     def clock(self, transform: str) -> np.ndarray:
-        """One of the `TRANSFORMS` of each row's time. As in R, it pools strata and is unweighted."""
+        """One of the `TRANSFORMS` of each row's time. As in R, it ignores strata and weights."""
         check_choice("transform", transform, TRANSFORMS)
         time, rows = self.design.time, self.design.mask
         if transform == "identity":

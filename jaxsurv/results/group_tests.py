@@ -24,7 +24,7 @@ RankTest = Callable[[Counts, int, float], tuple[np.ndarray, np.ndarray, np.ndarr
 def log_rank(counts: Counts, cause: int, rho: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Observed and expected failures of a cause, and the covariance of their difference.
 
-    Each time has the weight S(t-) ** rho, where S is the pooled curve (Harrington and Fleming 1982).
+    Each time has the weight S(t-) ** rho, with S the pooled curve (Harrington and Fleming 1982).
     """
     at_risk, events = counts.at_risk, counts.events[..., cause]
     size, failed = at_risk.sum(axis=1), events.sum(axis=1)

@@ -192,7 +192,7 @@ class LifeTableFit(Fit):
         return value[:, columns], curve_variance(value[:, columns], spread[:, columns])
 
     def _rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:
-        """A statistic with its degrees of freedom, and each group's observed and expected events."""
+        """A statistic with its degrees of freedom, and the observed and expected events."""
         if not isinstance(rho, Real) or not 0 <= rho < np.inf:
             raise DataError(f"rho must be a number that is not negative, not {rho!r}.")
         if reason := self._no_test():
@@ -245,8 +245,8 @@ class LifeTableFit(Fit):
         if not emptied.any():
             return []
         return [
-            f"Everyone at risk fails at time {table.time[emptied.argmax()]:g}, before others enter, "
-            "so survival is zero from then on. Start the curves later, by raising the entry times."
+            f"Everyone at risk fails at time {table.time[emptied.argmax()]:g}, before others "
+            "enter, so survival is zero from then on. Raise the entry times to start later."
         ]
 
     def _refuses(self, what: str) -> str | None:

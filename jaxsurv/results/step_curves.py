@@ -19,7 +19,7 @@ _CELLS_PER_BLOCK = 2**20
 
 def compact(steps: Steps) -> Steps:
     """`steps` in NumPy, with one entry for each stratum and time at which something jumps."""
-    kept = np.flatnonzero((np.asarray(steps.jumps.hazard) != 0).any(axis=0))
+    kept = np.flatnonzero(steps.jumps.present)
     time, stratum = np.asarray(steps.time)[kept], np.asarray(steps.stratum)[kept]
     leads = np.flatnonzero((np.diff(time, prepend=-1) != 0) | (np.diff(stratum, prepend=-1) != 0))
 
