@@ -22,9 +22,7 @@ def bfgs(loss: Objective, start: Array, max_iterations: int) -> tuple[Array, Arr
         maxiter=max_iterations,
         tol=_GRADIENT_TOLERANCE,
         linesearch="backtracking",  # The zoom search prints through host callbacks.
-        condition="armijo",
         linesearch_init="max",
-        decrease_factor=0.5,
         implicit_diff=False,
     )
     point, state = solver.run(start)
