@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsurv.core.design import Design, Names
+from jaxsurv.core.runtime import compiled
 
 
 class Status(IntEnum):
@@ -119,3 +120,9 @@ class Estimator(eqx.Module):
     def derived(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
         """Further named quantities for a study, each as a value and its standard error."""
         return {}
+
+
+@compiled
+def run_estimator(estimator: Estimator, design: Design) -> Estimate:
+    """The one compiled program behind every single fit."""
+    return estimator(design)

@@ -6,21 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, ParamSpec, TypeVar
 
-from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, FitWarning, suggestion, warn
-from jaxsurv.core.estimate import Estimate, Estimator
-from jaxsurv.core.runtime import compiled, double_precision
+from jaxsurv.core.estimate import Estimate, Estimator, run_estimator
+from jaxsurv.core.runtime import double_precision
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.results.fit import Fit
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Fit)
-
-
-@compiled
-def estimate(estimator: Estimator, design: Design) -> Estimate:
-    """The one compiled program behind every single fit."""
-    return estimator(design)
 
 
 @dataclass(frozen=True)
@@ -49,7 +42,7 @@ class Job(Generic[F]):
 
     def estimate(self) -> Estimate:
         """Run the estimator. A long fit may override this to show progress."""
-        return estimate(self.estimator, self.data.design)
+        return run_estimator(self.estimator, self.data.design)
 
 
 def model(plan: Callable[P, Job[F]]) -> Callable[P, F]:

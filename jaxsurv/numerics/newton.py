@@ -79,7 +79,8 @@ def newton(
     start: Array,
     free: Array | None = None,
     *,
-    max_iterations: int = 100,
+    max_iterations: int | Array = 100,
+    slack: float = 0.0,
     propose: Callable[[Optimum, Array], tuple[Array, Array]] | None = None,
     move: Callable[[Array, Array], Array] = jnp.add,
 ) -> Optimum:
@@ -92,6 +93,8 @@ def newton(
         expand: The objective's `Expansion` at a point.
         free: Which parameters to move; the others keep their start values.
         max_iterations: Limit on calls of `expand`.
+        slack: How far a trial may fall and still be accepted, for an objective whose quadrature
+            nodes move between calls.
         propose: Replaces `ascent`. Takes the best point so far and `free`.
         move: Takes a point and a step to the trial point, for steps that bend or are projected.
     """
@@ -101,7 +104,9 @@ def newton(
         best = state.best
         point = move(best.point, state.fraction * state.step)
         trial = Optimum(point, expand(point), best.iterations + 1)
-        accept = _is_finite(trial.expansion, free) & _ascends(best.expansion, trial.expansion)
+        accept = _is_finite(trial.expansion, free) & _ascends(
+            best.expansion, trial.expansion, slack
+        )
         accept |= best.iterations == 0
         best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
         best = best._replace(iterations=trial.iterations)
@@ -125,9 +130,9 @@ def newton(
     return jax.lax.while_loop(unfinished, iterate, first).best
 
 
-def _ascends(old: Expansion, new: Expansion) -> Array:
+def _ascends(old: Expansion, new: Expansion, slack: float) -> Array:
     # The last steps gain less than the rounding error of a long sum.
-    return new.value >= old.value - 1e-12 * (1 + jnp.abs(old.value))
+    return new.value >= old.value - slack - 1e-12 * (1 + jnp.abs(old.value))
 
 
 def _is_finite(expansion: Expansion, free: Array) -> Array:

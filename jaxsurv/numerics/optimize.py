@@ -31,6 +31,7 @@ class Problem(NamedTuple):
             Gauss-Seidel updates them in turn with the others.
         expand: Value, score and information of the objective; see `derivatives.expand`.
         expand_linear: The same in the increments themselves. Only PAVA needs it.
+        slack: See `newton`.
     """
 
     objective: Objective
@@ -40,6 +41,7 @@ class Problem(NamedTuple):
     spreads: Bool[Array, " parameters"]
     expand: Callable[[Array], Expansion]
     expand_linear: Callable[[Array], Expansion] | None = None
+    slack: float = 0.0
 
     @property
     def roots(self) -> Bool[Array, " parameters"]:
@@ -51,10 +53,11 @@ def optimize(
     problem: Problem,
     optimizer: str = "newton",
     constraint: str = "reparametrize",
-    max_iterations: int | None = None,
+    max_iterations: int | Array | None = None,
 ) -> Optimum:
     """Maximise `problem` with one of `OPTIMIZERS`, under one of `CONSTRAINTS`."""
-    limit = max_iterations or (100 if optimizer == "newton" else 1000)
+    usual = 100 if optimizer == "newton" else 1000
+    limit = usual if max_iterations is None else max_iterations
     if constraint == "pava":
         point, iterations = _with_pava(problem, optimizer, limit)
     elif constraint == "barrier":
@@ -66,11 +69,13 @@ def optimize(
     return Optimum(point, problem.expand(point), jnp.asarray(iterations, jnp.int32))
 
 
-def _newton_family(problem: Problem, optimizer: str, limit: int, pava: bool = False) -> Optimum:
+def _newton_family(
+    problem: Problem, optimizer: str, limit: int | Array, pava: bool = False
+) -> Optimum:
     roots = problem.spreads if pava else problem.roots
 
     def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
-        best = best._replace(expansion=_damped(best, roots))
+        best = best._replace(expansion=damped(best, roots))
         at_zero = problem.increments & (best.point <= 0)
         if pava:  # Hold an increment at zero while the score or the step pushes it below.
             free &= ~(at_zero & (best.expansion.score <= 0))
@@ -83,7 +88,7 @@ def _newton_family(problem: Problem, optimizer: str, limit: int, pava: bool = Fa
         return step, distance
 
     def move(point: Array, step: Array) -> Array:
-        point = _along_squares(point, step, roots)
+        point = along_squares(point, step, roots)
         if not pava:
             return point
         ordered = problem.increments & problem.free
@@ -98,12 +103,13 @@ def _newton_family(problem: Problem, optimizer: str, limit: int, pava: bool = Fa
         problem.start,
         problem.free,
         max_iterations=limit,
+        slack=problem.slack,
         propose=propose,
         move=move,
     )
 
 
-def _damped(best: Optimum, roots: Array) -> Expansion:
+def damped(best: Optimum, roots: Array) -> Expansion:
     """Curvature for a growing root as if in its square, and for a shrinking one as if in its log.
 
     In those coordinates the objective is close to concave, which halves the iterations. The
@@ -116,14 +122,14 @@ def _damped(best: Optimum, roots: Array) -> Expansion:
     return Expansion(value, score, information + jnp.diag(extra))
 
 
-def _along_squares(point: Array, step: Array, roots: Array) -> Array:
+def along_squares(point: Array, step: Array, roots: Array) -> Array:
     """Take a root's step in its square, unless the step heads for zero."""
     square = point**2 + 2 * point * step
     bend = roots & (square > 0.4 * point**2)
     return jnp.where(bend, jnp.sign(point) * jnp.sqrt(square), point + step)
 
 
-def _unconstrained(problem: Problem, optimizer: str, limit: int) -> tuple[Array, Array]:
+def _unconstrained(problem: Problem, optimizer: str, limit: int | Array) -> tuple[Array, Array]:
     if optimizer in ("newton", "gauss-seidel"):
         optimum = _newton_family(problem, optimizer, limit)
         return optimum.point, optimum.iterations
@@ -141,7 +147,7 @@ def _unconstrained(problem: Problem, optimizer: str, limit: int) -> tuple[Array,
     return problem.start + axes @ move, iterations
 
 
-def _with_barrier(problem: Problem, optimizer: str, limit: int) -> tuple[Array, Array]:
+def _with_barrier(problem: Problem, optimizer: str, limit: int | Array) -> tuple[Array, Array]:
     bounded = problem.increments & problem.free
 
     def solve(start: Array, weight: Array) -> tuple[Array, Array]:
@@ -162,7 +168,7 @@ def _with_barrier(problem: Problem, optimizer: str, limit: int) -> tuple[Array, 
     return point, iterations.sum()
 
 
-def _with_pava(problem: Problem, optimizer: str, limit: int) -> tuple[Array, Array]:
+def _with_pava(problem: Problem, optimizer: str, limit: int | Array) -> tuple[Array, Array]:
     assert problem.expand_linear is not None
     start = jnp.where(problem.increments, problem.start**2, problem.start)
     linear = problem._replace(expand=problem.expand_linear, start=start)

@@ -11,7 +11,7 @@ from jaxsurv.numerics.derivatives import Objective
 _GRADIENT_TOLERANCE = 1e-6
 
 
-def bfgs(loss: Objective, start: Array, max_iterations: int) -> tuple[Array, Array]:
+def bfgs(loss: Objective, start: Array, max_iterations: int | Array) -> tuple[Array, Array]:
     """Minimise `loss`; returns the point and the number of iterations."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # It announces that it is unmaintained.
@@ -29,7 +29,7 @@ def bfgs(loss: Objective, start: Array, max_iterations: int) -> tuple[Array, Arr
     return point, state.iter_num
 
 
-def lbfgs(loss: Objective, start: Array, max_iterations: int) -> tuple[Array, Array]:
+def lbfgs(loss: Objective, start: Array, max_iterations: int | Array) -> tuple[Array, Array]:
     """Minimise `loss`; returns the point and the number of iterations."""
     import optax
 
