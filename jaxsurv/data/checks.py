@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, DataWarning, check_choice, listing, warn
-from jaxsurv.data.table import Table, is_labels
-from jaxsurv.data.transforms import Categories, numeric
-
-# Text made only of whole numbers is taken for labels, such as stages, up to this many values.
-_MOST_NUMERAL_LEVELS = 12
+from jaxsurv.data.dates import BadCells, looks_like_dates
+from jaxsurv.data.table import Table
+from jaxsurv.data.transforms import HOLDS_DATES, Categories, numeric
 
 
 def complete_rows(
@@ -25,50 +23,45 @@ def complete_rows(
     if gaps:
         counts = ", ".join(f"{name!r} ({gap.sum():,})" for name, gap in gaps.items())
         if missing == "raise":
-            raise DataError(f"Values are missing in {counts}: {table.at(incomplete)}.")
+            raise DataError(
+                f"Values are missing in {counts}: {table.at(incomplete)}. Fill them in, or drop "
+                "those rows with missing='drop'."
+            )
         if incomplete.all():
             raise DataError(f"No row is complete: values are missing in {counts}.")
         share = f"{incomplete.sum():,} of {len(table):,} rows"
-        warn(f"{fate} {share} with a missing value in {counts}.", DataWarning)
+        message = f"{fate} {share} with a missing value in {counts}: {table.at(incomplete)}."
+        warn(message, DataWarning)
     return ~incomplete
 
 
-def finite_numbers(values: Any, text: str, table: Table, *, gaps: bool = False) -> np.ndarray:
-    """The value of the expression `text` as floats, finite unless `gaps` allows otherwise."""
-    if isinstance(values, Categories) or np.shape(values)[:1] != (len(table),):
+def finite_numbers(
+    values: Any, text: str, table: Table, *, gaps: bool = False, wide: bool = False
+) -> np.ndarray:
+    """The value of the expression `text` as floats, one for each row.
+
+    Args:
+        gaps: Whether they may be missing or infinite.
+        wide: Whether each row may have several, as in a spline basis.
+    """
+    shape = () if isinstance(values, Categories) else np.shape(values)
+    if (shape[:1] if wide else shape) != (len(table),):
         raise DataError(f"{text!r} must give a number for each row.")
-    if is_labels(values):
-        words = np.append(_as_numbers(values).isna(), False)[values.codes]
-        if words.any():
-            raise DataError(
-                f"{text!r} must be numeric, but holds {listing(values[words].unique(), 3)} in "
-                f"{table.at(words)}. Correct those cells, or empty them to mark them missing."
-            )
     try:
         numbers = numeric(values)
+    except BadCells as error:
+        if looks_like_dates(values):
+            raise DataError(f"{text!r} must be numeric, but {HOLDS_DATES}") from None
+        raise DataError(
+            f"{text!r} must be numeric, but holds {listing(values[error.flagged].unique(), 3)} in "
+            f"{table.at(error.flagged)}. Correct those cells, or empty them to mark them missing."
+        ) from None
     except DataError as error:
         raise DataError(f"{text!r} must be numeric, but {error}") from None
     if not gaps and not np.isfinite(numbers).all():
         bad = ~np.isfinite(numbers).reshape(len(table), -1).all(axis=1)
         raise DataError(f"{text!r} is infinite or undefined in {table.at(bad)}.")
     return numbers
-
-
-def refuse_numbers_as_text(name: str, table: Table) -> None:
-    """Stop a numeric column that arrived as text from silently becoming a factor."""
-    column = table.columns[name].remove_unused_categories()
-    numbers = _as_numbers(column)
-    words = np.asarray(numbers.isna())[column.codes]
-    if words.any() and words.mean() <= 0.5:
-        raise DataError(
-            f"Column {name!r} is mostly numbers, but holds {listing(column[words].unique(), 3)} in "
-            f"{table.at(words)}. Correct or empty those cells, or write C({name}) for labels."
-        )
-    if not words.any() and (len(numbers) > _MOST_NUMERAL_LEVELS or (numbers % 1 != 0).any()):
-        raise DataError(
-            f"Column {name!r} holds numbers as text. Write numeric({name}) to use them as "
-            f"numbers, or C({name}) to use them as labels."
-        )
 
 
 def check_rank(
@@ -81,6 +74,11 @@ def check_rank(
     """
     if not x.shape[1]:
         return
+    if x.shape[1] > len(x):
+        raise DataError(
+            f"The formula gives {x.shape[1]:,} columns, from {listing(names, 3)}, but there are "
+            f"only {len(x):,} rows. Use fewer terms, or merge levels."
+        )
     size = np.maximum(x.max(axis=0), -x.min(axis=0))
     x = x / np.where(size > 0, size, 1.0)
     if strata is not None:
@@ -93,21 +91,26 @@ def check_rank(
     if (constant := spread <= 1e-12 * np.sqrt(len(x))).any():
         where = " within every stratum" if strata is not None else ""
         raise DataError(
-            f"{listing(names[int(k)] for k in np.flatnonzero(constant))} is constant{where}, so its "
-            "effect cannot be estimated. Remove it from the formula."
+            f"{listing(names[int(k)] for k in np.flatnonzero(constant))} is constant{where}, so "
+            "its effect cannot be estimated. Remove it from the formula."
         )
     correlation = gram / spread / spread[:, None]
-    left = correlation.copy()
-    for k in range(len(left)):
-        if left[k, k] < 1e-11:
-            weights = np.linalg.lstsq(correlation[:k, :k], correlation[:k, k])[0]
-            others = listing(names[int(j)] for j in np.flatnonzero(np.abs(weights) > 1e-6))
-            raise DataError(
-                f"{names[k]!r} is collinear with {others}, so their effects cannot be told "
-                "apart. Remove one of them from the formula."
-            )
-        left[k + 1 :, k + 1 :] -= np.outer(left[k + 1 :, k], left[k, k + 1 :] / left[k, k])
+    if (k := _first_dependent(correlation)) is not None:
+        weights = np.linalg.lstsq(correlation[:k, :k], correlation[:k, k])[0]
+        others = listing(names[int(j)] for j in np.flatnonzero(np.abs(weights) > 1e-6))
+        within = " within strata" if strata is not None else ""
+        raise DataError(
+            f"{names[k]!r} is collinear with {others}{within}, so their effects cannot be told "
+            "apart. Remove one of them from the formula."
+        )
 
 
-def _as_numbers(column: pd.Categorical) -> pd.Index:
-    return pd.to_numeric(column.categories.astype(object), errors="coerce")
+def _first_dependent(correlation: np.ndarray) -> int | None:
+    """The first column that earlier ones explain, from a Cholesky factor built up to it."""
+    factor = np.zeros_like(correlation)
+    for k in range(len(factor)):
+        left = correlation[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if left[0] < 1e-11:
+            return k
+        factor[k:, k] = left / np.sqrt(left[0])
+    return None

@@ -9,10 +9,11 @@ import pandas as pd
 from jaxsurv.core.design import Names
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.checks import complete_rows, finite_numbers
-from jaxsurv.data.covariates import INTERCEPT, Covariates
+from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Formula
 from jaxsurv.data.levels import Groups
+from jaxsurv.data.syntax import column_expression
 from jaxsurv.data.table import Table, as_frame
 
 
@@ -25,7 +26,7 @@ class RandomCoding(NamedTuple):
     @property
     def intercept(self) -> bool:
         """Whether the groups differ in their level."""
-        return INTERCEPT in self.effects.terms
+        return () in self.effects.products
 
     @property
     def slopes(self) -> Covariates:
@@ -74,7 +75,7 @@ class Coding:
     def offset(self, table: Table) -> np.ndarray | None:
         """The sum of the formula's offsets."""
         texts = self.formula.offsets
-        values = [finite_numbers(evaluate(text, table.columns), text, table) for text in texts]
+        values = [finite_numbers(evaluate(text, table), text, table) for text in texts]
         return np.sum(values, axis=0) if values else None
 
     def predictors(self, parts: tuple[str, ...] = ()) -> tuple[str, ...]:
@@ -98,7 +99,7 @@ class Coding:
             if groups:
                 raise DataError("A prediction for known clusters needs data that name them.")
             data = pd.DataFrame({name: [self.typical[name]] for name in needed}, index=[0])
-        frame = as_frame(data)
+        frame = as_frame(data, " + ".join([self.formula.text, *map(column_expression, needed)]))
         if not len(frame):
             raise DataError("The data to predict for have no rows.")
         table = Table.of(frame, needed)

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,14 +13,18 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, listing, suggestion
 from jaxsurv.data import transforms
-from jaxsurv.data.checks import finite_numbers, refuse_numbers_as_text
+from jaxsurv.data.checks import finite_numbers
+from jaxsurv.data.columns import Column, is_labels
 from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.labels import refuse_numbers_as_text
 from jaxsurv.data.levels import factorize, positions
-from jaxsurv.data.table import Column, Table, is_labels, plain
+from jaxsurv.data.syntax import display_name
+from jaxsurv.data.table import Table
 from jaxsurv.data.terms import MOST_COLUMNS, Term
 from jaxsurv.data.transforms import Categories, Contrast
 
 INTERCEPT = "Intercept"
+MOST_CELLS = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -43,18 +48,20 @@ class Factor:
     def learn(cls, text: str, table: Table) -> "Factor":
         """Find out what kind of thing `text` is in `table`."""
         state: dict = {}
-        values, name = evaluate(text, table.columns, state), text.strip("`")
+        values, name = evaluate(text, table, state), display_name(text)
         if np.shape(getattr(values, "values", values))[:1] != (len(table),):
             raise DataError(f"The term {text!r} must give one value for each row.")
         if not is_labels(values) and not isinstance(values, Categories):
             width = range(1, values.shape[1] + 1) if values.ndim > 1 else ()
             return cls(text, tuple(f"{name}[{k}]" for k in width) or (name,), state)
-        if name in table.text:
-            refuse_numbers_as_text(name, table)
+        for column in table.text.intersection(variables(text)):
+            if values is table.columns[column]:
+                refuse_numbers_as_text(column, table)
         coded = values if isinstance(values, Categories) else Categories(values, Contrast(), None)
         levels = factorize(coded.values)[1]
         if coded.levels is not None:
-            levels = [plain(level) for level in coded.levels if plain(level) in levels]
+            listed = positions(np.array(coded.levels, object), levels)
+            levels = [levels[k] for k in dict.fromkeys(listed) if k >= 0]
         if not 2 <= len(levels) <= MOST_COLUMNS:
             problem = "is constant" if len(levels) < 2 else f"has {len(levels):,} levels"
             raise DataError(
@@ -71,11 +78,12 @@ class Factor:
             range(indicators, len(self.names)) if reduced or not indicators else range(indicators)
         )
 
-    def block(self, table: Table) -> np.ndarray:
-        """The columns for the rows of `table`, checked."""
-        values = evaluate(self.text, table.columns, self.state)
+    def block(self, table: Table) -> Callable[[int], np.ndarray]:
+        """Each column for the rows of `table`, by its number. The values are checked."""
+        values = evaluate(self.text, table, self.state)
         if self.levels is None:
-            return finite_numbers(values, self.text, table).reshape(len(table), -1)
+            numbers = finite_numbers(values, self.text, table, wide=True)
+            return numbers.reshape(len(table), -1).T.__getitem__
         values = values.values if isinstance(values, Categories) else values
         code = positions(values, self.levels)
         if (code < 0).any():
@@ -83,7 +91,8 @@ class Factor:
                 f"{self.text!r} is {listing(pd.unique(np.asarray(values)[code < 0]))} in "
                 f"{table.at(code < 0)}, but the model knows only {listing(self.levels, 20)}."
             )
-        return self._by_level()[code]
+        by_level = self._by_level()
+        return lambda column: by_level[:, column][code]
 
     def traced_block(self, columns: Mapping[str, Column], relearn: bool) -> Any:
         """The columns for traced rows, unchecked. An unknown level gives NaN."""
@@ -130,10 +139,13 @@ class Covariates:
                         f"{':'.join(term)!r} takes the design past {MOST_COLUMNS:,} columns."
                     )
                 products += [product[::-1] for product in itertools.product(*choices[::-1])]
-            owners += [":".join(t.strip("`") for t in term) or INTERCEPT] * (
+            owners += [":".join(map(display_name, term)) or INTERCEPT] * (
                 len(products) - len(owners)
             )
-        return cls(factors, tuple(products), tuple(owners))
+        learned = cls(factors, tuple(products), tuple(owners))
+        if twins := [name for name, count in Counter(learned.names).items() if count > 1]:
+            raise DataError(f"Several coefficients would be named {twins[0]!r}; rename a column.")
+        return learned
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -153,26 +165,31 @@ class Covariates:
 
     def matrix(self, table: Table) -> np.ndarray:
         """The matrix for the rows of `table`, which must have no missing values."""
+        if len(table) * len(self.products) > MOST_CELLS:
+            raise DataError(
+                f"{len(table):,} rows by {len(self.products):,} columns exceed the limit of "
+                f"{MOST_CELLS:,} cells. Write a factor with many levels as strata() or (1 | g)."
+            )
         blocks = [factor.block(table) for factor in self.factors]
         return self._assemble(blocks, np.ones(len(table)))
 
     def traced_matrix(self, columns: Mapping[str, Column], *, relearn: bool = True) -> Any:
         """The matrix for traced numeric columns. With `relearn`, they set the knots and scales."""
         first = next(iter(columns.values()))
-        blocks = [factor.traced_block(columns, relearn) for factor in self.factors]
+        blocks = [factor.traced_block(columns, relearn).T.__getitem__ for factor in self.factors]
         return self._assemble(blocks, transforms.namespace(first).ones(len(first)))
 
-    def _assemble(self, blocks: list, ones: Any) -> Any:
+    def _assemble(self, blocks: list[Callable], ones: Any) -> Any:
         xp = transforms.namespace(ones)
-        columns = [math.prod((blocks[k][:, j] for k, j in p), start=ones) for p in self.products]
+        columns = [math.prod((blocks[k](j) for k, j in p), start=ones) for p in self.products]
         return xp.stack(columns).T if columns else xp.zeros((len(ones), 0))
 
 
 @functools.lru_cache(maxsize=256)
 def _full_rank(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]) -> list[list]:
     """For each term, its products of (factor, whether contrasts replace its indicators)."""
-    if not any(categorical):
-        return [[[(k, False) for k in term]] for term in terms]
+    if not any(categorical) or (() in terms and max(map(len, terms)) == 1):
+        return [[[(k, categorical[k]) for k in term]] for term in terms]
     import formulaic
 
     # formulaic decides this from the kinds of the factors alone, so a stand-in table will do.
@@ -192,14 +209,16 @@ def _full_rank(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]
 
 
 def _contrasts(name: str, levels: list, contrast: Contrast) -> tuple[np.ndarray, list[str]]:
+    base = 0 if contrast.base is None else positions(np.array([contrast.base], object), levels)[0]
+    kind = transforms.CONTRASTS[contrast.name]
+    if contrast.base is not None and (base < 0 or kind != "treatment"):
+        hint = suggestion(contrast.base, levels) if base < 0 else "This contrast has none."
+        raise DataError(f"{name!r} cannot have the reference {contrast.base!r}. {hint}")
+    if kind == "treatment":  # The commonest case spares the import of formulaic.
+        others = [k for k in range(len(levels)) if k != base]
+        return np.eye(len(levels))[:, others], [f"{name}[T.{levels[k]}]" for k in others]
     from formulaic.transforms.contrasts import ContrastsRegistry
 
-    options = {} if contrast.base is None else {"base": plain(contrast.base)}
-    if options and (options["base"] not in levels or "treatment" not in contrast.name.lower()):
-        raise DataError(
-            f"{name!r} cannot have the reference {contrast.base!r}. "
-            f"{suggestion(contrast.base, levels)}"
-        )
-    coder = getattr(ContrastsRegistry, transforms.CONTRASTS[contrast.name])(**options)
+    coder = getattr(ContrastsRegistry, kind)()
     matrix, pattern = coder.get_coding_matrix(levels), coder.get_factor_format(levels)
     return np.asarray(matrix, float), [pattern.format(name=name, field=c) for c in matrix.columns]

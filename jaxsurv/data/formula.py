@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxsurv.core.errors import DataError, check_choice
-from jaxsurv.data.expressions import QUOTED, evaluate, variables
-from jaxsurv.data.scanner import arguments, call, split
-from jaxsurv.data.terms import Term, expand_terms
+from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.scanner import NAME, arguments, call, masked, split
+from jaxsurv.data.terms import MOST_COLUMNS, Term, expand_terms
+from jaxsurv.data.transforms import constants
 
 LONGEST_FORMULA = 20_000
 
 _SURV_KEYWORDS = ("time", "time2", "event", "type", "censored", "unknown")
+_SURV_TYPES = ("right", "counting", "mstate", "interval", "interval2")
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def parse(text: Any, columns: tuple[str, ...] = (), *, outcome: bool = True) -> 
         raise DataError(
             f"The formula has {len(text):,} characters; the limit is {LONGEST_FORMULA:,}."
         )
-    return _parse(text.replace("\n", " ").strip(), columns, outcome)
+    return _parse(re.sub(r"[\r\n]", " ", text).strip(), columns, outcome)
 
 
 @functools.lru_cache(maxsize=256)
@@ -114,20 +116,30 @@ def _parse(text: str, columns: tuple[str, ...], with_outcome: bool) -> Formula:
 
     taken = [*(e for found in special.values() for e in found), *(e for r in random for e in r.by)]
     used = {*(outcome.variables if outcome else ()), *(v for e in taken for v in variables(e))}
-    others = "+".join(f"`{name}`" for name in columns if name not in used) or "1"
-    ordinary = [
-        piece.replace(".", f"({others})") if piece.strip("+ ") == "." else piece
-        for piece in ordinary
-    ]
+    algebra = "".join(ordinary).strip().removeprefix("+") or "1"
+    algebra = _without_dot(algebra, [name for name in columns if name not in used], with_outcome)
     return Formula(
         text,
         outcome,
-        expand_terms("".join(ordinary).strip().removeprefix("+") or "1"),
+        expand_terms(algebra),
         tuple(special["strata"]),
         tuple(special["offset"]),
         next(iter(special["cluster"]), None),
         tuple(random),
     )
+
+
+def _without_dot(text: str, others: list[str], is_main: bool) -> str:
+    """Spell out a dot that stands alone as a term."""
+    dots = [m.start() for m in re.finditer(r"(?<![\w.])\.(?![\w.])", masked(text))]
+    if dots and not is_main:
+        raise DataError(f"A dot stands for columns only in the main formula, not in {text!r}.")
+    if dots and len(dots) * len(others) > 2 * MOST_COLUMNS:
+        raise DataError(f"A dot stands for {len(others):,} columns; the limit is {MOST_COLUMNS:,}.")
+    for place in reversed(dots):
+        spelled = " + ".join(f"`{name}`" for name in others) or "1"
+        text = f"{text[:place]}({spelled}){text[place + 1 :]}"
+    return text
 
 
 def _outcome(text: str) -> Outcome:
@@ -139,16 +151,21 @@ def _outcome(text: str) -> Outcome:
     for argument in arguments(inside):
         if match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.+)", argument):
             check_choice("Surv's argument", match[1], _SURV_KEYWORDS)
+            if match[1] in named:
+                raise DataError(f"{text!r} gives {match[1]}= twice.")
             named[match[1]] = match[2]
         else:
             given.append(argument)
-    given += [named[key] for key in ("time", "time2", "event") if key in named]
-    if not 1 <= len(given) <= 3:
+    # As in R, named arguments take their places first, and the others fill the rest in order.
+    loose = iter(given)
+    placed = [named.get(key) or next(loose, None) for key in ("time", "time2", "event")]
+    given = [argument for argument in placed if argument is not None]
+    if placed[0] is None or "" in given or next(loose, None) is not None:
         raise DataError(f"Write Surv(time, status) or Surv(start, stop, status), not {text!r}.")
     kind = _codes(named.get("type", "'right'"))[0]
-    check_choice("type", kind, ("right", "counting", "interval", "interval2"))
+    check_choice("type", kind, _SURV_TYPES)
     if kind.startswith("interval"):
-        if len(given) != 2:
+        if len(given) != 2 or named.keys() & {"censored", "unknown"}:
             raise DataError("Write interval censoring as Surv(lower, upper, type='interval').")
         return Outcome(given[0], upper=given[1])
     entry = given.pop(0) if len(given) == 3 else None
@@ -165,14 +182,19 @@ def _codes(text: str) -> tuple[Any, ...]:
     if variables(text):
         raise DataError(f"In Surv, put quotes around a code that is a word: '{text}'.")
     value = evaluate(text, {})
-    return tuple(value) if isinstance(value, list) else (value,)
+    codes = constants(*value) if isinstance(value, list) else constants(value)
+    if not codes:
+        raise DataError(f"In Surv, {text!r} gives no code.")
+    return tuple(codes)
 
 
 def _random_terms(inside: str) -> list[RandomTerm]:
     effects, *rest = split(inside, "|")
     path = split(rest[-1][1:], "/")
     levels = [[name.lstrip("/:").strip() for name in split(level, ":")] for level in path]
-    if len(rest) > 1 or not effects.strip() or not all(all(level) for level in levels):
+    # (1 | a * b) must not be taken for the groups that the product of two numbers forms.
+    is_name = (NAME.fullmatch(masked(n)) or (call(n) or [""])[0] for level in levels for n in level)
+    if len(rest) > 1 or not effects.strip() or not all(is_name):
         raise DataError(
             f"The random term ({inside}) is not supported. Write (1 | g), (1 | a/b) or (1 + x | g)."
         )
@@ -183,7 +205,7 @@ def _random_terms(inside: str) -> list[RandomTerm]:
 
 
 def _refuse_buried_specials(piece: str) -> None:
-    bare = QUOTED.sub("", piece)
+    bare = masked(piece)
     if re.search(r"\bfrailty[\w.]*\s*\(", bare):
         raise DataError(f"Write a frailty as a random term, (1 | id), not as {piece!r}.")
     if re.search(r"\b(strata|offset|cluster)\s*\(", bare) or len(split(piece, "|")) > 1:

@@ -1,5 +1,7 @@
 """Labels as integer codes, the same way at fitting and at prediction."""
 
+import re
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,25 +9,60 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError
+from jaxsurv.data.columns import Column, is_labels, plain
 from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.data.table import Column, Table, is_labels, plain
+from jaxsurv.data.syntax import display_name
+from jaxsurv.data.table import Table
 from jaxsurv.data.transforms import Categories
 
 
 def factorize(column: Column) -> tuple[np.ndarray, list[Any]]:
     """Codes from zero and the labels in use: in the declared order, or else sorted."""
-    codes, labels = pd.factorize(column, sort=True)
-    labels = np.asarray(labels)
+    if is_labels(column):
+        codes, used = _ranks(column.codes)
+        has_gaps = int(used[0] < 0) if len(used) else 0
+        codes, labels = codes - has_gaps, np.asarray(column.categories)[used[has_gaps:]]
+    else:
+        codes, labels = _ranks(np.asarray(column))
+    if labels.dtype.kind == "f" and np.all((labels == np.floor(labels)) & (abs(labels) < 2**53)):
+        labels = labels.astype(np.int64)
     return codes, labels.tolist() if labels.dtype.kind in "iu" else list(map(plain, labels))
 
 
 def positions(column: Column, labels: Any) -> np.ndarray:
-    """Where each value stands in `labels`, or -1. The label 7 matches 7.0 and "7"."""
-    codes, found = factorize(column)
-    where = {str(label): i for i, label in enumerate(labels)}
-    where |= {label: i for i, label in enumerate(labels)}
-    known = [where.get(label, where.get(str(label), -1)) for label in found]
-    return np.array([*known, -1])[codes]
+    """Where each value stands in `labels`, or -1. The label 7 matches 7.0, "7" and "007"."""
+    codes, found = factorize(column) if column.dtype != object else (None, list(map(plain, column)))
+    where = {label: k for k, label in enumerate(labels)}
+    known = [where.get(label, -1) for label in found]
+    if -1 in known:
+        alike = defaultdict(list)
+        for k, label in enumerate(labels):
+            alike[_meaning(label)].append(k)
+        for k, label in enumerate(found):
+            # Two texts that differ stay different, as do "1.1" and "1.10".
+            matches = [j for j in alike[_meaning(label)] if type(labels[j]) is not type(label)]
+            known[k] = matches[0] if known[k] < 0 and len(matches) == 1 else known[k]
+    return np.array(known, int) if codes is None else np.array([*known, -1])[codes]
+
+
+def _ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's rank among the distinct ones, or -1 for NaN; and those, sorted."""
+    if values.dtype.kind == "i" and len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values):  # Counting is quicker than hashing.
+            shifted = values.astype(np.int64) - low
+            seen = np.bincount(shifted) > 0
+            return (np.cumsum(seen) - 1)[shifted], np.flatnonzero(seen) + low
+    return pd.factorize(values, sort=True)
+
+
+def _meaning(label: Any) -> Any:
+    """The number or truth value that a label spells, or else the label."""
+    if not isinstance(label, str):
+        return label
+    if re.fullmatch(r"[-+]?\d{1,99}(\.\d*)?", label):
+        return float(label) if "." in label else int(label)
+    return {"true": 1, "false": 0}.get(label.lower(), label)
 
 
 @dataclass(frozen=True)
@@ -48,7 +85,7 @@ class Groups:
         parts, labels = zip(*(factorize(_labels(text, table)) for text in by), strict=True)
         code = parts[0]
         for part, known in zip(parts[1:], labels[1:], strict=True):
-            code = pd.factorize(code * len(known) + part, sort=True)[0]
+            code = _ranks(code * len(known) + part)[0]
         members = np.zeros((code.max() + 1, len(by)), np.int32)
         members[code] = np.stack(parts, axis=1)
         return cls(by, labels, members), code
@@ -59,7 +96,7 @@ class Groups:
     @property
     def name(self) -> str:
         """As in `center:id`."""
-        return ":".join(text.strip("`") for text in self.by)
+        return ":".join(map(display_name, self.by))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -88,7 +125,7 @@ class Groups:
 
 
 def _labels(text: str, table: Table) -> Column:
-    values = evaluate(text, table.columns)
+    values = evaluate(text, table)
     values = values.values if isinstance(values, Categories) else values
     if np.shape(values) != (len(table),):
         raise DataError(f"{text!r} must give one label for each row.")

@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE
-from jaxsurv.core.errors import DataError, listing
+from jaxsurv.core.errors import DataError, DataWarning, listing, warn
 from jaxsurv.data.checks import finite_numbers
-from jaxsurv.data.expressions import evaluate
+from jaxsurv.data.columns import is_labels, label_numbers, plain
+from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Outcome
 from jaxsurv.data.levels import factorize
-from jaxsurv.data.table import Table, plain
+from jaxsurv.data.scanner import QUOTED
+from jaxsurv.data.table import Table
 from jaxsurv.data.transforms import Categories
 
 MOST_CAUSES = 20
@@ -69,7 +72,7 @@ class Response:
 
 
 def _times(text: str, table: Table, *, gaps: bool = False) -> np.ndarray:
-    times = finite_numbers(evaluate(text, table.columns), text, table, gaps=gaps)
+    times = finite_numbers(evaluate(text, table), text, table, gaps=gaps)
     if (times < 0).any():
         raise DataError(f"Times cannot be negative, but {text!r} is in {table.at(times < 0)}.")
     return times
@@ -78,18 +81,24 @@ def _times(text: str, table: Table, *, gaps: bool = False) -> np.ndarray:
 def _causes(outcome: Outcome, table: Table) -> tuple[np.ndarray, tuple[Any, ...]]:
     if outcome.status is None:
         return np.ones(len(table), np.int32), (1,)
-    status = evaluate(outcome.status, table.columns)
+    status = evaluate(outcome.status, table)
     status = status.values if isinstance(status, Categories) else status
     if np.shape(status) != (len(table),):
         raise DataError(f"The status {outcome.status!r} must give one value for each row.")
+    _warn_of_absent_words(outcome.status, table)
     codes, labels = factorize(status)
+    if status.dtype == bool and None in outcome.unknown:  # NaN == 1 is false, not unknown.
+        for name in variables(outcome.status):
+            codes = np.where(pd.isna(table.columns[name]), -1, codes)
     if (codes < 0).any() and None not in outcome.unknown:
         raise DataError(f"The status {outcome.status!r} is undefined in {table.at(codes < 0)}.")
-    censored = _spellings(outcome.censored or (0, "false", "False", "FALSE"))
+    censored = _spellings(outcome.censored or (0, "0.0", "false", "False", "FALSE"))
     unknown = _spellings(code for code in outcome.unknown if code is not None)
     if censored & unknown:
         raise DataError("In Surv, censored= and unknown= must be different codes.")
     causes = [label for label in labels if str(label) not in censored | unknown]
+    if outcome.status.strip("`") in table.text:
+        _refuse_stray_words(outcome.status, status, censored | unknown, table)
     _check_codes(outcome, labels, causes, any(str(label) in censored for label in labels))
     number = {label: k + 1 for k, label in enumerate(causes)}
     coded = [number.get(v, CENSORED if str(v) in censored else UNKNOWN_CAUSE) for v in labels]
@@ -97,7 +106,29 @@ def _causes(outcome: Outcome, table: Table) -> tuple[np.ndarray, tuple[Any, ...]
 
 
 def _spellings(codes: Any) -> set[str]:
-    return {str(plain(code.item() if isinstance(code, np.ndarray) else code)) for code in codes}
+    return {str(plain(code)) for code in codes}
+
+
+def _refuse_stray_words(text: str, status: pd.Categorical, codes: set[str], table: Table) -> None:
+    """A word among numeric codes would become a cause of its own."""
+    is_number = ~np.isnan(label_numbers(status))
+    is_code = np.array([str(label) in codes for label in status.categories], bool)
+    words = np.append(~is_number & ~is_code, False)[status.codes]
+    if words.any() and np.append(is_number & ~is_code, False)[status.codes].any():
+        raise DataError(
+            f"The status {text!r} is numeric, but holds {listing(status[words].unique(), 3)} in "
+            f"{table.at(words)}. Correct those cells, or name the code in censored= or unknown=."
+        )
+
+
+def _warn_of_absent_words(text: str, table: Table) -> None:
+    """With a slip of the pen, `outcome != "Alive"` would make every row an event."""
+    columns = [table.columns[name] for name in variables(text)]
+    labels = [str(plain(c)) for column in filter(is_labels, columns) for c in column.categories]
+    words = [word[1:-1] for word in QUOTED.findall(text) if word[0] != "`"]
+    if labels and words and not set(words) & set(labels):
+        message = f"No row has {listing(words)}, which the status {text!r} names"
+        warn(f"{message}; the labels are {listing(labels)}.", DataWarning)
 
 
 def _check_codes(outcome: Outcome, labels: list, causes: list, any_censored: bool) -> None:
@@ -109,6 +140,8 @@ def _check_codes(outcome: Outcome, labels: list, causes: list, any_censored: boo
         )
     if any_censored or (len(causes) < 2 and not outcome.censored):
         return
+    folded = {code.strip().casefold() for code in _spellings(outcome.censored or ())}
+    is_misspelt = any(str(label).strip().casefold() in folded for label in causes)
     if outcome.censored is None:
         raise DataError(
             f"The status {status!r} takes the values {listing(labels)}, and none is 0 or false, "
@@ -117,7 +150,7 @@ def _check_codes(outcome: Outcome, labels: list, causes: list, any_censored: boo
             f"Surv({time}, {status}, censored={labels[0]!r}) to name the censoring code. If nobody "
             "is censored and these are causes, write censored=0."
         )
-    if len(causes) > 1 and _spellings(outcome.censored) != {"0"}:
+    if (len(causes) > 1 or is_misspelt) and _spellings(outcome.censored) != {"0"}:
         raise DataError(
             f"No value of {status!r} is {listing(outcome.censored)}; it takes {listing(labels)}. "
             "If nobody is censored, write censored=0."

@@ -15,15 +15,17 @@ from jaxsurv.data.assemble import grouping, padded, row_order
 from jaxsurv.data.checks import check_rank, finite_numbers
 from jaxsurv.data.clusters import clusters, random_terms
 from jaxsurv.data.coding import Coding
-from jaxsurv.data.covariates import INTERCEPT, Covariates
+from jaxsurv.data.columns import is_labels
+from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Formula, parse
-from jaxsurv.data.levels import Groups
+from jaxsurv.data.labels import warn_of_twin_labels
+from jaxsurv.data.levels import Groups, factorize
 from jaxsurv.data.outcome import Response
 from jaxsurv.data.rows import as_expression, usable_rows, weighted_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.supports import Supports
-from jaxsurv.data.table import Table, as_frame, is_labels, plain
+from jaxsurv.data.table import Table, as_frame
 
 
 @dataclass(frozen=True)
@@ -100,12 +102,14 @@ def prepare(
         tie_tolerance: See `Response.with_near_ties_merged`; zero leaves the times alone.
         seed: For `design.key`, if the estimator draws random numbers.
     """
-    frame = as_frame(data)
+    frame = as_frame(data, formula)
     if not len(frame):
         raise DataError("The data have no rows.")
     if not isinstance(tie_tolerance, Real) or not 0 <= tie_tolerance < 0.01:
         raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tie_tolerance!r}.")
-    parsed = parse(formula, tuple(frame.columns))
+    # A dot in the formula leaves out the columns that options name.
+    named = {v for v in (weights, cluster, *(columns or {}).values()) if isinstance(v, str)}
+    parsed = parse(formula, tuple(name for name in frame.columns.tolist() if name not in named))
     supports.check_formula(parsed)
     assert parsed.outcome is not None
     if parsed.cluster and cluster is not None:
@@ -128,6 +132,7 @@ def prepare(
     optional = [text for name in parts if parts[name].optional for text in sides[name].expressions]
     table, dropped = usable_rows(frame, arrays, parsed, required, optional, missing)
     table, weight = weighted_rows(table, weights)
+    warn_of_twin_labels(table)
 
     response = Response.of(parsed.outcome, table)
     supports.check_response(response, parsed)
@@ -168,7 +173,7 @@ def prepare(
         cluster=grouping(unit, len(units)) if units else None,
         groups=groups,
         extra={name: matrix for name, (_, matrix) in coded.items()}
-        | {k: finite_numbers(evaluate(v, table.columns), v, table) for k, v in columns.items()},
+        | {k: finite_numbers(evaluate(v, table), v, table) for k, v in columns.items()},
         n_causes=max(len(response.causes), 1),
         is_sorted=sort,
     )
@@ -189,7 +194,7 @@ def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarr
     covariates = Covariates.learn(side.terms, rows, intercept=part.intercept)
     matrix = np.full((len(table), len(covariates.names)), np.nan)
     matrix[known] = covariates.matrix(rows)
-    own = int(INTERCEPT in covariates.terms)
+    own = int(() in covariates.products)
     check_rank(matrix[known, own:], covariates.names[own:], centre=bool(own) or not part.intercept)
     return covariates, matrix
 
@@ -201,11 +206,11 @@ def _typical(coding: Coding, table: Table) -> dict[str, Any]:
     typical = {}
     for name in coding.predictors(tuple(coding.parts)):
         column = table.columns[name]
-        if name in labelled or is_labels(column) or column.dtype.kind in "mM":
-            value = pd.Series(column).mode()[0]
-            typical[name] = (
-                value / pd.Timedelta(days=1) if column.dtype.kind == "m" else plain(value)
-            )
+        if column.dtype.kind == "m":
+            column = column / np.timedelta64(1, "D")
+        if name in labelled or is_labels(column) or column.dtype.kind == "M":
+            codes, labels = factorize(column)
+            typical[name] = labels[np.bincount(codes[codes >= 0]).argmax()]
         else:
             typical[name] = float(np.nanmean(column))
     return typical

@@ -7,24 +7,26 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.checks import complete_rows, finite_numbers
+from jaxsurv.data.columns import as_column, as_series
 from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Formula
-from jaxsurv.data.table import Table, as_column
+from jaxsurv.data.syntax import display_name
+from jaxsurv.data.table import Table
 
 
 def as_expression(option: str, value: Any, frame: pd.DataFrame, arrays: dict) -> Any:
     """An option as an expression. An array becomes a column of its own, kept in `arrays`."""
     if value is None or isinstance(value, str):
         return f"`{value}`" if value is not None and value in frame.columns else value
-    if np.shape(value) != (len(frame),):
+    series = as_series(value, option)
+    if len(series) != len(frame) or np.isscalar(value):
         raise DataError(
             f"{option} must be a column name or have one value for each of the {len(frame):,} "
-            f"rows; it has shape {np.shape(value)}."
+            f"rows; it has {len(series):,}."
         )
     other_index = isinstance(value, pd.Series) and not value.index.equals(frame.index)
     if other_index and set(value.index) == set(frame.index):
         raise DataError(f"{option} has the rows of the data in another order; align them.")
-    series = value if isinstance(value, pd.Series) else pd.Series(np.asarray(value))
     arrays[f"({option})"] = as_column(series, option)
     return f"`({option})`"
 
@@ -58,8 +60,8 @@ def weighted_rows(table: Table, text: str | None) -> tuple[Table, np.ndarray | N
     """The rows of positive weight, and their weights."""
     if text is None:
         return table, None
-    name = text.strip("`")
-    weight = finite_numbers(evaluate(text, table.columns), name, table)
+    name = display_name(text)
+    weight = finite_numbers(evaluate(text, table), name, table)
     if (weight < 0).any():
         raise DataError(f"Weights cannot be negative, but {name!r} is in {table.at(weight < 0)}.")
     if not weight.any():

@@ -70,6 +70,6 @@ class Supports:
         if len(response.causes) > 1 and not self.causes:
             raise DataError(
                 f"{self.model} models one kind of event, but {status!r} has the event codes "
-                f"{listing(response.causes)}. Write "
-                f"Surv({time}, {status} == {response.causes[0]!r}) to model one and censor the others."
+                f"{listing(response.causes)}. Write Surv({time}, {status} == "
+                f"{response.causes[0]!r}) to model one and censor the others."
             )

@@ -1,64 +1,90 @@
-"""Expand `a * b` and the rest of the formula algebra, through formulaic."""
+"""Expand `a * b` and the rest of the formula algebra, through formulaic.
 
-import functools
+formulaic sees a stand-in name for each column and call, so it never reads or runs the user's text.
+"""
+
+import math
 import re
-from typing import Any
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.data.expressions import QUOTED, as_python
-from jaxsurv.data.scanner import call, closing, split
+from jaxsurv.data.scanner import NAME, call, closing, masked, split
+from jaxsurv.data.syntax import column_expression, read_expression
 
 MOST_COLUMNS = 2_000
 
 Term = tuple[str, ...]
 """The expressions that one term multiplies together; the intercept has none."""
 
+_TOKEN = re.compile(rf"%in%|`[^`]*`|{NAME.pattern}(?:\s*\()?|[({{]")
+_SUM = re.compile(r"\s*(1|f\d+)(\s*\+\s*(1|f\d+))*\s*")
+_TOO_MANY = f"The formula expands to too many terms; the limit is {MOST_COLUMNS:,}."
+
 
 def expand_terms(text: str) -> tuple[Term, ...]:
     """The terms of a right-hand side with no special terms, lowest order first."""
+    source, expressions = _with_stand_ins(text)
+    if _SUM.fullmatch(source):  # The commonest case spares the import of formulaic.
+        terms = [(), *((expression,) for expression in expressions.values())]
+    else:
+        terms = [tuple(expressions[name] for name in term) for term in _expanded(source, text)]
+    if len(terms) > MOST_COLUMNS + 1:
+        raise DataError(_TOO_MANY)
+    return tuple(terms)
+
+
+def _with_stand_ins(text: str) -> tuple[str, dict[str, str]]:
+    """The algebra alone, and the expression for which each name in it stands."""
+    names: dict[str, str] = {}
+    source, done = "", 0
+    while match := _TOKEN.search(text, done):
+        token, start, end = match[0], match.start(), match.end()
+        close = closing(text, end - 1) + 1 if token[-1] in "({" else end
+        inside = text[end : close - 1]
+        if token == "%in%" or (token == "(" and len(split(inside, "<>=")) == 1):
+            source, done = source + text[done:end], end
+            continue
+        if token[-1] in "({":
+            expression = read_expression(inside if len(token) == 1 else text[start:close]).text
+        else:
+            expression = column_expression(token.strip("`"))
+        source += f"{text[done:start]} {names.setdefault(expression, f'f{len(names)}')} "
+        done = close
+    return source + text[done:], {name: expression for expression, name in names.items()}
+
+
+def _expanded(source: str, text: str) -> list[list[str]]:
     import formulaic
 
-    # Inside calls, R's operators must become Python's before formulaic normalises them.
-    pieces, start = [], 0
-    for match in re.finditer(r"(?<=[\w.])\(|\{", QUOTED.sub(lambda m: " " * len(m[0]), text)):
-        if match.start() >= start:
-            rest = text[match.start() :]
-            end = match.start() + closing(rest)
-            pieces += [text[start : match.end()], as_python(text[match.end() : end])]
-            start = end
-    source = re.sub(r"\bas\.(?=(factor|numeric)\()", "", "".join(pieces) + text[start:])
-    _refuse_explosion(source)
+    unreadable = DataError(
+        f"Cannot read the terms {text.strip()!r}. Join terms with + - * : / and ^, write "
+        "arithmetic inside I(), and put back quotes around a name that has spaces or symbols."
+    )
+    if not re.fullmatch(r"[\sf\d+\-*:/^()]*", masked(source).replace("%in%", ":")):
+        raise unreadable
+    if _most_terms(source.replace("**", "^").replace("%in%", ":")) > 10 * MOST_COLUMNS:
+        raise DataError(_TOO_MANY)
     try:
         parsed = formulaic.Formula(source)
-    except (formulaic.errors.FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        reason = str(error).splitlines()[0]
-        raise DataError(f"Cannot read the terms {text.strip()!r}: {reason}") from error
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise DataError(f"Cannot read the terms {text.strip()!r}.")
-    return tuple(tuple(_expression(f) for f in term.factors if f.expr != "1") for term in parsed)
-
-
-def _expression(factor: Any) -> str:
-    is_name = factor.eval_method.value == "lookup"
-    awkward = is_name and not re.fullmatch(r"[^\W\d][\w.]*", factor.expr)
-    return f"`{factor.expr}`" if awkward else factor.expr
-
-
-def _refuse_explosion(text: str) -> None:
-    if _most_terms(text) > 100 * MOST_COLUMNS:
-        raise DataError(f"The formula expands to too many terms; the limit is {MOST_COLUMNS:,}.")
+    except Exception as error:  # Its parser also lets through errors that are not its own.
+        raise unreadable from error
+    terms = [[f.expr for f in term.factors if f.expr != "1"] for term in parsed]
+    if not all(re.fullmatch(r"f\d+", name) for term in terms for name in term):
+        raise unreadable
+    return terms
 
 
 def _most_terms(text: str) -> float:
     """An upper bound on the work of expanding `text`, found without expanding it."""
-    text = text.strip().lstrip("+-*:/^").strip()
+    text = text.strip().lstrip("+-*:/^ ")
     if len(pieces := split(text, "+-")) > 1:
         return sum(map(_most_terms, pieces))
-    if len(pieces := split(text.replace("**", "^"), "*:/")) > 1:
-        crossed = [_most_terms(piece) + (not piece.startswith(":")) for piece in pieces]
-        return functools.reduce(lambda a, b: a * b, crossed)
-    if len(pieces := split(text.replace("**", "^"), "^")) > 1:
-        power = min(float(p) if (p := pieces[-1][1:].strip()).isdigit() else 1.0, 30.0)
-        return min(max(_most_terms("".join(pieces[:-1])), 2.0), 1e9) ** power
+    if len(pieces := split(text, "*:/")) > 1:
+        crossed = any(piece.startswith("*") for piece in pieces)
+        return math.prod(_most_terms(piece) + crossed for piece in pieces) + len(pieces)
+    if len(pieces := split(text, "^")) > 1:
+        exponent = pieces[1].strip("^() ")
+        if len(pieces) > 2 or not exponent.isdecimal() or len(exponent) > 2:
+            return math.inf
+        return min(max(_most_terms(pieces[0]), 2.0), 1e3) ** int(exponent)
     name, inside = call(text) or (None, "")
     return _most_terms(inside) if name == "" else 1.0

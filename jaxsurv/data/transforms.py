@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_count, listing
-from jaxsurv.data.table import is_labels
+from jaxsurv.data.columns import is_labels, label_numbers
+from jaxsurv.data.dates import BadCells
 from jaxsurv.numerics import splines
 
 MOST_BASIS_COLUMNS = 100
+HOLDS_DATES = "it holds dates. Subtract two date columns to get a duration in days."
 
+CATEGORY_FUNCTIONS = ("C", "factor", "relevel")
 CONTRASTS = {
     **{f"contr.{name}": name for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")},
     **{name.title(): name for name in ("treatment", "sum", "helmert", "diff", "poly")},
@@ -51,17 +54,29 @@ def is_date(value: Any) -> bool:
 def numeric(value: Any) -> Any:
     """A value as floating-point numbers. Durations become days."""
     if is_date(value):
-        raise DataError("it holds dates. Subtract two date columns to get a duration in days.")
+        raise DataError(HOLDS_DATES)
     if isinstance(value, np.ndarray) and value.dtype.kind == "m":
         return value / np.timedelta64(1, "D")
-    if is_labels(value) or isinstance(value, str):
-        labels = np.asarray(value, dtype=object).ravel()
-        numbers = pd.to_numeric(labels, errors="coerce").astype(float)
-        words = pd.unique(labels[np.isnan(numbers) & ~pd.isna(labels)])
-        if len(words):
-            raise DataError(f"it holds words ({listing(words, 3)}) where numbers are needed.")
-        return numbers.reshape(np.shape(value))
+    if is_labels(value):
+        numbers = np.append(label_numbers(value), np.nan)[value.codes]
+        if (words := np.isnan(numbers) & (value.codes >= 0)).any():
+            shown = listing(value[words].unique(), 3)
+            raise BadCells(f"it holds words ({shown}) where numbers are needed.", words)
+        return numbers
+    if isinstance(value, str):
+        return numeric(pd.Categorical([value])).reshape(())
+    if isinstance(value, Categories):
+        return numeric(value.values)
     return namespace(value).asarray(value, dtype=float)
+
+
+def constants(*values: Any) -> list:
+    """A list in a formula, such as knots or levels."""
+    if any(np.ndim(value) or isinstance(value, Categories | Contrast) for value in values):
+        raise DataError("a list may hold only numbers and quoted words.")
+    return [
+        value.item() if isinstance(value, np.ndarray | np.generic) else value for value in values
+    ]
 
 
 def _elementwise(name: str, arity: int, *values: Any) -> Any:
@@ -75,6 +90,8 @@ def _categories(values: Any, contrasts: Any = None, levels: Any = None, ref: Any
         raise DataError(f"the contrast must be one of {listing(CONTRASTS, 20)}.")
     if isinstance(values, Categories):
         values, levels = values.values, levels or values.levels
+    if contrasts is not None and ref is not None:
+        raise DataError("give the reference level once, in the contrast or as ref=.")
     return Categories(values, contrasts or Contrast(base=ref), levels)
 
 
@@ -95,6 +112,15 @@ def _scale(state: dict, values: Any, center: bool = True, scale: bool = True) ->
     return (x - state["centre"]) / state["scale"]
 
 
+def _statistic(name: str, state: dict, values: Any) -> Any:
+    if not state:
+        x = numeric(values)
+        if x.ndim != 1:
+            raise DataError(f"{name} takes one column.")
+        state["value"] = x.std(ddof=1) if name == "sd" else getattr(namespace(x), name)(x)
+    return state["value"]
+
+
 def _polynomial(state: dict, values: Any, degree: int = 1, raw: bool = False) -> Any:
     """Orthonormal polynomials by their three-term recurrence, or raw powers."""
     x, xp = numeric(values), namespace(values)
@@ -102,6 +128,8 @@ def _polynomial(state: dict, values: Any, degree: int = 1, raw: bool = False) ->
     if raw:
         return xp.stack([x ** (power + 1) for power in range(degree)], axis=1)
     learning = not state
+    if learning and xp is np and len(np.unique(x)) <= degree:
+        raise DataError("its degree must be less than the number of distinct values.")
     centres, norms = state.setdefault("centres", []), state.setdefault("norms", [x.size * 1.0])
     basis = [xp.zeros_like(x), xp.ones_like(x)]
     for k in range(degree):
@@ -121,7 +149,8 @@ def _knots(state: dict, x: Any, order: int, interior: int, knots: Any, bounds: t
         if knots is None:
             inner = xp.quantile(x, np.arange(1, interior + 1) / (interior + 1))
         else:
-            inner = xp.asarray(np.sort(np.ravel(numeric(knots))))
+            inner = xp.sort(xp.ravel(xp.asarray(knots, dtype=float)))
+            check_count("The number of knots", inner.size, 0, MOST_BASIS_COLUMNS)
         if xp is np and not np.all(np.diff([lower, *inner, upper]) > 0):
             raise DataError("its knots must be distinct and inside the range of the data.")
         state["knots"] = splines.knot_vector(lower, inner, upper, order)
@@ -152,9 +181,8 @@ def _natural_spline(
     upper_bound: float | None = None,
 ) -> Any:
     x, df = numeric(values), check_count("df", df, 1, MOST_BASIS_COLUMNS)
-    return splines.natural_basis(x, _knots(state, x, 4, df - 1, knots, (lower_bound, upper_bound)))[
-        0
-    ]
+    vector = _knots(state, x, 4, df - 1, knots, (lower_bound, upper_bound))
+    return splines.natural_basis(x, vector)[0]
 
 
 _UNARY = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh")
@@ -169,16 +197,17 @@ PLAIN: dict[str, Callable] = {
     "pmax": partial(_elementwise, "maximum", 2),
     "ifelse": partial(_elementwise, "where", 3),
     "I": lambda values: values,
-    "c": lambda *values: list(values),
+    "c": constants,
     "numeric": numeric,
     "cut": _cut,
-    **dict.fromkeys(("C", "factor", "relevel"), _categories),
+    **dict.fromkeys(CATEGORY_FUNCTIONS, _categories),
     **{name: partial(_contrast, name) for name in CONTRASTS},
 }
 
 LEARNED: dict[str, Callable] = {
     "center": lambda state, values: _scale(state, values, scale=False),
     "scale": _scale,
+    **{name: partial(_statistic, name) for name in ("mean", "median", "sd", "min", "max")},
     "poly": _polynomial,
     "bs": _bspline,
     "ns": _natural_spline,

@@ -1,0 +1,199 @@
+"""What formulas mean, and what they refuse."""
+
+import re
+
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from jaxsurv.data.prepare import Part, prepare
+from jaxsurv.data.supports import Supports
+from tests.data.tables import assert_same_design, matrix, prepared, trial
+
+T = trial()
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("log(age)", np.log(T.age)),
+        ("np.sqrt(age)", np.sqrt(T.age)),
+        ("I(-age^2/10)", -(T.age**2) / 10),
+        ("{age * dose}", T.age * T.dose),
+        ("(age > 60)", T.age > 60),
+        ("I(age > 60 & !(dose == 3) | sex == 'f')", (T.age > 60) & (T.dose != 3) | (T.sex == "f")),
+        ("I(arm %in% c('Lyon', 'Zürich'))", T.arm != "São Paulo"),
+        ("I(dose %% 2)", T.dose % 2),
+        ("ifelse(sex == 'm', age, 0)", T.age * (T.sex == "m")),
+        ("pmin(age, 60)", np.minimum(T.age, 60)),
+        ("scale(age)", (T.age - T.age.mean()) / T.age.std()),
+        ("I((age - median(age)) / sd(dose))", (T.age - T.age.median()) / T.dose.std()),
+        ("age:dose", T.age * T.dose),
+        ("as.factor(dose > 4)", T.dose > 4),
+        ("cut(age, c(0, 60, Inf))", T.age > 60),
+    ],
+)
+def test_term_has_the_value_that_it_spells(term, expected):
+    np.testing.assert_allclose(matrix(term).squeeze(axis=1), expected.astype(float), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("1", []),
+        ("0 + sex", ["sex[T.m]"]),
+        ("age * sex - sex", ["age", "age:sex[T.m]"]),
+        ("C(arm, ref='Zürich')", ["[T.Lyon]", "[T.São Paulo]"]),
+        ("C(arm, Treatment('São Paulo'))", ["[T.Lyon]", "[T.Zürich]"]),
+        ("C(sex, contr.sum)", ["[S.f]"]),
+        ("C(sex, levels=['m', 'f'])", ["[T.f]"]),
+        (". - arm - sex + (1 | id)", ["age", "dose"]),
+        ("(. - arm - sex - id)^2", ["age", "dose", "age:dose"]),
+    ],
+)
+def test_columns_are_named_for_their_terms(terms, names):
+    assert [re.sub(r"^C\(.*\)", "", name) for name in matrix(terms)] == names
+
+
+def test_dot_leaves_out_the_columns_that_options_name():
+    result = prepared(".", T.drop(columns=["arm", "sex"]), weights="dose", cluster="id")
+    assert result.coding.x.names == ("age",)
+
+
+AWKWARD = [
+    "age.at.entry",
+    "âge",
+    "x.1",
+    "class",
+    "µg",
+    "Treatment",
+    "Sum",
+    "C",
+    "年齢",
+    "f0",
+    "log",
+]
+
+
+@pytest.mark.parametrize(
+    "name", [*AWKWARD, *(f"`{n}`" for n in ("a b", "a~b|(c", "2x", "NA", "it's"))]
+)
+def test_any_column_name_works_anywhere(name):
+    def formula(x):
+        return f"Surv(time, status) ~ {x} * sex + log({x}) + offset({x}) + (0 + {x} | id)"
+
+    result = prepared(formula(name), T.rename(columns={"age": name.strip("`")}))
+    assert_same_design(result, prepared(formula("age")), names=False)
+    assert result.coding.x.names[0] == name.strip("`")
+
+
+def test_similar_quoted_names_stay_apart():
+    data = T.rename(columns={"age": "a b", "dose": "a_b", "id": "a b c"})
+    values = matrix("I(`a b` + 10 * a_b + 100 * `a b c`)", data).squeeze()
+    np.testing.assert_allclose(values, T.age + 10 * T.dose + 100 * T.id)
+
+
+def test_an_accent_matches_however_it_is_stored():
+    assert_same_design(
+        prepared("âge", T.rename(columns={"age": "a\u0302ge"})), prepared("age"), names=False
+    )
+
+
+@pytest.mark.parametrize(
+    "outcome", ["event=status, time=time", "status, time=time", "time, event = status"]
+)
+def test_named_arguments_of_surv_take_their_places_first(outcome):
+    assert_same_design(prepared(f"Surv({outcome}) ~ age"), prepared("age"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("time ~ age", "left side must be Surv"),
+        ("Surv(time, status) ~", "write '~ 1'"),
+        ("Surv(time, status ~ age", "brackets or quotes"),
+        ("Surv(, time, status) ~ age", r"Write Surv\(time, status\)"),
+        ("Surv(time, status, censord=1) ~ age", "Did you mean 'censored'"),
+        ("Surv(time, status, censored=alive) ~ age", "put quotes"),
+        ("Surv(time, status, type='left') ~ age", "not supported"),
+        ("Surv(time, dose, type='interval', censored=1) ~ age", "Write interval censoring"),
+        ("Surv(poly(time, 2), status) ~ age", "suits only a covariate"),
+        ("agee", "no column 'agee'. Did you mean 'age'"),
+        ("age dose", "Cannot read the terms"),
+        ("age +", "Cannot read the terms"),
+        ("2 * age", "arithmetic inside I"),
+        ("lg(age)", "not a listed transform"),
+        ("I(age # + dose)", "Cannot read"),
+        ("log(age - 60)", "undefined in rows"),
+        ("I(sex + 1)", "holds words"),
+        ("I(sex > 'f')", "no order"),
+        ("I(age == NA)", "one value"),
+        ("I(poly(age, 1) * age)", "whole term"),
+        ("offset(scale(age))", "suits only a covariate"),
+        ("strata(age > median(age))", "suits only a covariate"),
+        ("age:strata(sex)", "whole term"),
+        ("frailty(id)", r"random term, \(1 \| id\)"),
+        ("(1 || id)", "not supported"),
+        ("(1 | id * dose)", "not supported"),
+        ("(1 | id + dose)", "not supported"),
+        ("(1 | id) + (1 | id)", "twice"),
+        ("C(sex, ref='x')", "cannot have the reference"),
+        ("C(arm, levels=['Lyon', 'Zürich'])", "'São Paulo' in rows"),
+    ],
+)
+def test_what_cannot_be_read_is_refused_with_the_reason(formula, message):
+    with pytest.raises(js.DataError, match=message):
+        prepared(formula)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open('{}', 'w')",
+        "__import__('pathlib').Path('{}').touch()",
+        "np.save('{}', age)",
+        "age.tofile('{}')",
+        "eval(\"open('{}', 'w')\")",
+        "I((lambda: open('{}', 'w'))())",
+        "I([open('{}', 'w') for _ in age])",
+        "I(f\"{{open('{}', 'w')}}\")",
+    ],
+)
+@pytest.mark.parametrize(
+    "place", ["{}", "age:{}", "offset({})", "(1 | {})", "Surv(time, status, censored={}) ~ 1"]
+)
+def test_a_formula_runs_no_code(code, place, tmp_path):
+    with pytest.raises(js.DataError):
+        prepared(place.format(code.format(tmp_path / "trace")))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_transform_cannot_overwrite_the_data():
+    data = trial()
+    with pytest.raises(js.DataError):
+        prepared("log(dose, age)", data)
+    assert data.equals(T)
+
+
+@pytest.mark.parametrize(
+    ("formula", "feature"),
+    [
+        ("Surv(dose, time, status) ~ age", "delayed entry"),
+        ("Surv(time, status, unknown=9) ~ age", "unknown causes"),
+        ("Surv(time, status) ~ strata(sex)", "strata"),
+        ("Surv(time, status) ~ offset(age)", "offset"),
+        ("Surv(time, status) ~ cluster(id)", "cluster"),
+        ("Surv(time, status) ~ (1 | arm/id)", "more than 1 random"),
+        ("Surv(time, status) ~ (age | id)", "a random term with slopes"),
+    ],
+)
+def test_a_feature_that_the_model_lacks_is_never_ignored(formula, feature):
+    with pytest.raises(js.DataError, match=f"toy does not support {feature}"):
+        prepare(formula, T, Supports("toy", random=1))
+
+
+def test_a_further_formula_has_an_intercept_and_no_dot():
+    result = prepared("age", parts={"incidence": Part("~ sex")})
+    assert result.coding.names.extra == {"incidence": ("Intercept", "sex[T.m]")}
+    with pytest.raises(js.DataError, match="only in the main formula"):
+        prepared("age", parts={"incidence": Part("~ .")})
