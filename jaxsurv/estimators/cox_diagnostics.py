@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
-from jaxsurv.estimators.cox import PartialEstimator
+from jaxsurv.estimators.proportional import PartialEstimator
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.sandwich import spread
 

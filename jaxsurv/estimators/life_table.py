@@ -1,26 +1,37 @@
-"""Curves with no covariates: Kaplan-Meier, Nelson-Aalen and Aalen-Johansen, for each stratum.
+"""Kaplan-Meier, Nelson-Aalen and Aalen-Johansen curves for each stratum, with their variances.
 
 A curve's derivative in the hazard jump at u is own(u) - pull(u) * curve(t). Its variance is then a
 quadratic in the curve's value, whose coefficients are running sums.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.design import Design
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.running import previous, running_sum
 
 VARIANCES = ("greenwood", "aalen")
 
-SURVIVAL, AREA = 0, 1
-"""Columns of `LifeTable.curves`. Each cause's incidence follows, then each one's hazard."""
+
+class Curve(NamedTuple):
+    """A step curve with one column, or one for each cause."""
+
+    value: Float[Array, "rows columns"]
+    variance: Float[Array, "rows columns"]
+
+
+class Area(NamedTuple):
+    """The area under the survival curve, whose variance is a - 2 b area + c area ** 2."""
+
+    value: Float[Array, "rows 1"]
+    a: Float[Array, "rows 1"]
+    b: Float[Array, "rows 1"]
+    c: Float[Array, "rows 1"]
 
 
 class Arrivals(NamedTuple):
@@ -36,8 +47,7 @@ class LifeTable(NamedTuple):
 
     Attributes:
         leaving: The weight that fails or is censored; zero in all other rows.
-        spread: The a, b and c of each curve's variance, a - 2 b value + c value ** 2.
-        horizon: The time to which the reported values refer.
+        hazard: Cumulative.
     """
 
     stratum: Int[Array, " rows"]
@@ -45,158 +55,145 @@ class LifeTable(NamedTuple):
     at_risk: Float[Array, " rows"]
     leaving: Float[Array, " rows"]
     events: Float[Array, "rows causes"]
-    curves: Float[Array, "rows curves"]
-    spread: Float[Array, "rows curves 3"]
-    horizon: Float[Array, ""]
-    arrivals: Arrivals | None = None
+    survival: Curve
+    hazard: Curve
+    area: Area
+    incidence: Curve | None
+
+    def look_up(self, kind: str, row: Any, begun: Any, times: Any) -> tuple[Any, Any]:
+        """A curve's value and variance at `times`, in NumPy or in JAX.
+
+        Args:
+            row: The stratum's last row at or before each time.
+            begun: False where it has none.
+        """
+        begun = begun[:, None]
+        survival = self.survival.value[row] * begun + ~begun
+        if kind == "survival":
+            return survival, self.survival.variance[row] * begun
+        if kind == "restricted_mean":
+            area, a, b, c = (column[row] * begun for column in self.area)
+            area += survival * (times[:, None] - begun * self.time[row, None])
+            return area, _quadratic(area, a, b, c)
+        curve = self.incidence if kind == "incidence" else self.hazard
+        assert curve is not None
+        return curve.value[row] * begun, curve.variance[row] * begun
 
 
-def curve_variance(value: Array, spread: Array) -> Array:
-    """The variance of a curve, from its value and its `LifeTable.spread`."""
-    return (spread[..., 0] - 2 * value * spread[..., 1] + value**2 * spread[..., 2]).clip(0)
+def life_table(
+    design: Design, *, counts: bool, variance: str, incidence: bool
+) -> tuple[LifeTable, Arrivals | None]:
+    """The curves of a sorted design, and its delayed entries.
+
+    Args:
+        counts: Whether a weight is a number of identical rows, rather than a sampling weight.
+        variance: One of `VARIANCES`.
+        incidence: Whether to find each cause's cumulative incidence.
+    """
+    sets, weight = risk_sets(design), design.row_weight[:, None]
+    failed = jax.nn.one_hot(design.cause - 1, design.n_causes)
+
+    def at_each_time(values: Array) -> Array:
+        return sets.leads[:, None] * sets.tied(values)
+
+    at_risk, events = sets.sum(weight), at_each_time(failed * weight)
+    size = jnp.where(at_risk > 0, at_risk, 1.0)
+    squares = None if counts else (sets.sum(weight**2), at_each_time(failed * weight**2))
+    noise = _Noise(sets, size, events, squares, variance)
+
+    jump = events / size
+    factor = 1 - _total(jump)
+    factor = jnp.where(factor > 1e-14, factor, 0.0)
+    pull = jnp.where(factor > 0, 1 / jnp.where(factor > 0, factor, 1.0), 0.0)
+    survival = running_sum(factor, sets.opens, combine=jnp.multiply)
+    before = previous(survival, sets.opens, 1.0)
+    elapsed = design.time - previous(design.time, sets.opens)
+    area = running_sum(before * elapsed[:, None], sets.opens)
+    a, b, c = noise.spread(None, pull * area, pull)
+    # The Nelson-Aalen variance treats the jumps as Poisson counts, as R's does.
+    poisson = running_sum(jump / size, sets.opens) if counts else noise.spread(1.0, 0.0, 0.0)[0]
+
+    by_cause = None
+    if incidence:
+        value = running_sum(before * jump, sets.opens)
+        by_cause = Curve(value, _quadratic(value, *noise.spread(before, pull * value, pull)))
+    stratum = jnp.zeros(len(weight), jnp.int32) if design.strata is None else design.strata.code
+    table = LifeTable(
+        stratum,
+        design.time,
+        at_risk[:, 0],
+        at_each_time(weight)[:, 0],
+        events,
+        Curve(survival, survival**2 * c),
+        Curve(running_sum(jump, sets.opens), poisson),
+        Area(area, a, b, c),
+        by_cause,
+    )
+    if sets.entries is None or design.entry is None:
+        return table, None
+    row, is_entry = sets.entries.order % len(weight), sets.entries.order >= len(weight)
+    return table, Arrivals(stratum[row], design.entry[row], weight[row, 0] * is_entry)
 
 
-class LifeTableEstimator(Estimator):
-    """See `jaxsurv.kaplan_meier` and `jaxsurv.cumulative_incidence` for the options.
+class _Noise(NamedTuple):
+    """The sampling error of the hazard jumps.
 
     Attributes:
-        reports: The values: each stratum's "restricted_mean", or its "incidence" of each cause.
-        slots: The size of `design.strata`, or one.
-        compared: How many of the expressions that form the strata are groups for a test to compare.
-        horizon: NaN for the last time at which every stratum is still followed.
-        counts: Whether a weight is a number of independent, identical rows.
+        squares: With sampling weights, the sums of their squares at risk and among the events.
     """
 
-    reports: str
-    slots: int
-    compared: int
-    horizon: Array
-    counts: bool = True
-    variance: str = "greenwood"
-    interval: str = "log"
+    sets: RiskSets
+    size: Float[Array, "rows 1"]
+    events: Float[Array, "rows causes"]
+    squares: tuple[Array, Array] | None
+    variance: str
 
-    def __call__(self, design: Design) -> Estimate:
-        table = self._table(design, risk_sets(design))
-        stratum, index = (
-            jnp.where(design.mask, table.stratum, self.slots),
-            jnp.arange(len(table.time)),
+    def spread(self, extra: Any, common: Any, pull: Any) -> tuple[Array, Array, Array]:
+        """The a, b and c of a variance: each subject's squared influence, summed.
+
+        Args:
+            extra: What a jump of the curve's own cause adds to `common`, the own of every jump.
+                None for a curve that pools the causes.
+        """
+        size, pooled = self.size, extra is None
+        events, squares = self.events, self.events if self.squares is None else self.squares[1]
+        # A curve sees two jumps: that of its own cause, and that of the rest.
+        failed, failed_squares = (
+            [_total(each)] if pooled else [each, _total(each) - each] for each in (events, squares)
         )
-        last_time = jax.ops.segment_max(table.time, stratum, self.slots)
-        used = last_time >= 0
-        shortest = jnp.min(last_time, where=used, initial=jnp.inf)
-        horizon = jnp.where(jnp.isnan(self.horizon), shortest, self.horizon)
-        row = jax.ops.segment_max(jnp.where(table.time <= horizon, index, -1), stratum, self.slots)
-        begun, row = row >= 0, jnp.maximum(row, 0)
-        value, spread = table.curves[row], table.spread[row] * begun[:, None, None]
-        if self.reports == "restricted_mean":
-            area = value[:, AREA] + value[:, SURVIVAL] * (horizon - table.time[row])
-            value, spread = jnp.where(begun, area, horizon), spread[:, AREA]
-        else:
-            causes = slice(2, 2 + design.n_causes)
-            value = (value[:, causes] * begun[:, None]).T.ravel()
-            spread = spread[:, causes].swapaxes(0, 1).reshape(-1, 3)
-            used = jnp.tile(used, design.n_causes)
-        return Estimate(
-            values=value,
-            covariance=jnp.diag(curve_variance(value, spread)),
-            loglik=jnp.array(jnp.nan),
-            status=status_code(converged=True, failed=~design.event.any()),
-            iterations=jnp.int32(0),
-            boundary=jnp.zeros_like(used),
-            diverging=jnp.zeros_like(used),
-            used=used,
-            details=table._replace(horizon=horizon),
-        )
-
-    def labels(self, names: Names) -> tuple[Label, ...]:
-        groups = names.strata or ("all",)
-        groups += ("",) * (self.slots - len(groups))
-        if self.reports == "restricted_mean":
-            return tuple(Label("restricted_mean", group, "other") for group in groups)
-        return tuple(Label(k, group, "other", "logit") for k in names.causes for group in groups)
-
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's weight multiplied, for a bootstrap."""
-        return self(replace(design, weight=design.row_weight * multiplier))
-
-    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
-        """Survival and incidence in the first stratum."""
-        table = estimate.details
-        reached = (table.time[:, None] <= times) & ((table.stratum == 0) & (table.leaving > 0))[
-            :, None
-        ]
-        row = jnp.where(reached, jnp.arange(len(reached))[:, None], -1).max(axis=0)
-        causes = range(1, table.events.shape[1] + 1)
-        found = {f"incidence_{k}": jnp.where(row < 0, 0, table.curves[row, 1 + k]) for k in causes}
-        return {"survival": jnp.where(row < 0, 1, table.curves[row, SURVIVAL]), **found}
-
-    def _table(self, design: Design, sets: RiskSets) -> LifeTable:
-        weight, causes = design.row_weight, design.n_causes
-        # Sampling weights enter a variance by their squares.
-        weights = weight[:, None] if self.counts else jnp.stack([weight, weight**2], axis=1)
-        outcome = jax.nn.one_hot(design.cause, causes + 1)[:, :, None] * weights[:, None]
-        exits, at_risk = sets.tied(outcome) * sets.leads[:, None, None], sets.sum(weights)
-        leaving, events = exits[..., 0].sum(axis=1), exits[:, 1:]
-        size = jnp.where(at_risk[:, :1] > 0, at_risk[:, :1], 1.0)
-        hazard = events[..., 0] / size
-        factor = 1 - hazard.sum(axis=1, keepdims=True)
-        factor = jnp.where(factor > 1e-14, factor, 0.0)
-        survival = running_sum(factor, sets.opens, combine=jnp.multiply)
-        before = previous(survival, sets.opens, 1.0)
-        elapsed = (design.time - previous(design.time, sets.opens))[:, None]
-        sums = running_sum(jnp.hstack([before * elapsed, before * hazard, hazard]), sets.opens)
-        curves = jnp.hstack([survival, sums])
-
-        # Each curve sees two jumps: that of its own cause, and that of the rest.
-        column = jnp.arange(curves.shape[1])
-        is_incidence, is_hazard = (column >= 2) & (column < 2 + causes), column >= 2 + causes
-        pull = ~is_hazard * jnp.where(factor > 0, 1 / jnp.where(factor > 0, factor, 1.0), 0.0)
-        common = pull * curves * (column != SURVIVAL)
-        own = jnp.stack([common + before * is_incidence + is_hazard, common], axis=2)
-        total = events.sum(axis=1, keepdims=True)
-        first = jnp.hstack([total, total, events, events])
-        failing = jnp.stack([first, total - first], axis=2)
-        spread = self._spread(sets, own, pull, failing, size, at_risk[:, -1:], is_hazard)
-
-        stratum = jnp.zeros(len(weight), jnp.int32) if design.strata is None else design.strata.code
-        table = (stratum, design.time, at_risk[:, 0], leaving, events[..., 0], curves, spread)
-        if sets.entries is None or design.entry is None:
-            return LifeTable(*table, self.horizon)
-        row, is_entry = sets.entries.order % len(weight), sets.entries.order >= len(weight)
-        arrivals = Arrivals(stratum[row], design.entry[row], weight[row] * is_entry)
-        return LifeTable(*table, self.horizon, arrivals)
-
-    def _spread(
-        self,
-        sets: RiskSets,
-        own: Float[Array, "rows curves 2"],
-        pull: Float[Array, "rows curves"],
-        failing: Float[Array, "rows curves 2 weights"],
-        size: Float[Array, "rows 1"],
-        squares: Float[Array, "rows 1"],
-        is_hazard: Array,
-    ) -> Float[Array, "rows curves 3"]:
-        """Sum each subject's squared influence: the infinitesimal jackknife, or Greenwood's sum."""
-        # The last axis holds the two parts of a derivative: own, and pull.
-        slope = jnp.stack([own, jnp.broadcast_to(pull[..., None], own.shape)], axis=3)
-        size, squares = size[..., None], squares[..., None]
-        failed, failed_squares = failing[..., 0], failing[..., -1]
-        slope /= size[..., None]
-
-        def products(a: Array, b: Array) -> Array:
-            cross = (a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0]) / 2
-            return jnp.stack([a[..., 0] * b[..., 0], cross, a[..., 1] * b[..., 1]], axis=-1)
-
+        slopes = [(common / size, pull / size)]
+        slopes = slopes if pooled else [((common + extra) / size, pull / size), *slopes]
         if self.variance == "aalen":
-            tie = jnp.where(failed > 1, (size - failed) / jnp.maximum(size - 1, 1.0), 1.0)
-            failed_squares = failed * jnp.where(is_hazard[:, None], 1.0, tie)
-        terms = (products(slope, slope) * failed_squares[..., None]).sum(axis=2)
-        expected = (slope * (failed / size)[..., None]).sum(axis=2)
-        if not self.counts:
-            surprise = (slope * failed_squares[..., None]).sum(axis=2) - squares * expected
-            so_far = running_sum(expected, sets.opens)
-            terms -= squares * products(expected, expected) + 2 * products(so_far, surprise)
+            spared = 1 / jnp.maximum(size - 1, 1.0)
+            failed_squares = [d * jnp.where(d > 1, (size - d) * spared, 1.0) for d in failed]
+
+        def summed(weights: list[Array]) -> list[Any]:
+            return [sum(w * s[k] for w, s in zip(weights, slopes, strict=True)) for k in range(2)]
+
+        terms: list[tuple] = [
+            (d, slope, slope) for d, slope in zip(failed_squares, slopes, strict=True)
+        ]
+        mean = summed([d / size for d in failed])
+        if self.squares is not None:
+            # Unequal weights make the jumps at different times correlated.
+            at_risk, seen = self.squares[0], summed(failed_squares)
+            surprise = [own - at_risk * expected for own, expected in zip(seen, mean, strict=True)]
+            so_far = [running_sum(part, self.sets.opens) for part in mean]
+            terms += [(-at_risk, mean, mean), (-2.0, so_far, surprise)]
         elif self.variance == "greenwood":
-            # The Nelson-Aalen variance treats the jumps as Poisson counts, as R's does.
-            terms -= ~is_hazard[:, None] * size * products(expected, expected)
-        return running_sum(terms, sets.opens)
+            terms += [(-size, mean, mean)]
+        a, b, c = (
+            running_sum(
+                sum(w * (u[i] * v[j] + u[j] * v[i]) / 2 for w, u, v in terms), self.sets.opens
+            )
+            for i, j in ((0, 0), (0, 1), (1, 1))
+        )
+        return a, b, c
+
+
+def _total(by_cause: Array) -> Array:
+    return by_cause.sum(axis=1, keepdims=True)
+
+
+def _quadratic(value: Any, a: Any, b: Any, c: Any) -> Any:
+    return (a - 2 * value * b + value**2 * c).clip(0)

@@ -13,7 +13,9 @@ from jaxsurv.numerics.newton import Optimum, ascent, newton
 
 # The first step has no line search, so it may move no linear predictor by more than this.
 _FIRST_MOVE = 10.0
-_UNDETERMINED_VARIANCE = 1e20
+
+UNDETERMINED_VARIANCE = 1e20
+"""Stands for infinity where a column has no information. Its coefficient stays at the start."""
 
 
 class Solved(NamedTuple):
@@ -84,7 +86,7 @@ def solve(
 
     def stage(state: tuple[Array, Array], limit: Array) -> tuple[tuple, tuple[Optimum, Array]]:
         point, moving = state
-        optimum = newton(expand, point, moving, max_iterations=limit)  # type: ignore[arg-type]
+        optimum = newton(expand, point, moving, max_iterations=limit)
         # A column that never varies within a risk set has only rounding error for information.
         informed = moving & (jnp.abs(jnp.diag(optimum.expansion.information)) > 1e-11 * events)
         step, _ = ascent(optimum.expansion, informed)
@@ -102,7 +104,7 @@ def solve(
 
     verdict, held = assess(optimum, moving), asked & ~moving
     verdict = verdict._replace(
-        covariance=verdict.covariance + jnp.diag(jnp.where(held, _UNDETERMINED_VARIANCE, 0.0)),
+        covariance=verdict.covariance + jnp.diag(jnp.where(held, UNDETERMINED_VARIANCE, 0.0)),
         diverging=moving & _diverging(optimum, verdict, reach) & (firth is None),
         singular=verdict.singular | held.any(),
         failed=verdict.failed | (events == 0),

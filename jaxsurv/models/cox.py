@@ -14,7 +14,8 @@ from jaxsurv.data.supports import Supports
 from jaxsurv.estimators.cox import CoxEstimator
 from jaxsurv.likelihoods.partial import TIES
 from jaxsurv.models.job import Job, model
-from jaxsurv.results.cox import CoxFit, PartialFit
+from jaxsurv.results.cox import CoxFit
+from jaxsurv.results.proportional import PartialFit
 from jaxsurv.results.step_curves import compact
 
 F = TypeVar("F", bound=PartialFit)

@@ -13,7 +13,7 @@ from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.scanner import split
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
-from jaxsurv.estimators.life_table import LifeTableEstimator
+from jaxsurv.estimators.group_curves import CurvesEstimator
 from jaxsurv.models.cox import has_whole_weights
 from jaxsurv.models.job import Job
 from jaxsurv.results.curves import INTERVALS
@@ -34,7 +34,7 @@ def prepare_groups(
     formula: str, data: Any, supports: Supports, **options: Any
 ) -> tuple[Prepared, int]:
     """The data with a stratum for each curve, and how many expressions name groups to compare."""
-    frame = as_frame(data)
+    frame = as_frame(data, formula)
     parsed = parse(formula, tuple(frame.columns))
     supports.check_formula(parsed)
     groups = dict.fromkeys(text for term in parsed.terms for text in term)
@@ -75,7 +75,7 @@ def curves_job(
             "Sampling weights have no variance here with delayed entry or with variance='aalen'. "
             "If the weights count subjects, pass counts=True."
         )
-    estimator = LifeTableEstimator(
+    estimator = CurvesEstimator(
         reports=fit._reports,
         slots=1 if design.strata is None else design.strata.size,
         compared=compared,

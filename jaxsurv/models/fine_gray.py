@@ -8,11 +8,12 @@ from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.supports import Supports
+from jaxsurv.data.syntax import column_expression
 from jaxsurv.data.table import as_frame
-from jaxsurv.estimators.cox import CENSORING_GROUPS, CENSORING_VARIANCES, FineGrayEstimator
+from jaxsurv.estimators.fine_gray import CENSORING_GROUPS, CENSORING_VARIANCES, FineGrayEstimator
 from jaxsurv.models.cox import PartialJob, has_whole_weights
 from jaxsurv.models.job import Job, model
-from jaxsurv.results.cox import FineGrayFit
+from jaxsurv.results.fine_gray import FineGrayFit
 
 MOST_CELLS = 100_000_000
 """Of rows times censoring groups times terms."""
@@ -61,7 +62,7 @@ def fine_gray(
     check_choice("censoring_variance", censoring_variance, CENSORING_VARIANCES)
     check_choice("events_first", events_first, (False, True))
     max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
-    frame = as_frame(data)
+    frame = as_frame(data, formula)
     prepared = prepare(
         formula,
         frame,
@@ -105,7 +106,7 @@ def _censoring_groups(column: Any, frame: Any) -> dict[str, Part]:
     check_choice("censoring_by", column, list(frame.columns))
     groups = frame[column].nunique()
     _check_size(len(frame) * groups)
-    return {CENSORING_GROUPS: Part(f"0 + C(`{column}`)" if groups > 1 else "1")}
+    return {CENSORING_GROUPS: Part(f"0 + C({column_expression(column)})" if groups > 1 else "1")}
 
 
 def _check_size(cells: int) -> None:

@@ -11,8 +11,8 @@ from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.estimators.cox import PartialEstimator
 from jaxsurv.estimators.cox_diagnostics import residuals, trend_score
+from jaxsurv.estimators.proportional import PartialEstimator
 from jaxsurv.results.chi_square import quadratic_form
 
 RESIDUALS = (

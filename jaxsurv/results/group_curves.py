@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.estimators.life_table import SURVIVAL
 from jaxsurv.results import group_tests
 from jaxsurv.results.chi_square import chi_square_table, for_summary
 from jaxsurv.results.curves import probability_curves
@@ -29,8 +28,8 @@ class KaplanMeierFit(LifeTableFit):
         rows = []
         for group in range(len(self.groups)):
             time = self._table.time[self._span(group)]
-            moments = self._look_up(group, time, SURVIVAL)
-            value, low, high, _ = probability_curves(*moments, level, self._estimator.interval)
+            value, variance = self._look_up("survival", group, time)[..., 0]
+            _, low, high, _ = probability_curves(value, variance, level, self._estimator.interval)
             # Once everyone has failed, the band says nothing.
             bands = (np.where(value > 0, edge, np.nan) for edge in (low, high))
             rows.append([_crossing(time, curve, 1 - probability) for curve in (value, *bands)])
@@ -68,7 +67,10 @@ class KaplanMeierFit(LifeTableFit):
         means = super().tidy(level).set_index("term")
         means = means[["estimate", "std_error", "conf_low", "conf_high"]]
         means.columns = ["estimate", "std. error", *ends]
-        tables = {self.groups.name or "Group": groups, f"Mean up to {table.horizon:g}": means}
+        tables = {
+            self.groups.name or "Group": groups,
+            f"Mean up to {self._details.horizon:g}": means,
+        }
         if not self._no_test():
             test, _ = self._rank_test(group_tests.log_rank, 0, 0.0)
             tables["Equal hazards"] = for_summary(chi_square_table({"log-rank": test}, "test"))
@@ -83,7 +85,7 @@ class CumulativeIncidenceFit(LifeTableFit):
 
     def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
         """For each cause, the test that the groups have the same cumulative incidence."""
-        if self._table.arrivals is not None:
+        if self._details.arrivals is not None:
             raise DataError("Gray's test is not defined with delayed entry; see log_rank().")
         return self._by_cause(group_tests.gray, rho)
 
@@ -107,11 +109,11 @@ class CumulativeIncidenceFit(LifeTableFit):
 
     def _own_facts(self) -> dict[str, str]:
         by = f", by {self.groups.name}" if self._coding.strata else ""
-        return {"Incidence": f"at time {self._table.horizon:g}{by}"}
+        return {"Incidence": f"at time {self._details.horizon:g}{by}"}
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
         tables = super()._tables(level)
-        if not self._no_test() and self._table.arrivals is None:
+        if not self._no_test() and self._details.arrivals is None:
             tables["Gray's test"] = for_summary(self.gray_test().rename("cause {}".format))
         return tables
 

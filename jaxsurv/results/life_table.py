@@ -5,12 +5,13 @@ from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.coding import NewRows
-from jaxsurv.estimators.life_table import AREA, SURVIVAL, LifeTableEstimator, curve_variance
+from jaxsurv.estimators.group_curves import CurvesEstimator
 from jaxsurv.results import plots
 from jaxsurv.results.chi_square import quadratic_form
 from jaxsurv.results.curves import Curves, check_times, step_times
@@ -25,13 +26,17 @@ MOST_TEST_CELLS = 50_000_000
 """Of failure times by groups, within one stratum."""
 
 
-def compact(table: Any) -> Any:
-    """A `LifeTable` in NumPy, with one entry for each stratum and distinct time."""
-    kept = np.flatnonzero(table.leaving > 0)
-    columns = {name: getattr(table, name)[kept] for name in table._fields[:-2]}
-    if (arrivals := table.arrivals) is not None:
-        columns["arrivals"] = arrivals._make(column[arrivals.weight > 0] for column in arrivals)
-    return table._replace(**columns)
+def compact(details: Any) -> Any:
+    """`CurvesDetails` in NumPy, with one entry for each stratum and distinct time."""
+
+    def rows(columns: Any, kept: np.ndarray) -> Any:
+        count = kept.sum()
+        index = slice(count) if kept[:count].all() else np.flatnonzero(kept)
+        return jax.tree.map(lambda column: np.asarray(column)[index], columns)
+
+    table, arrivals, _ = details
+    arrivals = None if arrivals is None else rows(arrivals, arrivals.weight > 0)
+    return details._replace(table=rows(table, table.leaving > 0), arrivals=arrivals)
 
 
 class LifeTableFit(Fit):
@@ -42,7 +47,7 @@ class LifeTableFit(Fit):
     A curve stays level after its group's last time.
     """
 
-    _estimator: LifeTableEstimator
+    _estimator: CurvesEstimator
     _reports: ClassVar[str]
     _ratio = None
     _kinds = STEP_KINDS
@@ -78,7 +83,7 @@ class LifeTableFit(Fit):
                 "at_risk": table.at_risk,
                 **dict(zip(names, table.events.T, strict=True)),
                 "censored": np.maximum(table.leaving - table.events.sum(axis=1), 0),
-                "survival": table.curves[:, SURVIVAL],
+                "survival": table.survival.value[:, 0],
             }
         )
 
@@ -118,8 +123,12 @@ class LifeTableFit(Fit):
         return plots.stacked(table[table["time"] <= last], self._captions[row], last, ax=ax)
 
     @cached_property
-    def _table(self) -> Any:
+    def _details(self) -> Any:
         return compact(self._estimate.details)
+
+    @property
+    def _table(self) -> Any:
+        return self._details.table
 
     @cached_property
     def _bounds(self) -> np.ndarray:
@@ -142,9 +151,9 @@ class LifeTableFit(Fit):
 
         table, span = self._table, self._span(group)
         staying = from_then_on(table.time[span], table.leaving[span], times)
-        if table.arrivals is None:
+        if self._details.arrivals is None:
             return staying
-        stratum, time, weight = table.arrivals
+        stratum, time, weight = self._details.arrivals
         # Those who enter at the origin are there from the start.
         since = np.maximum(times, np.finfo(float).tiny)
         present = staying - from_then_on(time[stratum == group], weight[stratum == group], since)
@@ -167,29 +176,20 @@ class LifeTableFit(Fit):
         causes = self._coding.causes
         by_cause = kind in ("incidence", "cumulative_hazard") and len(causes) > 1
         by_cause |= kind == self._reports == "incidence"
-        columns: Any = AREA if kind == "restricted_mean" else SURVIVAL
-        if by_cause or kind == "cumulative_hazard":
-            columns = 2 + (kind != "incidence") * len(causes)
-            columns += np.arange(len(causes)) if by_cause else 0
+        inner = "survival" if kind == "incidence" and not by_cause else kind
         asked, which = np.unique(groups, return_inverse=True)
-        found = np.zeros((2, len(asked), len(times), *np.shape(columns)))
-        for k, group in enumerate(asked):
-            found[:, k] = self._look_up(group, times, columns)
+        found = np.stack([self._look_up(inner, group, times) for group in asked], axis=1)[:, which]
+        value, variance = found if by_cause else found[..., 0]
         interval = self._estimator.interval if interval is None else interval
-        value, variance = found[:, which]
         labels = causes if by_cause else None
         return with_intervals(value, variance, kind, times, level, interval, labels)
 
-    def _look_up(self, group: int, times: np.ndarray, columns: Any) -> tuple[np.ndarray, Any]:
-        """Values and variances of some of the table's curves."""
-        table, span = self._table, self._span(group)
-        passed = np.searchsorted(table.time[span], times, side="right")
-        row, begun = span.start + np.maximum(passed - 1, 0), passed > 0
-        value = table.curves[row] * begun[:, None]
-        value[~begun, SURVIVAL] = 1.0
-        value[:, AREA] += value[:, SURVIVAL] * (times - begun * table.time[row])
-        spread = table.spread[row] * begun[:, None, None]
-        return value[:, columns], curve_variance(value[:, columns], spread[:, columns])
+    def _look_up(self, kind: str, group: int, times: np.ndarray) -> np.ndarray:
+        """A curve and its variance, shaped (2, times, columns)."""
+        span = self._span(group)
+        passed = np.searchsorted(self._table.time[span], times, side="right")
+        row = span.start + np.maximum(passed - 1, 0)
+        return np.array(self._table.look_up(kind, row, passed > 0, times))
 
     def _rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:
         """A statistic with its degrees of freedom, and the observed and expected events."""
@@ -241,7 +241,7 @@ class LifeTableFit(Fit):
 
     def _own_notes(self) -> list[str]:
         table = self._table
-        emptied = (table.curves[:-1, SURVIVAL] == 0) & (np.diff(table.stratum) == 0)
+        emptied = (table.survival.value[:-1, 0] == 0) & (np.diff(table.stratum) == 0)
         if not emptied.any():
             return []
         return [

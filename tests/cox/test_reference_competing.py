@@ -37,11 +37,18 @@ def rows(case):
     return data.dropna(subset="mspike") if "mspike" in data else data
 
 
+def test_incidences_that_total_more_than_one_are_reported():
+    fit = js.fine_gray(MGUS, rows(cases("competing")["crr_mgus2_cause1"]), cause=1)
+    with pytest.warns(js.DataWarning, match="total up to 1.059"):
+        fit.predict({"age": [80], "male": [1], "mspike": [2]}, 240, kind="incidence")
+
+
 def test_no_case_is_left_out():
     elsewhere = ("aj_", "cuminc_", "missing_cause_", "cause_specific_cox_mgus2")
     assert {name for name in cases("competing") if not name.startswith(elsewhere)} == set(CALLS)
 
 
+@pytest.mark.filterwarnings("ignore:.*the models cannot all hold")
 @pytest.mark.parametrize("name", CALLS)
 def test_fine_gray(name):
     case, (formula, options) = cases("competing")[name], CALLS[name]

@@ -4,21 +4,15 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
+from tests.cox.data import errors
 from tests.reference import cases, table
 
 BMT, MGUS = "Surv(t2, event) ~ group", "Surv(etime, event) ~ male"
-# At this level an interval reaches a hundredth of a standard error, and so is never cut off.
-NARROW = 0.007978712629263207
 
 
 def close(actual, expected):
     expected = np.array(expected, float)
     np.testing.assert_allclose(np.ravel(actual), expected.ravel(), rtol=1e-6, atol=1e-9)
-
-
-def with_errors(fit, times, kind):
-    found = fit.predict(times=times, kind=kind, level=NARROW, interval="plain")
-    return found.assign(se=50 * (found.conf_high - found.conf_low))
 
 
 @pytest.mark.parametrize(
@@ -34,11 +28,11 @@ def test_kaplan_meier(name, formula, interval):
     times, horizon = groups[0]["times"], groups[0]["rmst_horizon"]
     fit = js.kaplan_meier(formula, table(case["data"]), interval=interval, horizon=horizon)
     survival, means = fit.predict(times=times), fit.tidy().query("part == 'restricted_mean'")
-    hazard, median = with_errors(fit, times, "cumulative_hazard"), fit.median()
+    hazard, median = errors(fit, None, times, "cumulative_hazard"), fit.median()
     found = {
         "n_risk": fit.at_risk(times),
         "survival": survival.estimate,
-        "survival_se": with_errors(fit, times, "survival").se,
+        "survival_se": errors(fit, None, times, "survival").se,
         "lower": survival.conf_low,
         "upper": survival.conf_high,
         "nelson_aalen": hazard.estimate,
@@ -51,7 +45,7 @@ def test_kaplan_meier(name, formula, interval):
     }
     for key, values in found.items():
         close(values, [group[key] for group in groups])
-    predicted = with_errors(fit, [horizon], "restricted_mean")
+    predicted = errors(fit, None, [horizon], "restricted_mean")
     close(predicted[["estimate", "se"]], means[["estimate", "std_error"]])
     close(fit.log_rank()["statistic"], results["logrank"]["chisq"])
     close(fit.expected_events().T, [results["logrank"][k] for k in ("observed", "expected")])
@@ -63,7 +57,7 @@ def test_aalen_johansen(name, formula):
     case = cases("competing")[name]
     fit, results = js.cumulative_incidence(formula, table(case["data"])), case["results"]
     for kind, states in (("survival", slice(1)), ("incidence", slice(1, None))):
-        found = with_errors(fit, results["times"], kind)
+        found = errors(fit, None, results["times"], kind)
         for column, key in (("estimate", "probability"), ("se", "probability_se")):
             close(found[column], np.array([g[key] for g in results["groups"]])[..., states])
 
@@ -80,7 +74,7 @@ def test_cuminc(name, formula, strata):
     case = cases("competing")[name]
     data, results = table(case["data"]), case["results"]
     fit = js.cumulative_incidence(formula, data, variance="aalen")
-    found = with_errors(fit, results["times"], "incidence")
+    found = errors(fit, None, results["times"], "incidence")
     for curve in results["curves"]:
         own = found[(found.group == int(curve["group"])) & (found.cause == curve["cause"])]
         close([own.estimate, own.se**2], [curve["cif"], curve["cif_variance"]])

@@ -1,0 +1,152 @@
+"""Cox, Fine-Gray and Kaplan-Meier fits against R and the Python peers."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from benchmarks.findings import Measure, Race
+from benchmarks.timing import ours, process, python_peer, r_peer
+from jaxsurv.core.runtime import compiled, double_precision
+
+TITLE = "Cox, Fine-Gray and curves"
+
+TERMS = [f"x{k}" for k in range(10)]
+COX = f"Surv(time, status) ~ {' + '.join(TERMS)}"
+FINE_GRAY = "Surv(time, cause) ~ x0 + x1 + x2"
+
+_MEMORY = """
+import jaxsurv as js
+from benchmarks.families.cox import COX, table
+js.cox(COX, table({rows}))
+"""
+
+
+def table(rows):
+    """Ten normal covariates, two causes, a third censored, and no ties."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, 10))
+    failure = rng.exponential(size=rows) / np.exp(x @ np.linspace(-0.5, 0.5, 10))
+    censoring = rng.exponential(2, rows)
+    status = 1 * (failure < censoring)
+    # Ranks keep close times apart, since the peers differ on whether to tie them.
+    time = 1.0 + np.minimum(failure, censoring).argsort().argsort()
+    cause = status * (1 + (rng.random(rows) < 0.4))
+    return pd.DataFrame(x, columns=TERMS).assign(time=time, status=status, cause=cause)
+
+
+@compiled
+def _without_baseline(estimator, design):
+    return replace(estimator(design), details=None)
+
+
+def run(scale=1.0):
+    rows = int(200_000 * scale)
+    data = table(rows)
+    yield from _cox(data)
+    yield from _fine_gray(table(rows // 20))
+    yield from _curves(data)
+    large = table(10 * rows)
+    times = [ours(lambda d=d: js.cox(COX, d), repeats=2).median for d in (data, large)]
+    yield Measure("Cox, ten times the rows: time", times[1] / times[0], "times", at_most=12)
+    del large
+    small, large = (process("-c", _MEMORY.format(rows=n)).gigabytes for n in (rows, 10 * rows))
+    yield Measure(f"Cox, {10 * rows:,} x 10: peak memory of the process", large, "GB", at_most=4)
+    yield Measure("Cox, ten times the rows: memory", large / small, "times", at_most=10)
+    yield (
+        "A call to coxph also finds the concordance and martingale residuals, which we find on "
+        "request; ours also finds the baseline hazard and its variance. The kernel row times "
+        "scaling, risk sets, coefficients and covariance on rows that are already sorted. Our "
+        "curves come with variances, Nelson-Aalen sums and restricted means at every time."
+    )
+
+
+def _cox(data):
+    work, columns = f"Cox, {len(data):,} x 10", data[[*TERMS, "time", "status"]]
+    own = ours(lambda: js.cox(COX, data), lambda fit: fit.coef, repeats=7)
+    coxph = r_peer(
+        ["survival"], f"coxph({COX}, d)", columns, name="coxph", answer="coef(fit)", repeats=1
+    )
+    yield Race(work, own, coxph, 5)
+
+    job = js.cox.plan(COX, data)
+    design = double_precision(jax.device_put)(job.data.design)
+    kernel = ours(lambda: _without_baseline(job.estimator, design), lambda found: found.values, 7)
+    inner = r_peer(
+        ["survival"],
+        "coxph.fit(x, y, NULL, NULL, NULL, coxph.control(), NULL, 'efron', NULL, resid = FALSE)",
+        columns.sort_values("time"),
+        name="coxph.fit",
+        setup="x <- as.matrix(d[1:10]); y <- Surv(d$time, d$status)",
+        answer="fit$coefficients",
+        repeats=5,
+    )
+    yield Race(f"{work}, kernel on sorted rows", kernel, inner, 1)
+
+    lifelines = python_peer(
+        "lifelines",
+        "CoxPHFitter().fit(d, 'time', 'status')",
+        columns,
+        setup="from lifelines import CoxPHFitter",
+        answer="fit.params_",
+        repeats=0,
+    )
+    yield Race(work, own, lifelines, 30)
+
+    # These peers are too slow for the full table.
+    fewer = columns[: len(data) // 20]
+    own = ours(lambda: js.cox(COX, fewer), lambda fit: fit.coef)
+    peers = {
+        "scikit-survival": (
+            "from sksurv.linear_model import CoxPHSurvivalAnalysis as Cox\nfrom sksurv.util import Surv",
+            "Cox(ties='efron').fit(d.iloc[:, :10], Surv.from_arrays(d.status > 0, d.time))",
+            "fit.coef_",
+        ),
+        "statsmodels": (
+            "from statsmodels.duration.hazard_regression import PHReg",
+            "PHReg(d.time, d.iloc[:, :10], d.status, ties='efron').fit()",
+            "fit.params",
+        ),
+    }
+    for package, (setup, call, answer) in peers.items():
+        peer = python_peer(package, call, fewer, setup=setup, answer=answer, repeats=0, limit=20)
+        yield Race(f"Cox, {len(fewer):,} x 10", own, peer, 1)
+
+
+def _fine_gray(data):
+    own = ours(lambda: js.fine_gray(FINE_GRAY, data, cause=1), lambda fit: [fit.coef, fit.se])
+    peer = r_peer(
+        ["mets"],
+        "cifreg(Event(time, cause) ~ x0 + x1 + x2, d, cause = 1, propodds = NULL)",
+        data,
+        name="mets::cifreg",
+        answer="c(coef(fit), fit$se.coef)",
+    )
+    yield Race(f"Fine-Gray, {len(data):,} x 3", own, peer, 3)
+
+
+def _curves(data):
+    data, middle = data[["time", "status"]], len(data) / 2
+    own = ours(
+        lambda: js.kaplan_meier("Surv(time, status) ~ 1", data),
+        lambda fit: fit.predict(times=middle).estimate,
+        repeats=5,
+    )
+    lifelines = python_peer(
+        "lifelines",
+        "KaplanMeierFitter().fit(d.time, d.status)",
+        data,
+        setup="from lifelines import KaplanMeierFitter",
+        answer=f"fit.predict({middle})",
+    )
+    statsmodels = python_peer(
+        "statsmodels",
+        "SurvfuncRight(d.time, d.status)",
+        data,
+        setup="from statsmodels.duration.survfunc import SurvfuncRight",
+        answer=f"fit.surv_prob[fit.surv_times <= {middle}][-1]",
+    )
+    for peer in (lifelines, statsmodels):
+        yield Race(f"Kaplan-Meier, {len(data):,} rows", own, peer, 1)
