@@ -1,0 +1,220 @@
+"""Cox models with random effects, by h-likelihood or penalised partial likelihood."""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.components.covariance import Entry
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.estimators.cox_frailty_effects import Fitted, fitted
+from jaxsurv.estimators.cox_frailty_score import Likelihoods, Method, Mode, Profile
+from jaxsurv.estimators.cox_frailty_surface import profile_surface
+from jaxsurv.estimators.cox_frailty_terms import Covariances, RandomTerm
+from jaxsurv.likelihoods.hierarchical import RIDGE, Hierarchy, each
+from jaxsurv.likelihoods.partial import Partial, risk_sets
+from jaxsurv.likelihoods.subdistribution import Censoring
+from jaxsurv.numerics.covariance import delta_method
+from jaxsurv.numerics.newton import Curvature
+from jaxsurv.numerics.scaling import Scaling
+from jaxsurv.numerics.score_root import FARTHEST, Root, find_root
+from jaxsurv.numerics.surface import Surface
+
+# For standardised parameters, a variance beyond this means that the data say nothing.
+_UNDETERMINED = 1e-4 / RIDGE
+
+
+class CoxFrailtyDetails(NamedTuple):
+    """The solution, and the likelihoods there and without the random effects.
+
+    Attributes:
+        vector: The variance parameters in the solver's coordinates.
+        vector_covariance: Of `vector`.
+        deficient: Whether some covariance matrix is singular.
+    """
+
+    fitted: Fitted
+    likelihoods: Likelihoods
+    null: Likelihoods
+    covariances: Covariances
+    vector: Float[Array, " parameters"]
+    vector_covariance: Float[Array, "parameters parameters"]
+    deficient: Bool[Array, ""]
+
+
+class CoxFrailtyEstimator(Estimator):
+    """See `jaxsurv.cox_frailty` for the options.
+
+    Attributes:
+        causes: The codes of the causes that are modelled.
+        left_limit: Whether censoring weights are taken just before each time.
+        spans: None for the dense information; for the sparse one, its spans of time.
+    """
+
+    terms: tuple[RandomTerm, ...]
+    causes: tuple[int, ...]
+    method: Method
+    gamma: bool
+    ties: str
+    subdistribution: bool
+    left_limit: bool
+    spans: int | None
+    start: Float[np.ndarray, ""]
+    tolerance: Float[np.ndarray, ""]
+    max_iterations: np.ndarray
+
+    def __call__(self, design: Design) -> Estimate:
+        profile, scaling = self.profile(design)
+        model, covariances = profile.model, profile.factors
+        root = self._solve(profile)
+        (mode, null), vector = root.state, root.point[: covariances.roots.size]
+        found, beta_covariance = fitted(profile, vector, mode, design, scaling)
+        vector_covariance, vanished, unsure = self._vector_covariance(root, covariances.roots)
+
+        beta, scale = model.split(mode.point)[1].ravel(), jnp.tile(scaling.scale, model.causes)
+        values, covariance = delta_method(covariances.report, vector, vector_covariance)
+        edge = covariances.boundary(vector)
+        covariance = jnp.where(edge[:, None] | edge, 0.0, covariance)
+        vague = jnp.diag(beta_covariance) > _UNDETERMINED
+        diverging = vague & (jnp.abs(beta) > 1e-2)
+        diverging = jnp.append(diverging, self._running_away(covariances, vector))
+        likelihoods, null = (on_user_scale(own, scale) for own in (mode.likelihoods, null))
+        loglik = self.objective(likelihoods)
+        return Estimate(
+            values=jnp.append(beta / scale, values),
+            covariance=jax.scipy.linalg.block_diag(
+                beta_covariance / jnp.outer(scale, scale), covariance
+            ),
+            loglik=loglik,
+            status=status_code(
+                converged=root.converged & mode.converged,
+                boundary=edge.any() | vanished,
+                diverging=diverging,
+                singular=vague.any() | (unsure & ~edge.any()),
+                failed=~jnp.isfinite(loglik) | (model.partials.event_weight.sum(axis=1) == 0),
+            ),
+            iterations=root.iterations,
+            boundary=jnp.append(jnp.zeros(beta.size, bool), edge),
+            diverging=diverging,
+            used=jnp.ones(diverging.size, bool),
+            details=CoxFrailtyDetails(
+                found, likelihoods, null, covariances, vector, vector_covariance, vanished
+            ),
+        )
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        causes = self.modelled(names)
+        parts = causes if len(causes) > 1 else ("hazard",)
+        labels = [Label(part, term) for part in parts for term in names.terms]
+        for term, group, slopes in zip(self.terms, names.groups, names.slopes, strict=True):
+            labels += term.labels(group, term.effect_names(slopes, causes))
+        return tuple(labels)
+
+    def derived(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+        """The first term's covariances, as "covariance[1, 2]" and so on."""
+        details, size = estimate.details, self.terms[0].structure.size if self.terms else 0
+        entries = [Entry("covariance", i, j) for i, j in combinations(range(size), 2)]
+        if not entries:
+            return {}
+
+        def report(vector: Array) -> Array:
+            factor = details.covariances(vector)[0]
+            return jnp.stack([entry.of(factor @ factor.T) for entry in entries])
+
+        values, covariance = delta_method(report, details.vector, details.vector_covariance)
+        names = [f"covariance[{entry.first + 1}, {entry.second + 1}]" for entry in entries]
+        return {name: (values[k], jnp.sqrt(covariance[k, k])) for k, name in enumerate(names)}
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """For profile intervals; see `profile_surface`."""
+        profile, scaling = self.profile(design)
+        exact = Method(beta_moves=True, restricted=self.method.restricted)
+        profile = replace(profile, method=exact._replace(second=self.method.second & self.gamma))
+        scale = jnp.tile(scaling.scale, profile.model.causes)
+        return profile_surface(
+            profile, scale, estimate.values[: scale.size], estimate.details.vector
+        )
+
+    def modelled(self, names: Names) -> tuple[Any, ...]:
+        """The user's label for each cause that is modelled."""
+        return tuple(names.causes[code - 1] for code in self.causes)
+
+    def objective(self, likelihoods: Likelihoods, restricted: bool | None = None) -> Array:
+        """The likelihood that the method is built on, or else the one asked for.
+
+        Only a gamma frailty's second-order term is included, as only it is a function of the
+        variance alone; a lognormal one's score is not the derivative of its value.
+        """
+        chosen = self.method.restricted if restricted is None else restricted
+        first = chosen * likelihoods.restricted + (1 - chosen) * likelihoods.marginal
+        return first + likelihoods.second * self.gamma
+
+    def profile(self, design: Design) -> tuple[Profile, Scaling]:
+        """The h-likelihood of `design`, and how its covariates were standardised."""
+        sets, scaling = risk_sets(design), Scaling.of(design.x, design.mask)
+        if self.subdistribution:
+            competing = design.event & (design.cause != self.causes[0])
+            sets = Censoring.of(design, sets).risk_sets(sets, competing, left_limit=self.left_limit)
+
+        def partial(cause: Array) -> Partial:
+            events = jnp.where(design.mask & (design.cause == cause), 1.0, 0.0)
+            return Partial.of(sets, events, design.row_weight, self.ties)
+
+        pairs = zip(self.terms, design.groups, strict=True)
+        model = Hierarchy(
+            each(partial, jnp.array(self.causes)),
+            scaling.apply(design.x, design.mask),
+            jnp.where(design.mask, 0.0 if design.offset is None else design.offset, 0.0),
+            tuple(term.arrays(groups, design.mask) for term, groups in pairs),
+            self.gamma,
+        )
+        covariances = Covariances.of(self.terms, design, self.start)
+        return Profile(model, covariances, self.method, self.spans), scaling
+
+    def _solve(self, profile: Profile) -> Root:
+        """Find the variances; where the method adjusts beta, find its extra score with them."""
+        model, covariances = profile.model, profile.factors
+        count, tilts = covariances.roots.size, model.coefficients * profile.method.adjusted
+        unit = jnp.sqrt(1 + model.partials.event_weight.sum())  # About one standard error.
+
+        def score(point: Array, state: tuple[Mode, Likelihoods], measuring: Array) -> tuple:
+            (near, null), (vector, tilt) = state, jnp.split(point, [count])
+            value, extra, mode = profile.score(vector, unit * tilt, near, measuring)
+            is_first = null.h == jnp.inf
+            null = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), mode.likelihoods, null)
+            return jnp.append(value, extra[:tilts] / unit - tilt), (mode, null)
+
+        start, unseen = jnp.append(covariances.start, jnp.zeros(tilts)), jnp.full(5, jnp.inf)
+        state = (profile.start(), Likelihoods(*unseen))
+        limits = (self.tolerance, self.max_iterations)
+        return find_root(score, start, state, covariances.roots, *limits)
+
+    def _vector_covariance(self, root: Root, roots: np.ndarray) -> tuple[Array, Array, Array]:
+        """The covariance, whether some root is zero, and whether the curvature is doubtful."""
+        if not roots.size:
+            return jnp.zeros((0, 0)), jnp.array(False), jnp.array(False)
+        vector, (_, score, information) = root.point[: roots.size], root.measured
+        vanished = roots & (vector == 0)
+        # At a second-order estimate the measured score is not zero: take curvature in the variance.
+        information += jnp.diag(jnp.where(self.method.second & ~vanished, score / vector, 0.0))
+        curvature = Curvature.of(information, ~vanished)
+        covariance = curvature.inverse()
+        unsure = curvature.is_saddle | (jnp.diag(covariance) > _UNDETERMINED).any()
+        return covariance, vanished.any(), unsure
+
+    def _running_away(self, covariances: Covariances, vector: Array) -> Array:
+        """For each reported variance parameter, whether its term's vector has left all bounds."""
+        sizes = [len(term.structure.entries()) for term in self.terms]
+        estimated = np.repeat([term.fixed is None for term in self.terms], sizes).astype(bool)
+        return jnp.zeros(estimated.size, bool).at[estimated].set(jnp.abs(vector) > FARTHEST)
+
+
+def on_user_scale(likelihoods: Likelihoods, scale: Array) -> Likelihoods:
+    """The restricted likelihood integrates over beta, so it depends on the covariates' units."""
+    constant = jnp.sum(np.log(2 * np.pi) / 2 - jnp.log(scale))
+    return likelihoods._replace(restricted=likelihoods.restricted + constant)

@@ -1,0 +1,211 @@
+"""The profile h-likelihood of a Cox model with random effects (Ha, Lee and Song 2001).
+
+    h(u, beta) = sum_k l_k(X beta_k + Z v_k) + log density of u,      v = L u in each cluster
+
+Here l_k is the partial likelihood of cause k and L is a factor of the effects' covariance. Working
+in the standardised u keeps everything finite where that covariance is singular. A point holds u for
+each term in turn, cluster by cluster, and then beta, cause by cause.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.core.design import Grouping
+from jaxsurv.likelihoods.partial import Evaluation, Partial
+from jaxsurv.numerics.risk_sets import take
+
+Factors = tuple[Array, ...]
+"""L for each term. Its rows run over the causes, unless they share effects, then the columns."""
+
+# A prior too weak to move an estimate. It stops a diverging one while H is still invertible.
+RIDGE = 1e-9
+
+
+class Term(eqx.Module):
+    """One random term.
+
+    Attributes:
+        columns: What its effects multiply: ones, slopes or both. Zero for padding.
+        occupied: Which of the slots hold a cluster.
+        size: Effects per cluster.
+    """
+
+    groups: Grouping
+    columns: Float[Array, "rows columns"]
+    occupied: Bool[Array, " slots"]
+    size: int = eqx.field(static=True)
+
+    def by_cause(self, factor: Array, causes: int) -> Float[Array, "causes columns size"]:
+        """The rows of L that belong to each cause."""
+        shape = (self.columns.shape[1], self.size)
+        return jnp.broadcast_to(factor.reshape(-1, *shape), (causes, *shape))
+
+    def loading(self, factor: Array, causes: int) -> Float[Array, "causes rows size"]:
+        """What each row's linear predictor gains from its cluster's u."""
+        return (self.columns[..., None] * self.by_cause(factor, causes)[:, None]).sum(axis=2)
+
+
+class Ingredients(NamedTuple):
+    """All that the information depends on. `curvature` is that of minus the log prior."""
+
+    eta: Float[Array, "causes rows"]
+    curvature: Float[Array, " unknowns"]
+    factors: Factors
+
+
+class Hierarchy(eqx.Module):
+    """The data as the h-likelihood takes them.
+
+    Attributes:
+        partials: One for each cause, stacked.
+        x: Standardised, and zero for padding.
+        gamma: Whether exp(v) is gamma with mean one, rather than v normal. L is then diagonal.
+    """
+
+    partials: Partial
+    x: Float[Array, "rows terms"]
+    offset: Float[Array, " rows"]
+    terms: tuple[Term, ...]
+    gamma: bool = eqx.field(static=True)
+
+    @property
+    def causes(self) -> int:
+        """How many causes are modelled."""
+        return len(self.partials.event_weight)
+
+    @property
+    def coefficients(self) -> int:
+        """The length of beta."""
+        return self.causes * self.x.shape[1]
+
+    @property
+    def is_effect(self) -> np.ndarray:
+        """Which elements of a point belong to u."""
+        effects = sum(term.groups.size * term.size for term in self.terms)
+        return np.arange(effects + self.coefficients) < effects
+
+    def split(self, points: Array) -> tuple[list[Array], Array]:
+        """Each term's u as (slots, size, ...), and beta as (causes, terms, ...)."""
+        shapes = [(term.groups.size, term.size) for term in self.terms]
+        shapes.append((self.causes, self.x.shape[1]))
+        pieces = jnp.split(points, np.cumsum([a * b for a, b in shapes[:-1]], dtype=int))
+        *effects, beta = (
+            piece.reshape(shape + points.shape[1:])
+            for piece, shape in zip(pieces, shapes, strict=True)
+        )
+        return effects, beta
+
+    def spread(self, factors: Factors, points: Array) -> Float[Array, "causes rows columns"]:
+        """The linear predictors, without the offset, of each column of `points`."""
+        effects, beta = self.split(points)
+        eta = self.x @ beta
+        for term, factor, u in zip(self.terms, factors, effects, strict=True):
+            loading = term.loading(factor, self.causes)
+            eta += (loading[..., None] * take(u, term.groups.code)).sum(axis=2)
+        return eta
+
+    def collect(self, factors: Factors, values: Array) -> Float[Array, "unknowns columns"]:
+        """The transpose of `spread`."""
+        pieces = [
+            term.groups.sum(
+                (term.loading(factor, self.causes)[..., None] * values[:, :, None]).sum(0)
+            )
+            for term, factor in zip(self.terms, factors, strict=True)
+        ]
+        return jnp.concatenate([flat(piece) for piece in (*pieces, self.x.T @ values)])
+
+    def ingredients(self, factors: Factors, point: Array) -> Ingredients:
+        """The linear predictors and the prior's curvature at `point`."""
+        eta = self.spread(factors, point[:, None])[..., 0] + self.offset
+        curvature = jnp.where(self.is_effect, 1.0, RIDGE)
+        if self.gamma:
+            curvature *= jnp.exp(self._gamma_sd(factors) * point)
+        return Ingredients(eta, curvature, factors)
+
+    def at(self, eta: Float[Array, "causes rows"]) -> Evaluation:
+        """Each cause's partial likelihood, stacked."""
+        return each(Partial.at, self.partials, eta)._replace(partial=self.partials)
+
+    def log_prior(self, factors: Factors, point: Array) -> Float[Array, ""]:
+        """The log density of u, less that of a standard normal at zero."""
+        squares = jnp.where(self.is_effect, 1.0, RIDGE) * point**2
+        if not self.gamma:
+            return -squares.sum() / 2
+        constants = (
+            term.occupied.sum() * _stirling_error(jnp.diag(factor) ** 2).sum()
+            for term, factor in zip(self.terms, factors, strict=True)
+        )
+        return -squares @ _exp_remainder(self._gamma_sd(factors) * point) - sum(constants)
+
+    def information_times(self, parts: Ingredients, at: Evaluation, points: Array) -> Array:
+        """H times each column of `points`, where H is minus the Hessian of h."""
+        moved = each(Evaluation.information_times, at, self.spread(parts.factors, points))
+        return self.collect(parts.factors, moved) + parts.curvature[:, None] * points
+
+    def _gamma_sd(self, factors: Factors) -> Array:
+        pieces = [
+            (term.occupied[:, None] * jnp.diag(factor)).ravel()
+            for term, factor in zip(self.terms, factors, strict=True)
+        ]
+        return jnp.concatenate([*pieces, jnp.zeros(self.coefficients)])
+
+
+def h_likelihood(model: Hierarchy, factors: Factors, point: Array) -> Float[Array, ""]:
+    """h at a point, without the constants that a Laplace approximation cancels."""
+    eta = model.ingredients(factors, point).eta
+    return model.at(eta).loglik.sum() + model.log_prior(factors, point)
+
+
+def second_order(
+    model: Hierarchy, factors: Factors, point: Array, at: Evaluation, frozen: Array
+) -> Float[Array, ""]:
+    """The next term of Laplace's expansion, for one effect per cluster (Lee and Nelder 2001).
+
+    Args:
+        at: Gives each cluster's expected events. They follow its own effect, as in frailtyHL,
+            unless `frozen`, as in Christian (2011).
+    """
+    (term,), sd = model.terms, factors[0][0, 0]
+    if model.gamma:
+        events = term.groups.sum(model.partials.event_weight.sum(axis=0))
+        return jnp.sum(term.occupied * sd**2 / (1 + sd**2 * events)) / 12
+    expected = term.groups.sum(at.expected.sum(axis=0))
+    effect = jnp.where(frozen, 0.0, sd * point[: term.groups.size])
+    expected *= jnp.exp(effect - jax.lax.stop_gradient(effect))
+    variance = sd**2 / (1 + sd**2 * expected)
+    return -jnp.sum(3 * expected * variance**2 - 5 * expected**2 * variance**3) / 24
+
+
+def each(function: Callable[..., Any], *stacked: Any) -> Any:
+    """Apply `function` cause by cause, and stack its results."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.lax.map(lambda own: function(*own), stacked)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacked)))
+
+
+def flat(values: Array) -> Array:
+    """Merge the first two axes, either of which may be empty."""
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def _exp_remainder(x: Array) -> Array:
+    """(exp(x) - 1 - x) / x**2, smooth through zero."""
+    small = jnp.abs(x) < 0.03
+    far = jnp.where(small, 1.0, x)
+    series = jnp.polyval(1 / np.array([40320.0, 5040, 720, 120, 24, 6, 2]), x)
+    return jnp.where(small, series, (jnp.expm1(far) - far) / far**2)
+
+
+def _stirling_error(variance: Array) -> Array:
+    """log Gamma(1 / variance) less Stirling's formula; zero at a variance of zero."""
+    small = variance < 0.05
+    shape = 1 / jnp.where(small, 1.0, variance)
+    direct = jax.lax.lgamma(shape) - (shape - 0.5) * jnp.log(shape) + shape - np.log(2 * np.pi) / 2
+    series = jnp.polyval(1 / np.array([1188.0, -1680, 1260, -360, 12]), variance**2)
+    return jnp.where(small, variance * series, direct)

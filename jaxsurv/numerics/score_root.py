@@ -1,0 +1,182 @@
+"""Solve estimating equations that are nearly, but not quite, the gradient of a function.
+
+There is no value to search along, and each evaluation is costly. So the Jacobian comes from
+differences of the exact score far from the root and from Broyden's update near it, and a trust
+radius shrinks whenever a step overshoots. The score appears once in the compiled program.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.newton import Curvature, Optimum, ascent
+from jaxsurv.numerics.optimize import along_squares, damped
+
+Score = Callable[[Array, Any, Array], tuple[Array, Any]]
+"""Takes a point, the state left by a point nearby, and whether the call only serves to measure the
+final curvature. Returns the score and the new state."""
+
+FARTHEST = 30.0
+
+_FORWARD_STEP, _CENTRAL_STEP = 1e-5, 1e-4
+_WIDEST_RADIUS = 0.7
+
+# Keeps rounding error from driving steps along directions in which the score is flat.
+_RIDGE = 1e-6
+
+
+class Root(NamedTuple):
+    """Where the search stopped.
+
+    Attributes:
+        state: What the score left at `point`.
+        measured: For the leading coordinates, the score and minus its Jacobian there, from the
+            calls that measure the final curvature.
+    """
+
+    point: Float[Array, " coordinates"]
+    state: Any
+    measured: Expansion
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
+class _Search(NamedTuple):
+    point: Array
+    state: Any
+    last_point: Array
+    last_score: Array
+    jacobian: Array
+    scores: Array
+    distance: Array
+    radius: Array
+    refresh: Array
+    stage: Array
+    iterations: Array
+
+
+_SEARCHING, _MEASURING, _DONE = range(3)
+
+
+def find_root(
+    score: Score, start: Array, state: Any, roots: np.ndarray, tolerance: Array, limit: Array
+) -> Root:
+    """Climb to a root of `score`. The first call is at zero, and only prepares the state.
+
+    Args:
+        roots: For each leading coordinate, whether zero is a bound that it reaches as a stationary
+            point. Any further coordinates t have scores g - t, where g hardly depends on t.
+        tolerance: On the distance to the root, in standard errors.
+    """
+    size, leading = start.size, roots.size
+    axes = np.eye(leading, size)
+    offsets = np.concatenate([np.zeros((1, size)), axes, -axes])
+
+    def iterate(search: _Search) -> _Search:
+        measuring = search.stage == _MEASURING
+        step = jnp.where(measuring, _CENTRAL_STEP, _FORWARD_STEP)
+
+        def probe(k: Array, found: tuple[Array, Any]) -> tuple[Array, Any]:
+            scores, state = found
+            point = jnp.where(k < 0, 0.0, search.point + step * jnp.asarray(offsets)[k])
+            value, new = score(point, state, measuring & (k > 0))
+            keep = (k <= 0) & jnp.isfinite(value).all()
+            state = jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, state)
+            return scores.at[k].set(value), state
+
+        first = jnp.where(search.iterations == 0, -1, 0)
+        count = 1 + leading * jnp.where(measuring, 2, search.refresh)
+        scores, state = jax.lax.fori_loop(first, count, probe, (search.scores, search.state))
+        moved = _advance(search._replace(scores=scores), roots, tolerance, limit)
+        stopped = search._replace(scores=scores, stage=jnp.int32(_DONE))
+        search = jax.tree.map(
+            lambda a, b: jnp.where(measuring, a, b),
+            stopped._replace(state=None),
+            moved._replace(state=None),
+        )
+        return search._replace(state=state)
+
+    search = _Search(
+        *(start, state, start, jnp.zeros(size), jnp.eye(size), jnp.zeros(offsets.shape)),
+        *(jnp.array(jnp.inf), jnp.array(_WIDEST_RADIUS), jnp.array(True)),
+        *(jnp.int32(_SEARCHING), jnp.int32(0)),
+    )
+    search = jax.lax.while_loop(lambda search: search.stage != _DONE, iterate, search)
+    above, below = search.scores[1:, :leading].reshape(2, leading, leading)
+    information = (below - above) / (2 * _CENTRAL_STEP)
+    middle = (above + below).sum(axis=0) / (2 * max(leading, 1))
+    measured = Expansion(jnp.zeros(()), middle, (information + information.T) / 2)
+    converged = (search.distance < tolerance**2) & jnp.isfinite(search.scores).all()
+    return Root(search.point, search.state, measured, converged, search.iterations)
+
+
+def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array) -> _Search:
+    """Take a step, given the scores at and around the current point."""
+    point, score, leading = search.point, search.scores[0], roots.size
+    move, change = point - search.last_point, search.last_score - score
+    secant = jnp.outer(change - search.jacobian @ move, move) / jnp.maximum(move @ move, 1e-300)
+    differences = (score - search.scores[1 : 1 + leading]).T / _FORWARD_STEP
+    fresh = search.jacobian.at[:, :leading].set(differences)
+    jacobian = jnp.where(search.refresh, fresh, search.jacobian + secant)
+    step, distance = _newton_step(point, score, jacobian, roots)
+
+    def length(step: Array) -> Array:
+        return jnp.max(jnp.abs(step[:leading]) / (1 + jnp.abs(point[:leading])), initial=1e-300)
+
+    # The trapezoid rule says whether the last step went uphill.
+    overshot = ((search.last_score + score) @ move < 0) & (distance > 1e-4)
+    radius = jnp.where(overshot, length(move) / 2, jnp.minimum(2 * search.radius, _WIDEST_RADIUS))
+    is_root = np.append(roots, np.zeros(point.size - leading, bool))
+    ahead = along_squares(point, step * jnp.minimum(1.0, radius / length(step)), is_root)
+
+    found = distance < tolerance**2
+    vanishes = is_root & (ahead**2 * jnp.abs(jnp.diag(jacobian)) < 1e-7) & (jnp.abs(ahead) < 1e-2)
+    advanced = search._replace(
+        point=jnp.where(found & vanishes, 0.0, ahead),
+        last_point=point,
+        last_score=score,
+        jacobian=jacobian,
+        distance=distance,
+        radius=radius,
+        refresh=(distance > 0.1) | (distance > 0.1 * search.distance),
+    )
+    retreated = search._replace(point=point - move / 2, refresh=jnp.array(True))
+    finite = jnp.isfinite(distance + jacobian.sum())
+    search = jax.tree.map(
+        lambda a, b: jnp.where(finite, a, b),
+        advanced._replace(state=None),
+        retreated._replace(state=None),
+    )
+    lost = (~finite & (search.iterations == 0)) | (jnp.abs(point[:leading]) > FARTHEST).any()
+    ends = (found & finite) | lost | (search.iterations + 1 >= limit)
+    stage = jnp.where(ends, _MEASURING, _SEARCHING).astype(jnp.int32)
+    return search._replace(stage=stage, iterations=search.iterations + 1)
+
+
+def _newton_step(
+    point: Array, score: Array, jacobian: Array, roots: np.ndarray
+) -> tuple[Array, Array]:
+    """An uphill step, and the squared distance to the root. `jacobian` has its sign reversed."""
+    n = roots.size
+    own, matrix, follow = score[:n], jacobian[:n, :n], jnp.zeros((0, n + 1))
+    if point.size > n:  # Eliminate the further coordinates.
+        follow = jnp.linalg.solve(jacobian[n:, n:], jnp.column_stack([jacobian[n:, :n], score[n:]]))
+        own -= jacobian[:n, n:] @ follow[:, n]
+        matrix -= jacobian[:n, n:] @ follow[:, :n]
+    step, distance = jnp.zeros(0), jnp.zeros(())
+    if n:
+        symmetric, free = (matrix + matrix.T) / 2, jnp.ones(n, bool)
+        expansion = Expansion(distance, own, symmetric + _RIDGE * np.eye(n))
+        expansion = damped(Optimum(point[:n], expansion, jnp.int32(0)), jnp.asarray(roots))
+        step, distance = ascent(expansion, free)
+        # Near the root, allow for the part of the Jacobian that no function's Hessian could have.
+        skew = Curvature.of(expansion.information, free).inverse() @ (matrix - symmetric)
+        correction = skew @ (skew @ step - step)
+        step += jnp.where((distance < 0.1) & (jnp.abs(skew).sum() < 1), correction, 0.0)
+    rest = follow[:, n] - follow[:, :n] @ step
+    return jnp.append(step, rest), distance + score[n:] @ score[n:]
