@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsurv.core.errors import DataError, check_count, suggestion
 from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.studies.generator import check_values
+from jaxsurv.studies.generator import KIND_NAMES, check_values
 from jaxsurv.studies.papers import built_in
 
 MOST_SCENARIOS, MOST_FITS = 10_000, 20_000_000
@@ -35,8 +35,6 @@ _KEYS: dict[str, tuple[type, ...]] = {
     "curves": _TABLE,
     "published": _TABLE,
 }
-_KIND_NAMES = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
-_KIND_NAMES |= {Mapping: "a table", list: "a list", Real: "a number"}
 
 
 @dataclass(frozen=True)
@@ -136,10 +134,9 @@ def section(table: Any, where: str, kinds: Mapping[str, tuple]) -> Mapping[str, 
     for key, value in table.items():
         if key not in kinds:
             raise DataError(f"{where} has an unknown key {key!r}. {suggestion(key, kinds)}")
-        if not isinstance(value, kinds[key]) or (
-            isinstance(value, bool) and bool not in kinds[key]
-        ):
-            kind = _KIND_NAMES.get(kinds[key][0], kinds[key][0].__name__)
+        is_stray_flag = isinstance(value, bool) and bool not in kinds[key]
+        if is_stray_flag or not isinstance(value, kinds[key]):
+            kind = KIND_NAMES.get(kinds[key][0], kinds[key][0].__name__)
             raise DataError(f"{where} needs {kind} for {key!r}, not {value!r}.")
     return table
 
@@ -148,10 +145,9 @@ def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise DataError(f"There is no config file {str(path)!r}.")
     content = path.read_bytes()
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
+        text = content.decode(encoding)
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     try:

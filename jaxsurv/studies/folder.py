@@ -86,9 +86,8 @@ class Folder:
             )
         # Order counts, since chunks name their scenario and method by position.
         keys = dict.fromkeys([*stored, *self.config])
-        if changed := [
-            k for k in keys if json.dumps(stored.get(k)) != json.dumps(self.config.get(k))
-        ]:
+        changed = [k for k in keys if json.dumps(stored.get(k)) != json.dumps(self.config.get(k))]
+        if changed:
             raise DataError(
                 f"{where} holds a study with a different config: {listing(changed)} changed. "
                 "Restore the config to resume it, or choose a new folder."
@@ -129,13 +128,8 @@ def _described(value: Any, depth: int = 0) -> Any:
         content: Any = [member for member in vars(value).values() if inspect.isfunction(member)]
     else:
         used = inspect.getclosurevars(value)
-        content = [
-            _source(value),
-            value.__defaults__,
-            value.__kwdefaults__,
-            used.nonlocals,
-            used.globals,
-        ]
+        defaults = value.__defaults__, value.__kwdefaults__
+        content = [_source(value), defaults, used.nonlocals, used.globals]
     digest = hashlib.sha256(json.dumps(_described(content, depth + 1), sort_keys=True).encode())
     return f"{name}#{digest.hexdigest()[:16]}"
 
@@ -145,6 +139,5 @@ def _source(function: Any) -> str:
         return inspect.getsource(function)
     except OSError:  # Typed at a prompt.
         code = function.__code__
-        return repr(
-            (code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)])
-        )
+        constants = [c for c in code.co_consts if not inspect.iscode(c)]
+        return repr((code.co_code, code.co_names, constants))

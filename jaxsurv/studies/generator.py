@@ -21,6 +21,9 @@ MOST_ROWS = 20_000_000
 # Calibration averages over about this many rows, in at least this many tables.
 _CALIBRATION_ROWS, _CALIBRATION_TABLES = 400_000, 8
 
+KIND_NAMES: dict[type, str] = {str: "text", int: "a whole number", bool: "true or false"}
+KIND_NAMES |= {float: "a number", Real: "a number", Mapping: "a table", list: "a list"}
+
 Columns = dict[str, Array]
 
 
@@ -123,19 +126,14 @@ def _argument(value: Any, parameter: inspect.Parameter, where: str) -> Any:
     default, is_number = parameter.default, isinstance(value, Real) and not isinstance(value, bool)
     wanted = {float: float, "float": float, int: int, "int": int}.get(parameter.annotation)
     wanted = wanted or next((t for t in (bool, int, float, str) if isinstance(default, t)), None)
-    if (
-        wanted is int
-        and is_number
-        and not isinstance(value, Integral)
-        and parameter.annotation is parameter.empty
-    ):
+    is_fraction = is_number and not isinstance(value, Integral)
+    if wanted is int and is_fraction and parameter.annotation is parameter.empty:
         wanted = float  # As in `def generate(key, shift=0)`.
     fits = {float: is_number, int: is_number and isinstance(value, Integral)}
     if wanted is not None and not fits.get(wanted, isinstance(value, wanted)):
-        kind = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}[
-            wanted
-        ]
-        raise DataError(f"{where} needs {kind} for {parameter.name!r}, not {value!r}.")
+        raise DataError(
+            f"{where} needs {KIND_NAMES[wanted]} for {parameter.name!r}, not {value!r}."
+        )
     if wanted is float or isinstance(value, float):
         return np.asarray(value, float)
     if isinstance(value, list | tuple) and any(isinstance(item, float) for item in value):
@@ -154,9 +152,8 @@ def _rows(generator: Bound) -> int:
         ) from error
     except (TypeError, ValueError) as error:
         raise DataError(f"The generator failed at these values: {error}") from error
-    shapes: set[tuple[int, ...]] = (
-        {np.shape(c) for c in table.values()} if isinstance(table, dict) else set()
-    )
+    columns = table.values() if isinstance(table, dict) else ()
+    shapes: set[tuple[int, ...]] = {np.shape(column) for column in columns}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
         raise DataError("A generator must return a dict of flat arrays of one length.")
     if not 0 < shape[0] <= MOST_ROWS:

@@ -131,13 +131,8 @@ PUBLISHED_NAMES = {
 
 def own_statistics(table: Mapping[str, Any], methods: list[str]) -> dict[str, Statistic]:
     """The config's `statistics`."""
-    kinds: dict[str, tuple] = {
-        "of": (str,),
-        "column": (str,),
-        "versus": (str,),
-        "absolute": (bool,),
-    }
-    kinds |= dict.fromkeys(("scale", "relative", "power"), (Real,))
+    kinds: dict[str, tuple] = dict.fromkeys(("of", "column", "versus"), (str,))
+    kinds |= dict.fromkeys(("scale", "relative", "power"), (Real,)) | {"absolute": (bool,)}
     statistics = {}
     for name, spec in table.items():
         if "of" not in section(spec, f"statistics.{name}", kinds):

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+import jaxsurv
 from jaxsurv.core.errors import DataError, DataWarning, listing, suggestion
 from jaxsurv.core.estimate import Estimator, Label, Status
 from jaxsurv.data.traced import Recipe
@@ -157,6 +159,8 @@ def _is(label: Label, estimand: Estimand) -> bool:
 
 def _model_function(model: Any) -> Callable:
     """What plans a `Job` from a formula and a table."""
+    if isinstance(model, eqx.Module):  # A js.Model; `fit` refuses any other module.
+        return partial(jaxsurv.fit.plan, model)  # type: ignore[attr-defined]
     model = model_named(model) if isinstance(model, str) else model
     if not hasattr(model, "plan"):
         raise DataError(

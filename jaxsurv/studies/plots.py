@@ -52,14 +52,8 @@ def lollipop_plot(ax: "Axes", rows: pd.DataFrame, reference: float) -> None:
     ax.hlines(place, reference, rows["value"], colors=colours, linewidth=1)
     ax.scatter(rows["value"], place, color=colours, s=18, zorder=3)
     for sign, marker in ((-1, "$($"), (1, "$)$")):
-        ax.scatter(
-            rows["value"] + sign * 1.96 * rows["mcse"],
-            place,
-            color=colours,
-            marker=marker,
-            lw=0,
-            s=50,
-        )
+        ends = rows["value"] + sign * 1.96 * rows["mcse"]
+        ax.scatter(ends, place, color=colours, marker=marker, lw=0, s=50)
     ax.set_yticks(place, list(map(literal, rows["label"])), fontsize="small")
     ax.set_ylim(len(rows) - 0.4, -0.6)
 

@@ -11,7 +11,8 @@ from jaxsurv.core.errors import DataError, check_count, listing
 from jaxsurv.studies.config import Config, section, word
 from jaxsurv.studies.measures import RATES, Statistic
 
-_KEY = ["scenario", "method", "parameter", "statistic"]
+_KEYS = {"file": (str,), "table": (str,), "replicates": (int,), "values": (list,)}
+_CELL = ["scenario", "method", "parameter", "statistic"]
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,7 @@ class Published:
         """Read the config's `published`: a CSV `file` laid out as `summary.csv`, or `values`."""
         if "published" not in config.raw:
             return None
-        kinds: dict[str, tuple] = {
-            "file": (str,),
-            "table": (str,),
-            "replicates": (int,),
-            "values": (list,),
-        }
-        spec = section(config.raw["published"], "published", kinds)
+        spec = section(config.raw["published"], "published", _KEYS)
         if ("file" in spec) == ("values" in spec) or "replicates" not in spec:
             raise DataError("published needs 'replicates', and either 'file' or 'values'.")
         try:
@@ -43,23 +38,24 @@ class Published:
             )
         except (OSError, ValueError) as error:
             raise DataError(f"Cannot read the published values: {error}") from error
-        if absent := {*_KEY, "value", *(["table"] if "table" in spec else [])} - set(table):
+        if absent := {*_CELL, "value", *(["table"] if "table" in spec else [])} - set(table):
             raise DataError(f"The published values lack the columns {listing(sorted(absent))}.")
         table = table[table["table"] == spec["table"]] if "table" in spec else table
-        labels = {
-            text: _matching_label(text, config) for text in table["scenario"].dropna().unique()
-        }
-        table = table.assign(scenario=table["scenario"].map(labels)).dropna(subset=[*_KEY, "value"])
-        if table.empty or table.duplicated(_KEY).any():
-            problem = (
-                "No published row matches a" if table.empty else "Several published rows match one"
-            )
-            raise DataError(f"{problem} scenario. Check published.table and the scenarios' values.")
+        texts = table["scenario"].dropna().unique()
+        labels = {text: _matching_label(text, config) for text in texts}
+        table = table.assign(scenario=table["scenario"].map(labels)).dropna(
+            subset=[*_CELL, "value"]
+        )
+        advice = "Check published.table and the scenarios' values."
+        if table.empty:
+            raise DataError(f"No published row matches a scenario. {advice}")
+        if table.duplicated(_CELL).any():
+            raise DataError(f"Several published rows match one scenario. {advice}")
         try:
             unit = [10.0 ** int(Decimal(text).as_tuple().exponent) for text in table["value"]]
         except (InvalidOperation, ValueError):
             raise DataError("A published value is not a number.") from None
-        values = table[_KEY].assign(published=table["value"].astype(float), unit=unit)
+        values = table[_CELL].assign(published=table["value"].astype(float), unit=unit)
         # A trailing zero is often dropped, so a table's precision is that of its finest cell.
         values["unit"] = values.groupby("statistic")["unit"].transform("min")
         return cls(values, check_count("published.replicates", spec["replicates"], 1, 10**9))
@@ -71,18 +67,14 @@ class Published:
 
         Their error is ours scaled to their number of replicates, and their rounding counts too.
         """
-        cells = summary.merge(self.values, on=_KEY)
+        cells = summary.merge(self.values, on=_CELL)
         variance = cells["mcse"] ** 2 * (1 + replicates / self.replicates)
         for name, statistic in statistics.items():
             if statistic.of in RATES and statistic.versus is None:
                 # Pooling keeps the error positive when our own rate is zero or one.
-                total = replicates + self.replicates
-                pooled = (
-                    replicates * cells["value"] + self.replicates * cells["published"]
-                ) / total
-                binomial = (
-                    pooled * (statistic.scale - pooled) * total / (replicates * self.replicates)
-                )
+                share = replicates / (replicates + self.replicates)
+                pooled = share * cells["value"] + (1 - share) * cells["published"]
+                binomial = pooled * (statistic.scale - pooled) / (share * self.replicates)
                 variance = variance.mask(cells["statistic"] == name, binomial)
         error = np.sqrt(variance + cells.pop("unit") ** 2 / 12)
         return cells.assign(z=(cells["value"] - cells["published"]) / error)
@@ -91,14 +83,11 @@ class Published:
 def _matching_label(text: str, config: Config) -> str | None:
     """The one scenario that agrees with `a=1;b=2` on every parameter that both name."""
     pairs = {k: _spelling(v) for k, _, v in (pair.partition("=") for pair in text.split(";"))}
-    matches = [
-        scenario.label
-        for scenario in config.scenarios
-        if all(
-            word(scenario.values[name]) == pairs[name]
-            for name in pairs.keys() & scenario.values.keys()
-        )
-    ]
+
+    def agrees(values: dict) -> bool:
+        return all(word(values[name]) == pairs[name] for name in pairs.keys() & values.keys())
+
+    matches = [scenario.label for scenario in config.scenarios if agrees(scenario.values)]
     return matches[0] if len(matches) == 1 else None
 
 

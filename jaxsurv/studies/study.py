@@ -78,15 +78,11 @@ def study(
     nulls = {name: estimand.null for name, estimand in checked.estimands.items()}
     summary = measures.summarise(every, statistics, nulls)
     comparison = published and published.compare(summary, statistics, checked.replicates)
-    result = Study(
-        summary,
-        every,
-        comparison,
-        pd.concat(curves, ignore_index=True) if curves else None,
-        checked,
-    )
+    bands = pd.concat(curves, ignore_index=True) if curves else None
+    sources = {s.label: programs[i, 0].source for i, s in enumerate(checked.scenarios)}
+    result = Study(summary, every, comparison, bands, checked, sources)
     if folder is not None and not folder.is_finished:
-        result._write(folder.path, figures=plots)
+        result._write(folder.path, plots=plots)
     _warn_of_failures(every)
     return result
 

@@ -70,14 +70,9 @@ def curve_times(config: Config) -> np.ndarray | None:
         times = np.asarray(spec.get("times", np.linspace(0, spec.get("until", 0), 51)[1:]), float)
     except (TypeError, ValueError):
         times = np.empty(0)
-    if (
-        times.ndim != 1
-        or not 0 < len(times) <= 1000
-        or not np.all(np.isfinite(times) & (times > 0))
-    ):
-        raise DataError(
-            "curves needs 'times', up to 1,000 positive numbers, or a positive 'until'."
-        )
+    is_positive = np.isfinite(times) & (times > 0)
+    if times.ndim != 1 or not 0 < len(times) <= 1000 or not is_positive.all():
+        raise DataError("curves needs up to 1,000 positive 'times', or a positive 'until'.")
     for name in spec.get("truth", ()):
         _true_curve(config, config.scenarios[0], name, times)
     return times
@@ -92,11 +87,8 @@ def curve_tables(
         name, values = key.removeprefix("curve:"), results[key][kept]
         low, high = np.quantile(values, [(1 - config.level) / 2, (1 + config.level) / 2], axis=0)
         columns = {"scenario": scenario.label, "method": method, "curve": name, "time": times}
-        columns |= {
-            "truth": _true_curve(config, scenario, name, times),
-            "mean": values.mean(axis=0),
-        }
-        tables.append(pd.DataFrame(columns | {"low": low, "high": high}))
+        columns |= {"truth": _true_curve(config, scenario, name, times)}
+        tables.append(pd.DataFrame(columns | {"mean": values.mean(0), "low": low, "high": high}))
     return tables
 
 

@@ -17,7 +17,7 @@ def nested(
     beta1: float = -0.2,
     beta2: float = 0.4,
     beta3: float = 0.8,
-    shape: float = 2.0,
+    shape: float = 4.0,
     scale: float = 0.1,
     censoring_rate: float = 1.0,
     informative: float = 0.0,

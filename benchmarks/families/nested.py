@@ -1,0 +1,121 @@
+"""The nested frailty model on Tang's design, as one fit and as a study."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+
+import jaxsurv as js
+from benchmarks.findings import Measure, Race, duration
+from benchmarks.timing import Timing, ours, process, r_peer
+from jaxsurv.core.batch import cores
+from jaxsurv.core.estimate import run_estimator
+from jaxsurv.studies.papers.tang2012 import nested
+
+TITLE = "Nested frailty and simulation studies"
+
+FORMULA = "Surv(time, status) ~ z1 + z2 + z3 + (1 | hospital/physician)"
+FRAILTY_HL = "frailtyHL(Surv(time, status) ~ z1 + z2 + z3 + (1|hospital) + (1|physician), d)"
+CONFIG = f"""
+generator = "tang2012.nested"
+replicates = 500
+grid = {{ censoring = 0.2 }}
+estimands.beta3 = {{ term = "z3", truth = "beta3" }}
+methods.spline = {{ model = "frailty", formula = "{FORMULA}" }}
+"""
+LOOP_SAMPLE = 6
+
+
+def simulated(hospitals):
+    with jax.enable_x64(True):
+        return pd.DataFrame(jax.device_get(nested(jax.random.key(1), hospitals)))
+
+
+def run():
+    with tempfile.TemporaryDirectory() as folder:
+        yield from single_fit()
+        yield from whole_study(Path(folder))
+        yield from large_fits()
+
+
+def single_fit():
+    data = simulated(20)
+    own = ours(lambda: js.frailty(FORMULA, data), lambda fit: [*fit.coef, *fit.variances], 60)
+    answer = "c(fixef(fit), rev(unlist(VarCorr(fit))))"
+    work = "One fit, 20 x 10 x 5, formula to `Fit`"
+    yield Race(work, own, r_peer(["coxme"], f"coxme({FORMULA}, d)", data, answer=answer), 80)
+    yield Race(work, own, r_peer(["frailtyHL"], FRAILTY_HL, data, repeats=0, limit=30))
+    yield (
+        "coxme and frailtyHL estimate the same effects with an unspecified baseline and a Laplace "
+        "approximation, so their answers are near ours but not equal."
+    )
+    yield from exponential_floor(data)
+
+
+def exponential_floor(data):
+    job = js.frailty.plan(FORMULA, data)
+    kernel = ours(lambda: run_estimator(job.estimator, job.data.design), repeats=60)
+    # Two per node and pass; the last pass, which checks the quadrature, doubles the nodes.
+    passes = int(run_estimator(job.estimator, job.data.design).iterations)
+    count = 2 * 200 * (passes * 10**2 + 20**2)
+    with jax.enable_x64(True):
+        values, exp = jnp.linspace(-3, 3, count), jax.jit(jnp.exp)
+        floor = ours(lambda: exp(values).block_until_ready(), repeats=60)
+    yield Measure(
+        f"The kernel ({duration(kernel.median)}) against its {count:,} exponentials alone",
+        kernel.median / floor.median,
+        "times",
+    )
+
+
+def whole_study(folder):
+    config = folder / "study.toml"
+    config.write_text(CONFIG)
+    own = ours(lambda: js.study(config), repeats=3)
+    study = js.study(config, replicates=LOOP_SAMPLE)
+    tables = pd.concat(study.data(k).assign(replicate=k) for k in range(LOOP_SAMPLE))
+    call = f"for (one in split(d, d$replicate)) coxme({FORMULA}, one)"
+    loop = r_peer(["coxme"], call, tables, repeats=1).times(500 / LOOP_SAMPLE / cores())
+
+    def command(name, *options, **environment):
+        arguments = "-m", "jaxsurv", "study", config, "--out", folder / name, *options
+        return process(*arguments, **environment)
+
+    cold = command("cold", JAXSURV_CACHE=str(folder / "empty"))
+    yield Race("Study of 500 replicates", own, loop, 200)
+    yield Race("The same as a whole process, empty cache", Timing.of("", [cold.seconds]), loop, 25)
+    yield (
+        f"coxme's loop is timed on {LOOP_SAMPLE} of the study's data sets, scaled to 500, and "
+        "divided by the number of cores, as if it ran perfectly in parallel."
+    )
+    small, large = (command(str(n), "--replicates", n, "--no-plots") for n in (500, 5000))
+    yield Measure("Peak memory of the study, 500 replicates", small.gigabytes, "GB")
+    yield Measure("With 5,000 replicates, against that", large.gigabytes / small.gigabytes, "times")
+    if hasattr(os, "sched_setaffinity") and cores() > 1:
+        one, two = (float(process("-m", __name__, "cores", n, config).output) for n in (1, 2))
+        yield Measure(
+            "The study, two cores against one", one / two, "times as fast", at_least=1.7
+        )
+
+
+def large_fits():
+    small, large = (process("-m", __name__, "rows", rows) for rows in (100_000, 1_000_000))
+    yield Measure("1,000,000 rows: a warm fit", float(large.output), "s")
+    yield Measure("1,000,000 rows: peak memory", large.gigabytes, "GB", at_most=4)
+    time, memory = float(large.output) / float(small.output), large.gigabytes / small.gigabytes
+    yield Measure("1,000,000 rows against 100,000: time", time, "times", at_most=12)
+    yield Measure("1,000,000 rows against 100,000: memory", memory, "times", at_most=10)
+
+
+if __name__ == "__main__":
+    kind, size = sys.argv[1], int(sys.argv[2])
+    if kind == "cores":
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:size])
+        print(ours(lambda: js.study(sys.argv[3]), repeats=2).median)
+    else:
+        table = simulated(size // 50)
+        print(ours(lambda: js.frailty(FORMULA, table), repeats=1).median)

@@ -1,0 +1,77 @@
+"""A study's report: for each scenario, its measures, its failures and the published values."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.results import export
+from jaxsurv.studies.config import Config
+
+Block = str | list[list[str]]
+"""A paragraph, or a table's rows."""
+
+_SHOWN = ("mean", "bias", "sd", "mean_se", "rmse", "coverage")
+
+
+def blocks(
+    config: Config, summary: pd.DataFrame, replicates: pd.DataFrame, comparison: pd.DataFrame | None
+) -> list[Block]:
+    """The report, not yet in any format."""
+    shown = list(dict.fromkeys([*_SHOWN, *config.raw.get("statistics", ())]))
+    fits = replicates.drop_duplicates(["scenario", "method", "replicate"])
+    found: list[Block] = [
+        f"{config.title}: {config.replicates:,} replicates, seed {config.seed}. "
+        "Monte Carlo errors are in brackets."
+    ]
+    for label, own_fits in fits.groupby("scenario", sort=False):
+        cells = summary[summary["scenario"] == label]
+        text = [f"{_number(c.value)} ({_number(c.mcse)})" for c in cells.itertuples()]
+        found += [label, _grid(cells.assign(text=text), shown), *_failures(own_fits)]
+        if comparison is not None and len(cells := comparison[comparison["scenario"] == label]):
+            text = [
+                f"{_number(c.value)} / {c.published:g} ({c.z:+.1f})" for c in cells.itertuples()
+            ]
+            found.append("Ours / published (difference in Monte Carlo errors)")
+            found.append(_grid(cells.assign(text=text), list(cells["statistic"].unique())))
+    if comparison is not None:
+        close = (comparison["z"].abs() <= 3).sum()
+        found.append(f"{close} of {len(comparison)} published cells are within three errors.")
+    return found
+
+
+def rendered(report: list[Block], style: str) -> str:
+    """The report in one of `export.FORMATS`."""
+    return "\n\n".join(
+        export.escape(block, style)
+        if isinstance(block, str)
+        else export.render(block, style, left=2)
+        for block in report
+    )
+
+
+def _failures(fits: pd.DataFrame) -> list[str]:
+    lines = []
+    for method, own in fits.groupby("method", sort=False):
+        counts = own["status"].value_counts().drop("converged", errors="ignore")
+        if len(counts):
+            kinds = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+            left_out = f"{(~own['converged']).sum():,} of {len(own):,}"
+            lines.append(f"{method}: {kinds}; {left_out} left out of the measures.")
+    return lines
+
+
+def _number(value: float) -> str:
+    if not np.isfinite(value):
+        return "-"
+    return f"{value:.3f}" if value == 0 or 1e-4 < abs(value) < 1e5 else f"{value:.1e}"
+
+
+def _grid(cells: pd.DataFrame, statistics: list[str]) -> list[list[str]]:
+    """A row for each method and parameter, and a column for each statistic."""
+    statistics = [name for name in statistics if name in set(cells["statistic"])]
+    rows = [["method", "parameter", "truth", *statistics]]
+    for (method, parameter), group in cells.groupby(["method", "parameter"], sort=False):
+        text = dict(zip(group["statistic"], group["text"], strict=True))
+        truth = group["truth"].iloc[0]
+        shown = f"{truth:.4g}" if np.isfinite(truth) else ""
+        rows.append([method, parameter, shown, *(text.get(name, "") for name in statistics)])
+    return rows
