@@ -1,6 +1,5 @@
 """Likelihood-ratio tests and information criteria for fits to the same rows."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, FitWarning, warn
 from jaxsurv.results.fit import Fit
+from jaxsurv.results.wald import boundary_mixture
 
 
 def compare(*fits: Fit) -> pd.DataFrame:
@@ -22,7 +22,7 @@ def compare(*fits: Fit) -> pd.DataFrame:
         The columns model, parameters, loglik, aic, statistic, df, p_value and null. The last four
         are empty for the first fit, and where neither fit is nested in the other.
     """
-    _check_comparable(fits)
+    fits = _comparable(fits)
     rows = []
     for k, fit in enumerate(fits):
         row = {"model": fit._coding.formula.text, "parameters": fit._parameter_count}
@@ -32,21 +32,7 @@ def compare(*fits: Fit) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def boundary_mixture(statistic: float, df: int, on_boundary: int) -> tuple[float, str]:
-    """The p-value and its law, when `on_boundary` of the `df` restrictions are on a boundary."""
-    from scipy.special import chdtrc
-
-    weights = {
-        df - k: math.comb(on_boundary, k) / 2**on_boundary for k in range(on_boundary, -1, -1)
-    }
-    tail = sum(weight * chdtrc(n, statistic) for n, weight in weights.items() if n)
-    law = (
-        " + ".join(f"{w:g} chi2({n})" for n, w in weights.items()) if on_boundary else f"chi2({df})"
-    )
-    return (float(tail) if statistic > 0 else 1.0), law
-
-
-def _check_comparable(fits: tuple[Fit, ...]) -> None:
+def _comparable(fits: tuple[Fit, ...]) -> tuple[Fit, ...]:
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise DataError("compare takes two or more fits, as in js.compare(smaller, larger).")
     first = fits[0]
@@ -57,6 +43,10 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
                 f"{fit.nobs:,} rows), so their likelihoods cannot be compared. If one dropped rows "
                 "with missing values, fit both to the complete rows."
             )
+    for fit in tuple(fits):
+        fits = fit._on_one_scale(fits)
+    first = fits[0]
+    for k, fit in enumerate(fits):
         if not np.isfinite(fit.loglik):
             raise DataError(f"Fit {k} has no likelihood to compare: {fit._title()}.")
         if fit._likelihood_kind() != first._likelihood_kind():
@@ -66,6 +56,7 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
             )
         if not fit.converged:
             warn(f"Fit {k} has the status {fit.status!r}, so its test is doubtful.", FitWarning)
+    return fits
 
 
 def _test(*pair: Fit) -> dict[str, Any]:
@@ -74,6 +65,8 @@ def _test(*pair: Fit) -> dict[str, Any]:
     same_offsets = smaller._coding.formula.offsets == larger._coding.formula.offsets
     if not df or not same_offsets or not smaller._nests_in(larger):
         return {}
+    if reason := smaller._not_a_likelihood() or larger._not_a_likelihood():
+        return {"df": df, "null": f"no test: {reason}"}
     statistic = 2 * (larger.loglik - smaller.loglik)
     if statistic < -1e-3:
         warn(
@@ -81,7 +74,6 @@ def _test(*pair: Fit) -> dict[str, Any]:
             "two approximate the likelihood differently.",
             FitWarning,
         )
-    # A variance estimated at zero leaves only rounding error, which must not halve the p-value.
     statistic = statistic if statistic > 1e-7 else 0.0
     p_value, law = boundary_mixture(statistic, df, larger._boundary_restrictions(smaller))
     return {"statistic": statistic, "df": df, "p_value": p_value, "null": law}

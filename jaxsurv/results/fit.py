@@ -1,6 +1,7 @@
 """What every model returns. A family adds its predictions and summary lines in a subclass."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -17,10 +18,14 @@ from jaxsurv.data.table import as_frame
 from jaxsurv.results import plots, wald
 from jaxsurv.results.curves import Curves, check_times
 from jaxsurv.results.summary import Summary
+from jaxsurv.results.terms import Terms
 from jaxsurv.results.verdict import doubts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from jaxsurv.results.bootstrap import Bootstrap
+    from jaxsurv.results.hypotheses import HypothesisTest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +50,8 @@ class Fit:
     """Those of `_kinds` that need no times."""
     _steps: ClassVar[bool] = False
     """Whether predicted curves are step functions."""
+    _resamples_by_weight: ClassVar[bool] = False
+    """Whether the cluster bootstrap weights rows by their counts instead of copying them."""
 
     @property
     def coef(self) -> pd.Series:
@@ -100,10 +107,89 @@ class Fit:
         """Why the fit is doubtful, if it is. Each note was also given as a `FitWarning`."""
         return (*doubts(self._estimate, self._labels), *self._own_notes())
 
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for `coef`."""
-        low, high = wald.interval(self.coef.to_numpy(), self.se.to_numpy(), level=level)
+    def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
+        """Intervals for `coef`, by the method "wald" or "profile"."""
+        check_choice("method", method, ("wald", "profile"))
+        if method == "profile":
+            from jaxsurv.results.profile import profile_table
+
+            low, high = profile_table(self, self._coefficients, level).iloc[:, -2:].to_numpy().T
+        else:
+            labels = [self._labels[k] for k in self._coefficients]
+            low, high = wald.intervals(self.coef.to_numpy(), self.se.to_numpy(), labels, level)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._index())
+
+    def profile(self, terms: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals: part, term, estimate, conf_low and conf_high.
+
+        Args:
+            terms: A name from `tidy()`, as "term" or "part/term", or a list of them. By default,
+                the coefficients and variances.
+        """
+        from jaxsurv.results.profile import profile_table
+
+        usual = [*self._coefficients, *self._with_role("variance")] or self._with_role("other")
+        positions = np.array(usual if terms is None else self._terms.find(terms), int)
+        return profile_table(self, positions, level)
+
+    def test(self, hypothesis: Any, value: Any = None, *, method: str = "wald") -> "HypothesisTest":
+        """Test linear restrictions jointly.
+
+        Args:
+            hypothesis: Text such as "a = b, 2*c = 1", in the names of `tidy()`, as "term" or
+                "part/term". A formula's term alone, such as a factor, sets all its coefficients to
+                zero. Or a dict from names to values, or a matrix R for R @ coef = `value`.
+            method: "wald", or "lr" for the likelihood ratio, which may put a variance at zero.
+        """
+        from jaxsurv.results.hypotheses import hypothesis_test
+
+        return hypothesis_test(self, hypothesis, value, method)
+
+    def delta(
+        self, function: Callable, level: float = 0.95, scale: str = "identity"
+    ) -> pd.DataFrame:
+        """A function of the parameters, with delta-method standard errors and intervals.
+
+        Args:
+            function: Written with jax.numpy. It takes the parameters, by default as a dict keyed by
+                "term" and "part/term", and returns a number, an array or a dict of these.
+            scale: Where the intervals are symmetric: "identity", "log", "logit" or "atanh".
+        """
+        from jaxsurv.results.delta import delta_table
+
+        return delta_table(self, function, level, scale)
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        *,
+        method: str = "cluster",
+        cluster: Any = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> "Bootstrap":
+        """Run the fit's own estimator on bootstrap replicates, on every core.
+
+        Args:
+            method: "cluster" draws the independent units with replacement; "multiplier" gives them
+                exponential weights; "parametric" draws new times as `simulate` does.
+            cluster: The independent units, as one label per row of the data. By default they are
+                the model's outermost clusters, or else its rows.
+            progress: Whether to show a bar; by default, in a terminal or notebook.
+        """
+        from jaxsurv.results.bootstrap import bootstrap
+
+        return bootstrap(self, replicates, method, cluster, seed, progress)
+
+    def simulate(self, seed: int = 0) -> pd.DataFrame:
+        """A new time and status for each fitted row, with new random effects.
+
+        A censored row keeps its time of censoring; any other draws one, later than its own time,
+        from the Kaplan-Meier curve of censoring.
+        """
+        from jaxsurv.results.bootstrap import simulate
+
+        return simulate(self, seed)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row per parameter. Intervals for variances are symmetric on the log scale."""
@@ -139,8 +225,7 @@ class Fit:
         if kind in self._timeless_kinds:
             times = np.array([np.nan])
         else:
-            grid = np.linspace(0, self._sample.last_time, 101)[1:]
-            times = check_times(grid if times is None else times, new.total)
+            times = check_times(self._default_times() if times is None else times, new.total)
         return self._predict(new, times, kind, level, **options).table(new, times)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -175,7 +260,8 @@ class Fit:
             labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
         table = self.predict(kind=kind, **options)
         ylabel = kind.replace("_", " ").capitalize()
-        return plots.curves(table, labels, ylabel, steps=self._steps, ax=ax)
+        steps = self._steps and kind != "restricted_mean"
+        return plots.curves(table, labels, ylabel, steps=steps, ax=ax)
 
     def save(self, path: str | os.PathLike, *, include_data: bool = False) -> None:
         """Write the fit to a file that `js.load` reads, without its rows unless asked."""
@@ -226,18 +312,40 @@ class Fit:
             [tidy["part"], tidy["role"] == "coefficient"], sort=False
         ):
             ratio = self._ratio_of(part) if is_coef else None
-            heading = (
-                f"Cause {part}"
-                if part in self._coding.causes
-                else str(part).replace("_", " ").capitalize()
-            )
-            heading = "Coefficients" if is_coef and not self._has_parts else heading
+            heading = "Coefficients" if is_coef and not self._has_parts else self._heading(part)
             heading += ", other" if heading in tables else ""
             tables[heading] = wald.display_table(rows, level, ratio, tests=is_coef)
         return tables
 
+    def _heading(self, part: Any) -> str:
+        if part in self._coding.causes:
+            return f"Cause {part}"
+        return str(part).replace("_", " ").capitalize()
+
+    def _refuses(self, what: str) -> str | None:
+        """Why "profile", or the bootstrap "cluster", "multiplier" or "parametric", is invalid."""
+        return None
+
+    def _not_a_likelihood(self) -> str | None:
+        """Why a ratio of two values of `loglik` does not follow a chi-squared law."""
+        robust = "its errors are cluster-robust, and a likelihood ratio would ignore the clusters"
+        return self._refuses("profile") or (robust if self._sample.clusters else None)
+
+    def _bootstrapped(self) -> np.ndarray:
+        """The values that mean the same in every replicate; knots move, so a spline's do not."""
+        has_basis = any(a.part == "baseline" and "[" in a.term for a in self._parameters())
+        kept = np.array([not has_basis or a.part != "baseline" for a in self._labels], bool)
+        return np.flatnonzero(kept & self._estimate.used)
+
+    def _structured(self, values: Any) -> Any:
+        """`values` as the function in `delta` takes them."""
+        return {name: values[at[0]] for name, at in self._terms.positions.items() if len(at) == 1}
+
     def _ratio_of(self, part: Any) -> str | None:
         return self._ratio
+
+    def _default_times(self) -> np.ndarray:
+        return np.linspace(0, self._sample.last_time, 101)[1:]
 
     def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
         """Code the rows to predict for; override to ask for further formulas or for clusters."""
@@ -263,6 +371,10 @@ class Fit:
     def _likelihood_kind(self) -> Any:
         """Equal for fits whose log-likelihoods can be compared; a few words for messages."""
         return "full likelihood"
+
+    def _on_one_scale(self, fits: tuple["Fit", ...]) -> tuple["Fit", ...]:
+        """The fits that `compare` was given, restated so that their likelihoods match ours."""
+        return fits
 
     def _nests_in(self, larger: "Fit") -> bool:
         """Whether this is a special case of `larger`."""
@@ -302,6 +414,10 @@ class Fit:
     @cached_property
     def _coefficients(self) -> np.ndarray:
         return self._with_role("coefficient")
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms.of(self._labels, self._estimate.used, self._coding)
 
     def _with_role(self, role: str) -> np.ndarray:
         has_role = np.array([label.role == role for label in self._labels], bool)

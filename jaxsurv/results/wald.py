@@ -1,8 +1,10 @@
 """Wald intervals and tests, on the scale where each is most nearly symmetric."""
 
+import math
 from collections.abc import Callable, Sequence
 from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,36 +49,68 @@ def p_value(statistic: np.ndarray) -> np.ndarray:
     return 2 * ndtr(-np.abs(statistic))
 
 
+def boundary_mixture(statistic: float, df: int, on_boundary: int) -> tuple[float, str]:
+    """The p-value and its law, when `on_boundary` of the `df` restrictions are on a boundary."""
+    from scipy.special import chdtrc
+
+    weights = {
+        df - k: math.comb(on_boundary, k) / 2**on_boundary for k in range(on_boundary, -1, -1)
+    }
+    tail = sum(weight * chdtrc(n, statistic) for n, weight in weights.items() if n)
+    law = (
+        " + ".join(f"{w:g} chi2({n})" for n, w in weights.items()) if on_boundary else f"chi2({df})"
+    )
+    # A variance estimated at zero leaves only rounding error, which must not halve the p-value.
+    return (float(tail) if statistic > 1e-7 else 1.0), law
+
+
 def standard_errors(estimate: Estimate) -> np.ndarray:
     """NaN for a parameter that is fixed, or on a boundary, where the information says nothing."""
     variance = np.diag(estimate.covariance)
     return np.sqrt(np.where(estimate.boundary | ~(variance > 0), np.nan, variance))
 
 
-def parameter_table(estimate: Estimate, labels: Sequence[Label], level: float) -> pd.DataFrame:
-    """One row for each parameter in use."""
-    value, error = np.array(estimate.values), standard_errors(estimate)
+def intervals(
+    value: np.ndarray, error: np.ndarray, labels: Sequence[Label], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `interval`, with each value on the scale that its label names."""
+    critical_value(level)
     scales = np.array([label.scale for label in labels], dtype=object)
     low, high = np.empty((2, len(value)))
-    critical_value(level)
     for scale in set(scales):
         on = scales == scale
         low[on], high[on] = interval(value[on], error[on], scale, level)
+    return low, high
+
+
+def named_estimates(labels: Sequence[Label], value: Any) -> pd.DataFrame:
+    """The columns with which every table of parameters starts: part, term and estimate."""
+    part = pd.Series([label.part for label in labels], dtype=object)
+    term = pd.Series([label.term for label in labels], dtype=str)
+    return pd.DataFrame({"part": part, "term": term, "estimate": value})
+
+
+def estimate_table(
+    value: np.ndarray, error: np.ndarray, labels: Sequence[Label], level: float
+) -> pd.DataFrame:
+    """Values with their standard errors, tests against zero and intervals."""
+    low, high = intervals(value, error, labels, level)
+    # Zero is on the edge of a variance's range, where Wald's test does not hold.
+    testable = np.array([label.scale in ("identity", "atanh") for label in labels], bool)
     with np.errstate(all="ignore"):
-        # Zero is on the edge of a variance's range, where Wald's test does not hold.
-        statistic = np.where((scales == "identity") | (scales == "atanh"), value / error, np.nan)
-    table = pd.DataFrame(
-        {
-            "part": pd.Series([label.part for label in labels], dtype=object),
-            "term": pd.Series([label.term for label in labels], dtype=str),
-            "estimate": value,
-            "std_error": error,
-            "statistic": statistic,
-            "p_value": p_value(statistic),
-            "conf_low": low,
-            "conf_high": high,
-        }
+        statistic = np.where(testable, value / error, np.nan)
+    return named_estimates(labels, value).assign(
+        std_error=error,
+        statistic=statistic,
+        p_value=p_value(statistic),
+        conf_low=low,
+        conf_high=high,
     )
+
+
+def parameter_table(estimate: Estimate, labels: Sequence[Label], level: float) -> pd.DataFrame:
+    """One row for each parameter in use."""
+    table = estimate_table(np.array(estimate.values), standard_errors(estimate), labels, level)
     return table[np.asarray(estimate.used)].reset_index(drop=True)
 
 

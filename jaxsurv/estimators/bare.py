@@ -1,0 +1,118 @@
+"""Maximise a user's bare log-likelihood over a pytree of parameters."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxsurv.components.constraints import Constraints
+from jaxsurv.components.named import element_names, to_vector, with_vector
+from jaxsurv.core.design import Design, Grouping, Names
+from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.numerics.covariance import assess, delta_method
+from jaxsurv.numerics.derivatives import Objective, expand
+from jaxsurv.numerics.newton import Optimum, newton
+from jaxsurv.numerics.sandwich import jacobian, spread
+from jaxsurv.numerics.surface import Surface
+
+
+class BareEstimator(Estimator):
+    """See `jaxsurv.maximize` for the options. The user's data are `design.extra["data"]`, unpadded.
+
+    Attributes:
+        code: A digest of the traced function, so that a change in anything that it reads from
+            outside compiles it again.
+    """
+
+    loglik: Callable
+    start: Any
+    constraints: Constraints
+    free: tuple[bool, ...] = eqx.field(static=True)
+    robust: bool
+    max_iterations: int
+    code: str
+
+    def __call__(self, design: Design) -> Estimate:
+        objective, free = partial(self._total, design), jnp.array(self.free)
+        start = jnp.where(free, self.constraints.inverse(to_vector(self.start)), 0.0)
+        expansion = partial(expand, objective, width=design.mask.size)
+        optimum = newton(expansion, start, free, max_iterations=self.max_iterations)
+        verdict = assess(optimum, free)
+        endless, step = _endless(objective, optimum, verdict.covariance)
+        boundary = endless & self.constraints.bounded(step)
+        point = jnp.where(endless.any(), optimum.point, verdict.point)
+        covariance = jnp.where(boundary[:, None] | boundary, 0.0, verdict.covariance)
+        if self.robust:
+            rows = partial(self._rows, design)
+            covariance = robust_covariance(rows, point, covariance, design.cluster)
+        diverging = endless & ~boundary
+        status = status_code(
+            converged=verdict.converged,
+            boundary=boundary,
+            diverging=diverging,
+            singular=verdict.singular,
+            failed=verdict.failed,
+        )
+        values, covariance = delta_method(self.report, point, covariance)
+        loglik, flags = optimum.expansion.value, (boundary, diverging, free)
+        return Estimate(values, covariance, loglik, status, optimum.iterations, *flags, point)
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        pairs = zip(element_names(self.start), self.constraints.scales(), strict=True)
+        return tuple(Label("parameters", name, scale=scale) for name, scale in pairs)
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each row's log-likelihood times its multiplier."""
+        return self(replace(design, weight=design.row_weight * multiplier))
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """The log-likelihood, for profiles."""
+        expansion = partial(expand, partial(self._total, design), width=design.mask.size)
+        return Surface(expansion, estimate.details, self.report, jnp.array(self.free))
+
+    def report(self, point: Array) -> Array:
+        """The parameters on the user's scale, as one vector."""
+        values = self.constraints.forward(point)
+        return jnp.where(jnp.array(self.free), values, to_vector(self.start))
+
+    def _rows(self, design: Design, point: Array) -> Array:
+        values = self.loglik(with_vector(self.start, self.report(point)), design.extra["data"])
+        if design.weight is None:
+            return values
+        return jnp.where(design.weight > 0, design.weight * values, 0.0)
+
+    def _total(self, design: Design, point: Array) -> Array:
+        return self._rows(design, point).sum()
+
+
+def robust_covariance(
+    rows: Callable[[Array], Array], point: Array, covariance: Array, clusters: Grouping | None
+) -> Array:
+    """The sandwich around the scores of `rows`, given the inverse information."""
+    count = jax.eval_shape(rows, point).size
+    return spread(jacobian(rows, point, count // point.size) @ covariance, clusters)
+
+
+def _endless(
+    objective: Objective, optimum: Optimum, covariance: Array
+) -> tuple[Bool[Array, " parameters"], Array]:
+    """Which coordinates are on an endless slope, whatever their units, and the Newton step.
+
+    At a true maximum the last step is so short that the curvature is the same a few steps on. On
+    an endless slope, each step flattens it by a constant factor.
+    """
+    point, (_, score, information), _ = optimum
+    score = jnp.where(jnp.diag(covariance) > 0, score, 0.0)
+    step = covariance @ score
+
+    def slope(distance: Array) -> Array:
+        return jax.jvp(objective, (point + distance * step,), (step,))[1]
+
+    later, now, gain = -jax.jvp(slope, (3.0,), (1.0,))[1], step @ information @ step, score @ step
+    flattens = (gain < 1e-8) & (now > 0) & (later < 0.5 * now)
+    return flattens & (step**2 > 1e-3 * gain * jnp.diag(covariance)), step

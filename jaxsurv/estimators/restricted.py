@@ -1,0 +1,75 @@
+"""Maximise an estimator's likelihood again, with its reported values pulled towards a target.
+
+The maximum under a quadratic pull lies exactly on the profile likelihood, at wherever it lands,
+and the force of the pull is the profile's slope there. Moving the target steers it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.core.design import Design
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.likelihoods.normal_effects import SLACK
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.newton import ascent
+from jaxsurv.numerics.optimize import Problem, optimize
+
+_MOST_ITERATIONS = 200
+
+
+class Landing(NamedTuple):
+    """The maximum under a pull. `loglik` leaves the pull out."""
+
+    point: Float[Array, " coordinates"]
+    values: Float[Array, " parameters"]
+    loglik: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def own_point(estimator: Any, design: Design, estimate: Estimate) -> Array:
+    """The unrestricted maximum, in the coordinates of the estimator's surface."""
+    return estimator.surface(design, estimate).point
+
+
+def pulled_maximum(
+    estimator: Any,
+    design: Design,
+    estimate: Estimate,
+    move: Float[Array, " coordinates"],
+    matrix: Float[Array, "pulls parameters"],
+    target: Float[Array, " pulls"],
+) -> Landing:
+    """Maximise loglik - |matrix @ values - target|^2 / 2.
+
+    The start, `move`, and the result's point are measured from the unrestricted maximum.
+    """
+    surface = estimator.surface(design, estimate)
+    involved = (matrix != 0).any(axis=0)
+
+    def pull(point: Array) -> Array:
+        gap = matrix @ jnp.where(involved, surface.report(point), 0.0) - target
+        return -gap @ gap / 2
+
+    def expand(point: Array) -> Expansion:
+        # Forward mode keeps an undefined value that is not involved out of the derivatives.
+        slope = jax.jacfwd(pull)
+        own = Expansion(pull(point), slope(point), -jax.jacfwd(slope)(point))
+        return jax.tree.map(jnp.add, surface.expand(point), own)
+
+    none = jnp.zeros(surface.point.size, bool)
+    problem = Problem(
+        objective=lambda point: expand(point).value,
+        start=surface.point + move,
+        free=~none if surface.free is None else surface.free,
+        increments=none,
+        spreads=none if surface.roots is None else surface.roots,
+        expand=expand,
+        slack=SLACK,
+    )
+    point, expansion, _ = optimize(problem, max_iterations=_MOST_ITERATIONS)
+    loglik = expansion.value - pull(point)
+    converged = (ascent(expansion, problem.free)[1] < 1e-6) & jnp.isfinite(loglik)
+    return Landing(point - surface.point, surface.report(point), loglik, converged)
