@@ -1,5 +1,8 @@
 """The `jaxsurv` command. Results go to stdout, progress and warnings to stderr."""
 
+import atexit
+import gc
+import io
 import sys
 import warnings
 from typing import Annotated, Any
@@ -7,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxsurv import __version__
-from jaxsurv.cli import fit, study
+from jaxsurv.cli import fit, info, outputs, predict, study
 from jaxsurv.core.errors import DataError
 
 BAD_INPUT = 2
@@ -18,8 +21,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(fit.fit)
-app.command()(study.study)
+for command in (fit.fit, predict.predict, study.study, info.info):
+    app.command()(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -38,16 +41,26 @@ def _jaxsurv(
     """Survival models for clustered data and competing risks."""
 
 
+def _own_the_process() -> None:
+    # Importing JAX makes a great many objects that live to the end; sweeping them is wasted time.
+    gc.set_threshold(200_000, 20, 20)
+    atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack the letters of a label.
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command and exit: with 2, and no traceback, if the input was bad."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(f"warning: {message}", file=sys.stderr)
+        outputs.tell("warning", message)
 
+    if arguments is None:
+        _own_the_process()
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
             app(arguments, prog_name="jaxsurv")
         except (DataError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            outputs.tell("error", error)
             sys.exit(BAD_INPUT)

@@ -72,6 +72,12 @@ class Coding:
             extra={name: part.names for name, part in self.parts.items()},
         )
 
+    @property
+    def wording(self) -> str:
+        """The formula and every column of a prediction, to guide the reading of a file."""
+        columns = map(column_expression, self.predictors(tuple(self.parts)))
+        return " + ".join([self.formula.text, *columns])
+
     def offset(self, table: Table) -> np.ndarray | None:
         """The sum of the formula's offsets."""
         texts = self.formula.offsets
@@ -99,7 +105,7 @@ class Coding:
             if groups:
                 raise DataError("A prediction for known clusters needs data that name them.")
             data = pd.DataFrame({name: [self.typical[name]] for name in needed}, index=[0])
-        frame = as_frame(data, " + ".join([self.formula.text, *map(column_expression, needed)]))
+        frame = as_frame(data, self.wording)
         if not len(frame):
             raise DataError("The data to predict for have no rows.")
         table = Table.of(frame, needed)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,14 +11,15 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsurv.core.errors import check_choice
+from jaxsurv.core.errors import DataError, check_choice
 
 FORMATS = ("text", "markdown", "latex")
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {char: f"\\{char}" for char in "&%$#_{}"}
-_FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
+_LATEX |= {"*": "{*}"}  # As with a bracket, the end of the row before would take it as its own.
+_FORMULA_START = re.compile(r"'*\s*[=+\-@]")
 
 
 def render(rows: list[list[str]], style: str = "text", left: int = 1) -> str:
@@ -61,10 +63,20 @@ def to_csv(table: pd.DataFrame) -> str:
     """CSV in which a quote stops a spreadsheet from taking a label for a formula."""
 
     def guard(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
+        if not isinstance(cell, str):
+            return cell
+        return ("'" if _FORMULA_START.match(cell) else "") + escape(cell, "text")
 
     labels = {name: table[name].map(guard) for name in table if table[name].dtype.kind == "O"}
     return table.assign(**labels).rename(columns=guard).to_csv(index=False, lineterminator="\n")
+
+
+def check_destination(path: Path) -> None:
+    """Refuse a path at which no file can be made."""
+    if path.is_dir():
+        raise DataError(f"{str(path)!r} is a folder; give the name of a file.")
+    if not path.parent.is_dir():
+        raise DataError(f"There is no folder {str(path.parent)!r} for {path.name!r}.")
 
 
 @contextmanager
@@ -75,6 +87,8 @@ def atomically(path: Path) -> Iterator[Path]:
         yield draft
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
+        if path.is_file():  # A file that was private stays so.
+            shutil.copymode(path, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

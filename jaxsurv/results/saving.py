@@ -13,7 +13,7 @@ from typing import Any
 
 from jaxsurv import __version__
 from jaxsurv.core.errors import DataError
-from jaxsurv.results.export import atomically
+from jaxsurv.results.export import atomically, check_destination
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.saved_classes import Definitions
 from jaxsurv.results.saved_values import decode, encode
@@ -46,14 +46,6 @@ def save(fit: Fit, path: str | os.PathLike, *, include_data: bool = False) -> No
         # A bare ZipInfo has a fixed date, so equal fits give equal files.
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         archive.writestr(zipfile.ZipInfo(_ARRAYS), arrays)
-
-
-def check_destination(path: Path) -> None:
-    """Refuse a path at which no file can be made."""
-    if path.is_dir():
-        raise DataError(f"{str(path)!r} is a folder; give the name of a file.")
-    if not path.parent.is_dir():
-        raise DataError(f"There is no folder {str(path.parent)!r} for {path.name!r}.")
 
 
 def load(path: str | os.PathLike, *, definitions: Iterable[Any] = ()) -> Fit:
