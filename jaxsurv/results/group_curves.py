@@ -63,7 +63,7 @@ class KaplanMeierFit(LifeTableFit):
         table, ends = self._table, [f"{100 * level:g}% low", "high"]
         groups = self.median(level).set_axis(["median", *ends], axis=1)
         groups.insert(0, "events", [f"{n:,.10g}" for n in self._by_group(table.events[:, 0])])
-        groups.insert(0, "rows", [f"{n:,.10g}" for n in self._by_group(table.leaving)])
+        groups.insert(0, "n", [f"{n:,.10g}" for n in self._by_group(table.leaving)])
         means = super().tidy(level).set_index("term")
         means = means[["estimate", "std_error", "conf_low", "conf_high"]]
         means.columns = ["estimate", "std. error", *ends]

@@ -93,21 +93,29 @@ class LifeTableFit(Fit):
         *,
         ax: "Axes | None" = None,
         at_risk: bool = True,
+        cause: Any = None,
         **options: Any,
     ) -> "Axes":
         """Each group's curve with its band, above a table of the numbers at risk.
 
         Args:
             kind: A kind of `predict`, with its arguments, or "stacked" with `group=`.
+            cause: The one cause to show, for a kind that has a curve for each.
         """
         kind = self._kinds[0] if kind is None else kind
         if kind not in self._kinds or options.get("data") is not None:
+            if cause is not None:
+                raise DataError("cause= applies only to a plot of every group's curves.")
             return super().plot(kind, ax=ax, **options)
         last = self._table.time[self._bounds[1:] - 1]
         if options.get("times") is None:
             options["times"] = np.union1d(self._default_times(), last)
         table = self.predict(kind=kind, **options)
         table = table[table["time"] <= last[table["row"]]]
+        if cause is not None:
+            if "cause" not in table or cause not in self._coding.causes:
+                raise DataError(f"There is no {kind} curve for cause={cause!r}.")
+            table = table[table["cause"] == cause]
         ylabel = kind.replace("_", " ").capitalize()
         ax = plots.curves(table, self._captions, ylabel, steps=kind != "restricted_mean", ax=ax)
         if at_risk:

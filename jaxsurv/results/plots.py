@@ -57,8 +57,11 @@ def curves(
             band = line["time"], line["conf_low"], line["conf_high"]
             ax.fill_between(*band, color=colour, alpha=0.15, lw=0, step="post" if steps else None)
     ax.set(xlabel="Time", ylabel=ylabel, xlim=(0, None), ylim=(0, None))
-    if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
-        ax.legend(frameon=False)
+    entries = len(ax.get_legend_handles_labels()[1])
+    if 0 < entries <= _MOST_LEGEND_ENTRIES:
+        # A long legend would cover the bands, so it goes above them.
+        above: dict = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+        ax.legend(frameon=False, **(above if entries > 4 else {}))
     return ax
 
 

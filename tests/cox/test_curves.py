@@ -126,6 +126,7 @@ def test_plots_show_the_curves_and_the_numbers_at_risk(pyplot):
     assert {"At risk", "z = 1", str(data.z.sum())} <= {text.get_text() for text in ax.texts}
     fit = js.cumulative_incidence("Surv(time, cause) ~ z", data)
     assert len(fit.plot().lines) == 4
+    assert len(fit.plot(cause=2).lines) == 2
     assert len(fit.plot("stacked", group=1).collections) == 2
     with pytest.raises(js.DataError, match="group="):
         fit.plot("stacked")

@@ -96,6 +96,8 @@ def test_fine_gray_intervals_cover_and_its_trend_test_keeps_its_level():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["cluster", "multiplier", "parametric"])
-def test_bootstrap_errors_agree_with_the_information(method):
-    fit = js.cox(f"{FORMULA} + strata(count)", competing(250, tied=False))
+def test_bootstrap_errors_agree_with_their_first_order_form(method):
+    """Resampling rows estimates the sandwich, and simulating from the model the information."""
+    data = competing(250, tied=False)
+    fit = js.cox(f"{FORMULA} + strata(count)", data, robust=method != "parametric")
     assert_allclose(fit.bootstrap(300, method=method).se, fit.se, rtol=0.25)
