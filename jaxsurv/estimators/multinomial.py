@@ -10,10 +10,14 @@ from jaxsurv.likelihoods.multinomial import log_probabilities, multinomial_expan
 from jaxsurv.numerics.covariance import Assessment, assess
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import newton
+from jaxsurv.numerics.sandwich import bread
 from jaxsurv.numerics.scaling import Scaling
 
 # A column is aliased when the earlier ones leave less than this share of its sum of squares.
 _ALIASED = 1e-11
+
+# Under separation the inverse information is so large that its rounding swamps the finite part.
+_RIDGE = 1e-7
 
 
 class Multinomial(NamedTuple):
@@ -22,12 +26,14 @@ class Multinomial(NamedTuple):
     Attributes:
         verdict: In the flattened coefficients of `columns`.
         kept: False for aliased columns, whose coefficients are held at zero.
+        information: The inverse of the verdict's covariance.
     """
 
     verdict: Assessment
     scaling: Scaling
     kept: Bool[Array, " columns"]
     loglik: Float[Array, ""]
+    information: Float[Array, "parameters parameters"]
 
     @property
     def free(self) -> Bool[Array, " parameters"]:
@@ -70,7 +76,10 @@ def fit_multinomial(
         return multinomial_expansion(point.reshape(shape), columns, response)
 
     optimum = newton(expansion, jnp.zeros(free.size), free)
-    return Multinomial(assess(optimum, free), scaling, kept, optimum.expansion.value)
+    verdict, (loglik, _, information) = assess(optimum, free), optimum.expansion
+    information += _RIDGE * verdict.diverging.any() * jnp.eye(free.size)
+    verdict = verdict._replace(covariance=bread(information, free))
+    return Multinomial(verdict, scaling, kept, loglik, information)
 
 
 def independent_columns(x: Float[Array, "rows columns"]) -> Bool[Array, " columns"]:

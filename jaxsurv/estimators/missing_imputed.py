@@ -1,0 +1,137 @@
+"""Multiple imputation of unknown causes (Lu and Tsiatis 2001; Rubin 1987)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.core.batch import as_key
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimators.cause_hazards import CauseEstimator, CauseHazards, MissingDetails, conclude
+from jaxsurv.estimators.missing_weighted import (
+    CoxRows,
+    Stack,
+    Weights,
+    report,
+    with_coefficient_covariance,
+)
+from jaxsurv.estimators.partial_solve import Solved
+from jaxsurv.estimators.working_models import CAUSE_MODEL, Working, known_causes, unknown
+from jaxsurv.likelihoods.partial import Evaluation
+from jaxsurv.numerics.newton import Curvature
+from jaxsurv.numerics.sandwich import spread
+
+# The precision of a prior for a separated cause model, whose draws would otherwise flip its sign.
+_PRIOR_PRECISION = 1.0
+
+
+class ImputedEstimator(CauseEstimator):
+    """See `jaxsurv.missing_cause` for the options."""
+
+    imputations: int = 20
+    proper: bool = False
+    variance: str = "model"
+
+    def __call__(self, design: Design) -> Estimate:
+        working, rows = Working.of(design), CoxRows.of(design, self.free(design))
+        case = design.row_weight
+
+        def fit_completed(total: Array, number: Array) -> tuple[Array, tuple[Solved, Array]]:
+            weights = Weights(case[:, None] * self.draw(design, working, number), case)
+            solved = rows.solve(weights)
+            within = block_diag(*solved.verdict.covariance)
+            if self.proper and self.variance == "robust":
+                scores = rows.each(
+                    Evaluation.score_residuals, rows.at(solved.verdict.point, weights)
+                )
+                within = spread(jnp.hstack(list(scores)) @ within, design.cluster)
+            return total + weights.event, (solved, within)
+
+        none = jnp.zeros((len(case), design.n_causes))
+        total, (solved, within) = jax.lax.scan(fit_completed, none, jnp.arange(self.imputations))
+        each = solved.verdict
+
+        # To first order, the mean estimate is the root of the score with the mean weights, which
+        # move with the cause model as their expectations do.
+        def weigh(point: Array) -> Weights:
+            expected = (
+                working.cause_probabilities(design, point) * (case * unknown(design))[:, None]
+            )
+            change = expected - jax.lax.stop_gradient(expected)
+            return Weights(total / self.imputations + change, case)
+
+        stack = Stack.of(design, rows, each.point.mean(axis=0), working, weigh, self.variance)
+        steps = stack.steps.with_cross(rows.sets, stack.at, stack.influence)
+        covariance = spread(stack.influence, design.cluster)
+        if self.proper:  # Each imputation has a cause model of its own, drawn about the fitted one.
+            moves = stack.inverse[:, rows.free.size :]
+            covariance += moves @ working.fits[CAUSE_MODEL].information @ moves.T / self.imputations
+        hazards = CauseHazards(stack.point, covariance, rows.scaling, steps)
+        estimate = conclude(
+            design,
+            MissingDetails(hazards, imputer=working),
+            partial(report, rows, working),
+            stack.free,
+            each._replace(
+                boundary=each.boundary[0],
+                diverging=each.diverging.any(axis=0),
+                converged=each.converged.all(),
+                failed=each.failed.any(),
+            ),
+            solved.iterations,
+            working=[working.fits[CAUSE_MODEL].verdict],
+        )
+        if self.proper:
+            apart = (each.point - each.point.mean(axis=0)).reshape(self.imputations, rows.free.size)
+            between = apart.T @ apart / (self.imputations - 1)
+            pooled = within.mean(axis=0) + (1 + 1 / self.imputations) * between
+        elif self.variance == "model":
+            pooled = self._lu_tsiatis(design, rows, working, stack)
+        else:
+            return estimate
+        return with_coefficient_covariance(estimate, pooled)
+
+    def draw(self, design: Design, working: Working, number: Array) -> Bool[Array, "rows causes"]:
+        """The indicators of each row's cause in one completed table."""
+        for_model, for_rows = jax.random.split(jax.random.fold_in(as_key(design.key), number))
+        point, fit = working.point, working.fits[CAUSE_MODEL]
+        if self.proper:
+            prior = _PRIOR_PRECISION * fit.verdict.diverging.any() * jnp.eye(point.size)
+            sizes, directions = Curvature.of(fit.information + prior, fit.free)
+            # The symmetric root does not depend on how the eigenvectors happen to be signed.
+            axes = directions / jnp.maximum(jnp.linalg.norm(directions, axis=1)[:, None], 1e-300)
+            point += (
+                (directions / jnp.sqrt(sizes)) @ axes.T @ jax.random.normal(for_model, point.shape)
+            )
+        edges = jnp.cumsum(working.cause_probabilities(design, point), axis=1)[:, :-1]
+        drawn = (jax.random.uniform(for_rows, design.time.shape)[:, None] > edges).sum(axis=1)
+        imputed = drawn[:, None] == jnp.arange(design.n_causes)
+        return jnp.where(unknown(design)[:, None], imputed, known_causes(design))
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        return super().labels(names) + Working.labels(names)
+
+    def _lu_tsiatis(
+        self, design: Design, rows: CoxRows, working: Working, stack: Stack
+    ) -> Float[Array, "coefficients coefficients"]:
+        """Their variance, for any number of causes and with the covariance between them."""
+        size, hidden = rows.free.size, unknown(design)
+        residuals = rows.each(Evaluation.schoenfeld, stack.at)
+        chances = partial(working.cause_probabilities, design)
+        chance, slopes = chances(working.point), jax.jacfwd(chances)(working.point)
+
+        def through_cause_model(among: Array) -> Array:
+            slope = jnp.einsum("mip,imq->mpq", residuals * among[:, None], slopes)
+            slope = slope.reshape(size, working.point.size)
+            return slope @ working.fits[CAUSE_MODEL].verdict.covariance @ slope.T
+
+        expected = residuals * (chance.T * hidden)[..., None]
+        drawing = block_diag(*(expected.mT @ residuals)) - spread(jnp.hstack(list(expected)))
+        meat = block_diag(*rows.each(Evaluation.information, stack.at))
+        meat += through_cause_model(design.event) - through_cause_model(~hidden)
+        meat -= (1 - 1 / self.imputations) * drawing
+        inverse = stack.inverse[:size, :size]
+        return inverse @ meat @ inverse.T

@@ -1,0 +1,93 @@
+"""The steps that `missing_cause` and `vertical` share, from their formulas to their checks."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.errors import DataError, listing
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.data.expressions import variables
+from jaxsurv.data.formula import Formula, parse
+from jaxsurv.data.prepare import Part, Prepared
+from jaxsurv.data.syntax import display_name
+from jaxsurv.models.job import Job
+from jaxsurv.results.increment_curves import compact
+from jaxsurv.results.missing_cause import UnknownCauseFit
+
+F = TypeVar("F", bound=UnknownCauseFit)
+
+MOST_PARAMETERS, MOST_SLOPES = 2_000, 150_000_000
+
+
+class UnknownCauseJob(Job[F]):
+    """A job whose fit keeps its baselines by event time rather than by row."""
+
+    def estimate(self) -> Estimate:
+        found = super().estimate()
+        hazards = found.details.hazards
+        if hazards.steps is not None:
+            hazards = hazards._replace(steps=compact(hazards.steps))
+        return replace(found, details=found.details._replace(hazards=hazards))
+
+
+def failure_model(option: str, text: str | None, default: list[str]) -> Part:
+    """A formula that is read for failures only, and to which the estimator adds an intercept."""
+    if text is None:
+        return Part(" + ".join(["1", *default]), intercept=False, optional=True)
+    if not isinstance(text, str):
+        raise DataError(f"{option} must be a formula such as '~ time + age', not {text!r:.60}.")
+    if () not in parse(text, outcome=False).terms:
+        raise DataError(
+            f"{option} always has an intercept; remove the '0 +' or '- 1' from {text!r}."
+        )
+    return Part(text, intercept=False, optional=True)
+
+
+def strata_terms(formula: Formula) -> list[str]:
+    """The strata, as the terms of a factor."""
+    return [f"C({text})" for text in formula.strata]
+
+
+def time_and_covariates(formula: Formula) -> list[str]:
+    """The terms of a default working model."""
+    assert formula.outcome is not None
+    time = formula.outcome.time
+    is_column = variables(time) == (display_name(time),)
+    terms = [":".join(term) for term in formula.terms if term]
+    return [time if is_column else f"I({time})", *terms, *strata_terms(formula)]
+
+
+def check_failures(prepared: Prepared, parts: list[str]) -> None:
+    """Refuse a single known cause, and failures that lack a covariate of one of `parts`."""
+    design, causes = prepared.design, prepared.coding.causes
+    if len(causes) < 2:
+        raise DataError(
+            f"The only known cause is {listing(causes)}. A cause with no known event cannot be "
+            "estimated, so there must be two or more. For the hazard of any failure, use js.cox."
+        )
+    for name in parts:
+        lacking = np.isnan(design.extra[name]).any(axis=1) & (design.cause != 0)
+        if lacking.any():
+            read, table = prepared.coding.parts[name].variables, prepared.table
+            columns = [column for column in read if pd.isna(table.columns[column]).any()]
+            raise DataError(
+                f"{name} needs {listing(dict.fromkeys(columns))} for every failure, but values are "
+                f"missing in {prepared.at(lacking)}. Dropping failures alone would bias the fit, "
+                "so fill them in or change the formula. Censored rows may lack them."
+            )
+
+
+def check_size(job: Job[F]) -> Job[F]:
+    """Refuse a model whose derivatives, by row, cause and parameter, would not fit in memory."""
+    design = job.data.design
+    parameters = len(job.estimator.labels(job.data.coding.names))
+    slopes = len(design.time) * design.n_causes * parameters
+    if parameters > MOST_PARAMETERS or slopes > MOST_SLOPES:
+        raise DataError(
+            f"The model has {parameters:,} parameters, working models included, and {slopes:,} "
+            f"for rows times causes times parameters. The limits are {MOST_PARAMETERS:,} and "
+            f"{MOST_SLOPES:,}; use fewer terms."
+        )
+    return job
