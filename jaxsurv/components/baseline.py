@@ -42,12 +42,21 @@ class Baseline(Parametrised):
     defined_at_zero: ClassVar[bool] = False
     """Whether the hazard is finite and positive at time zero, so that an event may occur there."""
 
+    holds_exponential: ClassVar[bool] = False
+    """Whether the exponential model is a special case, for likelihood-ratio tests."""
+
+    holds_weibull: ClassVar[bool] = False
+    """Likewise the Weibull model."""
+
     @abc.abstractmethod
     def log_cumulative_hazard(self, time: Array) -> Array:
         """Log H0 at each of the positive times, elementwise, on the user's time scale."""
 
     def started(self, time: Array, event: Array, mask: Array) -> Self:
-        """A copy with constants and start values suited to these rows."""
+        """A copy with constants and start values suited to these rows.
+
+        With frequency weights, `event` holds each row's number of events in place of a flag.
+        """
         return self
 
     def tabulate(self, time: Array) -> Any:
@@ -69,6 +78,10 @@ class Baseline(Parametrised):
 
         Covariates are centred while fitting only if this is possible.
         """
+        return None
+
+    def stretched(self, amount: Array | float) -> Self | None:
+        """Likewise with `amount` added to log time, for accelerated failure time."""
         return None
 
     def flat(self, at_zero: Bool[Array, " parameters"]) -> Bool[Array, " parameters"]:

@@ -74,7 +74,7 @@ class FrailtyLaw(Parametrised):
         return mean, mean**2 * jnp.maximum(jnp.expm1(logs[2] - 2 * logs[1] + logs[0]), 0.0)
 
     def kendall_tau(self) -> Float[Array, ""]:
-        """Kendall's tau of two members' failure times: 1 - 4 * integral of s L'(s)^2 (Oakes 1989)."""
+        """Kendall's tau of two members' failure times: 1 - 4 * the integral of s L'(s)^2."""
         grid, step = np.linspace(-5, 5, 401, retstep=True)
         s = jnp.exp(2 * np.sinh(grid))
         value, slope = jax.jvp(self.log_laplace, (s,), (s,))

@@ -1,4 +1,4 @@
-"""Gamma, inverse Gaussian, positive stable and lognormal frailties (Hougaard 2000)."""
+"""Gamma, inverse Gaussian, positive stable and lognormal frailties."""
 
 from typing import ClassVar
 
@@ -126,7 +126,7 @@ class PositiveStable(SpreadLaw):
         return self.sd**2 / (1 + self.sd**2)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        # Kanter's (1975) representation.
+        # Kanter's representation, by a uniform angle and an exponential variable.
         uniform, other = jax.random.uniform(key, (2, *shape), minval=1e-300)
         angle, nu = np.pi * uniform, self.kendall_tau() + _FLOOR
         tail = (jnp.sin(nu * angle) / -jnp.log(other)) ** nu / jnp.sin(angle)
@@ -143,7 +143,7 @@ class PositiveStable(SpreadLaw):
 
 
 class Lognormal(SpreadLaw):
-    """log Z is normal with mean zero and variance sd^2; the integrals are by adaptive quadrature."""
+    """log Z is normal with mean zero and variance sd^2; its integrals use adaptive quadrature."""
 
     whole_counts: ClassVar[bool] = False
 

@@ -10,6 +10,7 @@ from jax.nn import logsumexp
 from jaxtyping import Array
 
 from jaxsurv.components.baseline import Baseline, Layout, baseline_label
+from jaxsurv.components.event_order import EventOrder
 from jaxsurv.components.parameters import zero
 from jaxsurv.core.estimate import Label
 from jaxsurv.numerics.scaling import Scaling
@@ -18,13 +19,14 @@ from jaxsurv.numerics.splines import distinct_interior
 
 def matching_level(log_cumulative_hazard: Array, event: Array, mask: Array) -> Array:
     """The constant which, added to the log hazard, makes expected and observed events equal."""
-    return jnp.log(event.sum()) - logsumexp(log_cumulative_hazard, where=mask)
+    return jnp.log(jnp.count_nonzero(event)) - logsumexp(log_cumulative_hazard, where=mask)
 
 
 class Exponential(Baseline):
     """H0(t) = rate * t."""
 
     defined_at_zero: ClassVar[bool] = True
+    holds_exponential: ClassVar[bool] = True
 
     log_rate: Array = eqx.field(default_factory=zero)
 
@@ -44,7 +46,7 @@ class Exponential(Baseline):
         return replace(self, log_rate=self.log_rate + amount)
 
     def nests_in(self, other: Baseline) -> bool:
-        return isinstance(other, Exponential | Piecewise) or Weibull().nests_in(other)
+        return other.holds_exponential or other.holds_weibull
 
     def describe(self) -> str:
         return "exponential"
@@ -56,6 +58,8 @@ class Weibull(Baseline):
     It is fitted as `level`, the value of log H0 at the log time `pivot`, which is not a parameter.
     With the pivot amid the data, the fit is the same in any time unit.
     """
+
+    holds_weibull: ClassVar[bool] = True
 
     level: Array = eqx.field(default_factory=zero)
     log_shape: Array = eqx.field(default_factory=zero)
@@ -95,7 +99,7 @@ class Weibull(Baseline):
         return baseline_label("log_rate"), baseline_label("shape", positive=True)
 
     def nests_in(self, other: Baseline) -> bool:
-        return isinstance(other, Weibull) or getattr(other, "holds_weibull", False)
+        return other.holds_weibull
 
     def describe(self) -> str:
         return "Weibull"
@@ -110,6 +114,7 @@ class Piecewise(Baseline):
     """
 
     defined_at_zero: ClassVar[bool] = True
+    holds_exponential: ClassVar[bool] = True
 
     log_rates: Array
     cuts: Array
@@ -127,10 +132,10 @@ class Piecewise(Baseline):
     def started(self, time: Array, event: Array, mask: Array) -> Self:
         cuts = self.cuts
         if self.automatic:
-            ordered, count = jnp.sort(jnp.where(event, time, jnp.inf)), event.sum()
+            ordered = EventOrder.of(time, event)
             # Cutting at event times leaves no piece without an event.
-            rank = jnp.arange(1, cuts.size + 1) * (count - 1) // (cuts.size + 1)
-            last = ordered[count - 1]
+            rank = jnp.arange(1, cuts.size + 1) * (ordered.count - 1) // (cuts.size + 1)
+            last = ordered[ordered.count - 1]
             cuts = distinct_interior(ordered[rank], jnp.zeros(()), last)
             cuts = jnp.where(cuts < last, cuts, jnp.inf)
         level = matching_level(jnp.log(time), event, mask)

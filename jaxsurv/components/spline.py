@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.components.baseline import Baseline, Layout, baseline_label, log_slope
+from jaxsurv.components.event_order import EventOrder
 from jaxsurv.components.parametric import Weibull, matching_level
 from jaxsurv.core.estimate import Label
 from jaxsurv.numerics import splines
@@ -111,8 +112,7 @@ class Spline(Baseline):
         return baseline_label("level"), *steps
 
     @property
-    def holds_weibull(self) -> bool:
-        """Whether straight lines in log time are among its curves."""
+    def holds_weibull(self) -> bool:  # type: ignore[override]
         return not self.tang
 
     def nests_in(self, other: Baseline) -> bool:
@@ -140,13 +140,13 @@ class Spline(Baseline):
         upper = jnp.where(spanned, scaled, -jnp.inf).max()
         interior = self.interior
         if self.placement != "given" and interior.size:
-            events = jnp.sort(jnp.where(event, scaled, jnp.inf))
+            events = EventOrder.of(scaled, event)
             wanted = jnp.asarray(interior.size)
             if self.placement == "rule":
-                observed = jnp.sort(jnp.where(mask, scaled, jnp.inf)) if self.tang else events
-                counts = _count_distinct(events), _count_distinct(observed)
+                observed = EventOrder.of(scaled, mask) if self.tang else events
+                counts = _count_distinct(events.ordered), _count_distinct(observed.ordered)
                 wanted = jnp.minimum(_knot_count(*counts, self.order, self.tang), wanted)
-            interior = splines.quantile_knots(events, event.sum(), wanted, interior.size)
+            interior = events.quantiles(wanted, interior.size)
         interior = splines.distinct_interior(interior, lower, upper)
         return replace(self, interior=interior, bounds=jnp.stack([lower, upper]))
 

@@ -1,125 +1,101 @@
-"""Maximum marginal likelihood for proportional hazards with nested lognormal frailties."""
+"""Maximum marginal likelihood for smooth baselines with frailties."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxsurv.components.baseline import Baseline, safe_times
+from jaxsurv.components.baseline import Baseline
+from jaxsurv.components.natural_spline import TimeVarying
+from jaxsurv.components.spline import Spline
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
-from jaxsurv.likelihoods.lognormal_integral import Totals
-from jaxsurv.likelihoods.marginal import (
-    Parameters,
-    Rows,
-    cluster_totals,
-    marginal_loglik,
-    row_hazards,
-)
-from jaxsurv.likelihoods.marginal_expansion import FEWEST_NODES, marginal_expansion
+from jaxsurv.estimators import frailty_rows
+from jaxsurv.estimators.frailty_reml import restricted
+from jaxsurv.estimators.frailty_solution import FrailtySolution
+from jaxsurv.estimators.frailty_start import start
+from jaxsurv.likelihoods.conditional import Rows, log_hazards
+from jaxsurv.likelihoods.frailties.base import Frailties, Unpack
+from jaxsurv.likelihoods.frailties.normal import NormalFrailties
+from jaxsurv.likelihoods.normal_effects import SLACK
 from jaxsurv.numerics.covariance import assess, delta_method
-from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.optimize import Problem, optimize
-from jaxsurv.numerics.scaling import Scaling
-
-Unpack = Callable[[Array], Parameters]
-
-_START_SD = 0.6
-
-
-class FrailtySolution(eqx.Module):
-    """A fitted model in the optimiser's coordinates, from which predictions are made.
-
-    Attributes:
-        point: Coefficients of the standardised covariates, the standard deviations, then the
-            baseline's vector with its increments given by their square roots.
-        covariance: Of `point`.
-        baseline: Holds the constants, such as knots; `parameters` fills in the rest.
-    """
-
-    point: Float[Array, " parameters"]
-    covariance: Float[Array, "parameters parameters"]
-    baseline: Baseline
-    scaling: Scaling
-    levels: int = eqx.field(static=True)
-
-    def parameters(self, point: Array, *, linear: bool = False) -> Parameters:
-        """Unpack a point. With `linear`, it holds the increments themselves, not their roots."""
-        terms = self.scaling.scale.size
-        beta, sd, vector = jnp.split(point, [terms, terms + self.levels])
-        if not linear:
-            vector = jnp.where(self.baseline.layout().increments, vector**2, vector)
-        return Parameters(self.baseline.with_vector(vector), beta, sd)
-
-    def report(self, point: Array) -> Array:
-        """Coefficients, variances and the baseline at zero covariates, on the user's scale."""
-        baseline, beta, sd = self.parameters(point)
-        beta /= self.scaling.scale
-        uncentred = baseline.shifted(-self.scaling.centre @ beta) or baseline
-        return jnp.concatenate([beta, sd**2, uncentred.report()])
-
-    def rows(self, design: Design) -> Rows:
-        """`design` as the likelihood takes it."""
-        time, exposed = safe_times(self.baseline, design.time, design.mask)
-        groups = design.groups
-        return Rows(
-            table=self.baseline.tabulate(time),
-            event=design.event,
-            exposed=exposed,
-            x=self.scaling.apply(design.x, design.mask),
-            clusters=groups[-1] if groups else None,
-            parents=groups[1].parents(groups[0], design.mask) if len(groups) == 2 else None,
-        )
+from jaxsurv.numerics.surface import Surface
 
 
 class FrailtyDetails(NamedTuple):
-    """The solution, and what doubling the quadrature nodes would do to it.
+    """The solution, and the checks on it.
 
     Attributes:
-        estimate_shift: The largest move of any parameter, in standard errors.
-        loglik_shift: The change in the log-likelihood.
-        totals: Of the innermost clusters at the solution, from which their effects follow.
-        log_rate_slopes: Derivatives of `totals.log_rate` in the solution's point.
+        estimate_shift: The most that doubling the nodes would move any parameter, in standard
+            errors.
+        loglik_shift: What that would add to the log-likelihood.
+        negative_hazard: Whether the fitted hazard is negative at some row's time.
+        evidence: On the clusters' effects; see `Frailties.evidence`.
     """
 
     solution: FrailtySolution
     estimate_shift: Float[Array, ""]
     loglik_shift: Float[Array, ""]
-    totals: Totals | None = None
-    log_rate_slopes: Float[Array, "clusters parameters"] | None = None
+    negative_hazard: Bool[Array, ""]
+    evidence: Any = None
 
 
 class FrailtyEstimator(Estimator):
     """See `jaxsurv.frailty` for the options."""
 
     baseline: Baseline
-    quadrature: str = "adaptive"
-    nodes: int = 10
+    frailties: Frailties
+    varying: TimeVarying | None = None
+    strata: int = 1
+    accelerated: bool = False
+    truncated: bool = False
+    reml: bool = False
     optimizer: str = "newton"
     monotone: str = "reparametrize"
     max_iterations: int | None = None
 
     def __call__(self, design: Design) -> Estimate:
-        start = self.start(design)
-        rows = start.rows(design)
-        problem = self.problem(start, rows)
+        return self.multiplied(design, None)
+
+    def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
+        """The fit, with each independent unit's log-likelihood times its rows' `multiplier`."""
+        solution = self.start(design)
+        rows = solution.rows(design, truncated=self.truncated)
+        if multiplier is not None:
+            rows = frailty_rows.multiplied(rows, design, multiplier)
+        problem = self.problem(solution, rows)
         optimum = optimize(problem, self.optimizer, self.monotone, self.max_iterations)
+        if self.reml:
+            adjusted = restricted(problem, solution, optimum.point)
+            optimum = optimize(adjusted, max_iterations=self.max_iterations)
         verdict = assess(optimum, problem.free, problem.roots)
-        solution = FrailtySolution(
-            verdict.point, verdict.covariance, start.baseline, start.scaling, start.levels
-        )
-        values, covariance = delta_method(solution.report, verdict.point, verdict.covariance)
-        loglik = optimum.expansion.value
-        others, steps = jnp.split(verdict.boundary, [rows.x.shape[1] + start.levels])
-        boundary = jnp.append(others, start.baseline.flat(steps))
+        solution = replace(solution, point=verdict.point, covariance=verdict.covariance)
+        plain = problem.expand(solution.point) if self.reml else optimum.expansion
+        details = self._details(solution, rows, plain)
+        if design.cluster is not None:
+            robust = frailty_rows.robust_covariance(solution, rows, design)
+            solution = replace(solution, covariance=robust)
+        values, covariance = delta_method(solution.report, solution.point, solution.covariance)
+
+        frailties, vector = solution.frailties, solution.parameters(solution.point).sd
+        beta, spreads, steps = jnp.split(verdict.boundary, solution.splits)
+        flags = beta, frailties.boundary(vector, spreads), solution.baseline.flat(steps)
+        boundary = jnp.concatenate(flags)
+
+        def reported(flagged: Array) -> Array:
+            beta, spreads, steps = jnp.split(flagged, solution.splits)
+            return jnp.concatenate([beta, frailties.flags(spreads), steps])
+
         return Estimate(
             values=values,
             covariance=covariance,
-            loglik=loglik,
+            loglik=optimum.expansion.value,
             status=status_code(
                 converged=verdict.converged,
                 boundary=boundary,
@@ -129,72 +105,91 @@ class FrailtyEstimator(Estimator):
             ),
             iterations=optimum.iterations,
             boundary=boundary,
-            diverging=verdict.diverging,
-            used=problem.free,
-            details=self._details(solution, rows, loglik),
+            diverging=reported(verdict.diverging),
+            used=~reported(~problem.free),
+            details=details._replace(solution=solution),
         )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
+        several = len(names.causes) > 1
+        parts = names.causes if several else ("time" if self.accelerated else "hazard",)
+        causes = [[f"cause {cause}"] for cause in names.causes] if several else [[]]
+        strata = [[stratum] for stratum in names.strata] if self.strata > 1 else [[]]
+        members = [", ".join(cause + stratum) for cause in causes for stratum in strata]
         return (
-            *(Label("hazard", term) for term in names.terms),
-            *(Label("variance", group, "variance", "log") for group in names.groups),
-            *self.baseline.labels(),
+            *(Label(part, term) for part in parts for term in names.terms),
+            *(self.varying.labels(names.terms) if self.varying else ()),
+            *self.frailties.labels(names),
+            *(
+                replace(label, term=f"{label.term}[{member}]") if len(members) > 1 else label
+                for member in members
+                for label in self.baseline.labels()
+            ),
         )
 
     def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
         solution = estimate.details.solution
-        baseline, beta, _ = solution.parameters(solution.point)
-        shift = -(solution.scaling.centre / solution.scaling.scale) @ beta
-        cumulative, hazard = baseline.log_hazards(baseline.tabulate(times))
-        return {"cumulative_hazard": jnp.exp(cumulative + shift), "hazard": jnp.exp(hazard + shift)}
+        if solution.strata * solution.causes > 1:
+            return {}
+        x = jnp.zeros((times.size, solution.scaling.scale.size))
+        rows = solution.rows(Design(times, jnp.zeros(times.size, int), times > 0, x))
+        cumulative, hazard = log_hazards(solution.parameters(solution.point), rows)
+        return {"cumulative_hazard": jnp.exp(cumulative), "hazard": jnp.exp(hazard)}
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """The log-likelihood about its maximum, for profiles and likelihood-ratio tests."""
+        solution = estimate.details.solution
+        problem = self.problem(solution, solution.rows(design, truncated=self.truncated))
+        return Surface(problem.expand, solution.point, solution.report, problem.free, problem.roots)
+
+    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+        """An uncensored failure time and its cause for each row, with new frailties."""
+        return frailty_rows.simulate(estimate.details.solution, design, key)
 
     def start(self, design: Design) -> FrailtySolution:
-        """No covariate effects, moderate frailties, and a baseline that fits the margin."""
-        time, exposed = safe_times(self.baseline, design.time, design.mask)
-        baseline = self.baseline.started(time, design.event, exposed)
-        scaling = Scaling.of(design.x, design.mask, centred=baseline.shifted(0.0) is not None)
-        vector, levels = baseline.vector(), len(design.groups)
-        vector = jnp.where(baseline.layout().increments, jnp.sqrt(jnp.abs(vector)), vector)
-        point = jnp.concatenate([jnp.zeros(design.x.shape[1]), jnp.full(levels, _START_SD), vector])
-        return FrailtySolution(point, jnp.zeros((point.size,) * 2), baseline, scaling, levels)
+        """The model at its start values."""
+        options = self.varying, self.strata, self.accelerated
+        return start(design, self.baseline, self.frailties, *options)
 
-    def problem(self, start: FrailtySolution, rows: Rows) -> Problem:
+    def problem(self, solution: FrailtySolution, rows: Rows) -> Problem:
         """The log-likelihood as a function of one vector."""
-        terms, layout = rows.x.shape[1], start.baseline.layout()
-        before_baseline = jnp.zeros(terms + start.levels, bool)
-        index = jnp.arange(start.point.size)
-        linear = partial(start.parameters, linear=True)
+        frailties, layout = solution.frailties, solution.baseline.layout()
+        terms, before_baseline = solution.splits[0], np.zeros(solution.splits[1], bool)
+
+        def objective(point: Array) -> Array:
+            value = partial(frailties.loglik, solution.parameters(point))
+            return value(rows) if rows.selection is None else value(rows) - value(rows.selection)
+
         return Problem(
-            objective=partial(self._loglik, start.parameters, rows, self.nodes),
-            start=start.point,
+            objective=objective,
+            start=solution.point,
             free=jnp.append(~before_baseline, layout.used),
             increments=jnp.append(before_baseline, layout.increments),
-            spreads=(terms <= index) & (index < terms + start.levels),
-            expand=partial(self._expand, start.parameters, rows, self.nodes),
-            expand_linear=partial(self._expand, linear, rows, self.nodes),
+            spreads=jnp.pad(frailties.roots(), (terms, layout.used.size)),
+            expand=partial(_expand, frailties, solution.parameters, rows),
+            expand_linear=partial(
+                _expand, frailties, partial(solution.parameters, linear=True), rows
+            ),
+            slack=SLACK if isinstance(frailties, NormalFrailties) else 0.0,
         )
 
-    def _loglik(self, unpack: Unpack, rows: Rows, nodes: int, point: Array) -> Array:
-        return marginal_loglik(unpack(point), rows, self.quadrature, nodes)
+    def _details(self, solution: FrailtySolution, rows: Rows, at: Expansion) -> FrailtyDetails:
+        shift, change, negative = jnp.zeros(()), jnp.zeros(()), jnp.array(False)
+        if (finer := solution.frailties.refined()) is not None:
+            value, score, _ = _expand(finer, solution.parameters, rows, solution.point)
+            step = solution.covariance @ (score - at.score if self.reml else score)
+            variance = jnp.diag(solution.covariance)
+            shift = jnp.max(jnp.abs(step) / jnp.sqrt(jnp.where(variance > 0, variance, 1)))
+            change = value - at.value
+        if self.varying is not None or not isinstance(self.baseline, Spline):
+            log_hazard = log_hazards(solution.parameters(solution.point), rows)[1]
+            negative = jnp.any(rows.exposed & jnp.isneginf(log_hazard))
+        evidence = solution.frailties.evidence(solution.parameters, solution.point, rows)
+        return FrailtyDetails(solution, shift, change, negative, evidence)
 
-    def _expand(self, unpack: Unpack, rows: Rows, nodes: int, point: Array) -> Expansion:
-        width = rows.x.shape[0]
-        if rows.clusters is not None:
-            if self.quadrature == "adaptive" and nodes >= FEWEST_NODES:
-                return marginal_expansion(unpack, point, rows, nodes)
-            width = max(width, rows.clusters.size * nodes ** (1 if rows.parents is None else 2))
-        return expand(partial(self._loglik, unpack, rows, nodes), point, width)
 
-    def _details(self, solution: FrailtySolution, rows: Rows, loglik: Array) -> FrailtyDetails:
-        if solution.levels == 0:
-            return FrailtyDetails(solution, jnp.zeros(()), jnp.zeros(()))
-        value, score, _ = self._expand(solution.parameters, rows, 2 * self.nodes, solution.point)
-        variance = jnp.diag(solution.covariance)
-        move = jnp.abs(solution.covariance @ score) / jnp.sqrt(jnp.where(variance > 0, variance, 1))
-
-        def log_rates(point: Array) -> tuple[Array, Totals]:
-            totals = cluster_totals(row_hazards(solution.parameters(point), rows)[1], rows)
-            return totals.log_rate, totals
-
-        slopes, totals = jax.jacfwd(log_rates, has_aux=True)(solution.point)
-        return FrailtyDetails(solution, move.max(), value - loglik, totals, slopes)
+def _expand(frailties: Frailties, unpack: Unpack, rows: Rows, point: Array) -> Expansion:
+    expansion = frailties.expand(unpack, point, rows)
+    if rows.selection is None:
+        return expansion
+    return jax.tree.map(jnp.subtract, expansion, frailties.expand(unpack, point, rows.selection))

@@ -1,108 +1,172 @@
-"""Random effects and curves from a fitted frailty model, with delta-method variances."""
+"""Curves from a fitted frailty model, with delta-method variances."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
 
-from jaxsurv.components.baseline import safe_times
-from jaxsurv.estimators.frailty import FrailtyDetails, FrailtySolution
-from jaxsurv.likelihoods import lognormal_posterior as posterior
-from jaxsurv.likelihoods.lognormal_posterior import Moments
+from jaxsurv.core.design import Design, Grouping
+from jaxsurv.estimators import frailty_averages as averages
+from jaxsurv.estimators.frailty import FrailtyDetails
+from jaxsurv.estimators.frailty_averages import Given
+from jaxsurv.estimators.frailty_solution import FrailtySolution
+from jaxsurv.likelihoods.conditional import log_hazards
+from jaxsurv.likelihoods.frailties.base import Effects
+from jaxsurv.likelihoods.frailties.law import LawFrailty
 from jaxsurv.numerics.covariance import delta_variance
-from jaxsurv.numerics.poisson_normal import log_integral
 
-_POSTERIOR_NODES = 30
-_MARGINAL_NODES = 60
-
-
-class Effects(NamedTuple):
-    """The clusters of one level.
-
-    Attributes:
-        own: The posterior of the level's own effect.
-        total: The posterior of that effect plus those of the levels above.
-        total_slopes: How the total's mode moves with the solution's point.
-    """
-
-    own: Moments
-    mode: Float[Array, " clusters"]
-    total: Moments
-    total_slopes: Float[Array, "clusters parameters"]
+# Incidence is summed over this many steps, from this share of the earliest time of interest.
+_STEPS, _EARLIEST = 400, 1e-3
 
 
 class Subjects(NamedTuple):
-    """Rows to predict for.
+    """Rows to predict for. There is one predictor, unless each cause has its own effects.
 
     Attributes:
         x: Covariates on the user's scale.
-        effect: The known part of each row's frailty, on the log scale.
+        unit: Each row's times are multiplied by this.
+        effect: The known part of each row's random effects.
         effect_slopes: Its derivatives in the solution's point.
-        effect_variance: Its posterior variance.
-        averaged: Which levels of frailty to integrate out.
+        effect_root: A square root of its posterior covariance.
+        averaged: What multiplies each effect that is to be integrated out; zero for the others.
     """
 
     x: Float[Array, "rows terms"]
-    effect: Float[Array, " rows"]
-    effect_slopes: Float[Array, "rows parameters"]
-    effect_variance: Float[Array, " rows"]
-    averaged: Bool[Array, "rows levels"]
+    offset: Float[Array, " rows"] | None
+    stratum: Int[Array, " rows"] | None
+    unit: Float[Array, " rows"]
+    effect: Float[Array, "rows predictors"]
+    effect_slopes: Float[Array, "rows predictors parameters"]
+    effect_root: Float[Array, "rows predictors predictors"]
+    averaged: Float[Array, "rows predictors effects"]
 
 
 def cluster_effects(details: FrailtyDetails) -> tuple[Effects, ...]:
     """The posterior of each level's effects, outermost first, at the estimated parameters."""
-    solution, totals, rate_slopes = details.solution, details.totals, details.log_rate_slopes
-    assert totals is not None
-    assert rate_slopes is not None
-
-    def total_modes(point: Array) -> tuple[tuple, tuple]:
-        log_rate = totals.log_rate + rate_slopes @ (point - solution.point)
-        modes = posterior.modes(totals._replace(log_rate=log_rate), solution.parameters(point).sd)
-        if totals.parents is None:
-            return modes, modes
-        return (modes[0], modes[0][totals.parents.code] + modes[1]), modes
-
-    slopes, modes = jax.jacfwd(total_modes, has_aux=True)(solution.point)
-    own, total = posterior.moments(totals, solution.parameters(solution.point).sd, _POSTERIOR_NODES)
-    return tuple(map(Effects, own, modes, (*own[:-1], total), slopes))
+    solution = details.solution
+    return solution.frailties.effects(solution.parameters, solution.point, details.evidence)
 
 
 def log_curves(
     solution: FrailtySolution, subjects: Subjects, times: Array
 ) -> tuple[Float[Array, "rows times 2"], Float[Array, "rows times 2"]]:
-    """Log cumulative hazard and log hazard for each row and time, and their variances."""
-    safe, exposed = safe_times(solution.baseline, times, jnp.ones(times.shape, bool))
-    table = solution.baseline.tabulate(safe)
-    x = (subjects.x - solution.scaling.centre) / solution.scaling.scale
+    """With one cause: the log cumulative hazard and log hazard, and their variances."""
 
-    def curves(extended: Array) -> Array:
-        point, unknown = extended[:-1], extended[-1]
-        baseline, beta, sd = solution.parameters(point)
-        effect = subjects.effect + subjects.effect_slopes @ (point - solution.point)
-        predictor = x @ beta + effect + unknown * jnp.sqrt(subjects.effect_variance)
-        log_cumulative, log_hazard = (a + predictor[:, None] for a in baseline.log_hazards(table))
-        if solution.levels:
-            variance = (subjects.averaged @ sd**2)[:, None]
-            log_cumulative, log_mean_frailty = _averaged(log_cumulative, variance)
-            log_hazard += log_mean_frailty
-        return jnp.stack([log_cumulative, log_hazard], axis=-1)
+    def curves(given: Given, vector: Array) -> Array:
+        return jnp.stack(_overall(solution, subjects, given, vector), axis=-1)
 
-    # One more coordinate, of unit variance, carries the posterior uncertainty of the frailty.
-    covariance = jax.scipy.linalg.block_diag(solution.covariance, 1.0)
-    value, variance = delta_variance(curves, jnp.append(solution.point, 0.0), covariance)
-    at_zero = jnp.array([-jnp.inf, jnp.nan])
-    return jnp.where(exposed[:, None], value, at_zero), variance
+    value, variance = _with_variance(curves, solution, subjects, times)
+    exposed = (times > 0) | solution.baseline.defined_at_zero
+    return jnp.where(exposed[:, None], value, jnp.array([-jnp.inf, jnp.nan])), variance
 
 
-def _averaged(log_cumulative: Array, variance: Array) -> tuple[Array, Array]:
-    """The population's log cumulative hazard, and the log mean frailty of its survivors."""
-    sd = jnp.sqrt(jnp.maximum(variance, 1e-30))
-    # Where almost nobody has failed, log survival is lost in rounding but has a simple limit.
-    early = log_cumulative + 1.5 * variance < -18
-    safe = jnp.where(early, 0.0, log_cumulative)
-    alive, frail = (log_integral(safe, sd, jnp.full((), d), _MARGINAL_NODES) for d in (0.0, 1.0))
-    return (
-        jnp.where(early, log_cumulative + variance / 2, jnp.log(-alive)),
-        jnp.where(early, variance / 2, frail - alive),
+def log_ratios(
+    solution: FrailtySolution, pairs: tuple[Subjects, Subjects], times: Array
+) -> tuple[Float[Array, "rows times"], Float[Array, "rows times"]]:
+    """With one cause: the log of the first row's hazard over the second's, and its variance."""
+    subjects = Subjects._make(
+        None if a is None else jnp.concatenate([a, b]) for a, b in zip(*pairs, strict=True)
     )
+
+    def curves(given: Given, vector: Array) -> Array:
+        return jnp.subtract(*jnp.split(_overall(solution, subjects, given, vector)[1], 2))
+
+    value, variance = _with_variance(curves, solution, subjects, times)
+    return jnp.where((times > 0) | solution.baseline.defined_at_zero, value, jnp.nan), variance
+
+
+def log_cause_curves(
+    solution: FrailtySolution, kind: str, horizon: Array, subjects: Subjects, times: Array
+) -> tuple[Float[Array, "rows times causes"], Float[Array, "rows times causes"]]:
+    """With several causes: a kind of curve on the log or complementary log-log scale.
+
+    Overall survival has a last axis of length one. `horizon` is the end of follow-up.
+    """
+    grid, place = times, np.arange(times.size)
+    if kind in ("incidence", "cumulative_hazard"):
+        first = _EARLIEST * jnp.min(times, where=times > 0, initial=horizon)
+        grid = jnp.append(times, jnp.geomspace(first, jnp.maximum(times.max(), first), _STEPS))
+        grid, place = jnp.sort(grid), jnp.argsort(jnp.argsort(grid))[: times.size]
+    exposed = (grid > 0) | solution.baseline.defined_at_zero
+
+    def curves(given: Given, vector: Array) -> Array:
+        if solution.frailties.predictors > 1:
+            loading = subjects.averaged @ solution.frailties.factor(vector)
+            population = averages.over_causes(given, loading, exposed)
+        else:
+            overall = _multiplied(solution, subjects, vector)
+            population = averages.shared_by_causes(given, overall, exposed)
+        return jnp.moveaxis(population.linked(kind)[..., place], 0, -1)
+
+    value, variance = _with_variance(curves, solution, subjects, grid)
+    return jnp.where(
+        exposed[place, None], value, jnp.nan if kind == "hazard" else -jnp.inf
+    ), variance
+
+
+def _with_variance(
+    curves: Callable[[Given, Array], Array],
+    solution: FrailtySolution,
+    subjects: Subjects,
+    times: Array,
+) -> tuple[Array, Array]:
+    """`curves` takes the hazards given further effects, and the frailties' vector."""
+    time = subjects.unit[:, None] * times
+    x, offset, stratum = (
+        None if a is None else jnp.repeat(a, times.size, axis=0) for a in subjects[:3]
+    )
+    assert x is not None
+    strata = None if stratum is None else Grouping(stratum, solution.strata)
+    cause, mask = jnp.zeros(time.size, int), jnp.ones(time.size, bool)
+    rows = solution.rows(Design(time.ravel(), cause, mask, x, offset=offset, strata=strata))
+    shape, size = (solution.causes, *time.shape), solution.point.size
+
+    def function(extended: Array) -> Array:
+        parameters = solution.parameters(extended[:size])
+        known = subjects.effect + subjects.effect_slopes @ (extended[:size] - solution.point)
+        known += subjects.effect_root @ extended[size:]
+
+        def given(more: Array | float) -> tuple[Array, Array]:
+            effect = (known + more).T[..., None]
+            if solution.accelerated and not isinstance(solution.frailties, LawFrailty):
+                both = log_hazards(parameters, rows, jnp.broadcast_to(effect, shape).ravel())
+                return both[0].reshape(shape), both[1].reshape(shape)
+            value, log_hazard = log_hazards(parameters, rows)
+            return value.reshape(shape) + effect, log_hazard.reshape(shape) + effect
+
+        return curves(given, parameters.sd)
+
+    # Further coordinates, of unit variance, carry the posterior uncertainty of the effects.
+    count = solution.frailties.predictors
+    covariance = block_diag(solution.covariance, jnp.eye(count))
+    return delta_variance(function, jnp.pad(solution.point, (0, count)), covariance)
+
+
+def _overall(
+    solution: FrailtySolution, subjects: Subjects, given: Given, vector: Array
+) -> tuple[Array, Array]:
+    if solution.accelerated and not isinstance(solution.frailties, LawFrailty) and vector.size:
+        return averages.over_log_time(given, _variance(solution, subjects, vector))
+    (value,), (log_hazard,) = given(0.0)
+    value, log_mean_frailty = _multiplied(solution, subjects, vector)(value)
+    return value, log_hazard + log_mean_frailty
+
+
+def _multiplied(solution: FrailtySolution, subjects: Subjects, vector: Array) -> averages.Overall:
+    """The average over a frailty that multiplies the whole hazard."""
+    frailties = solution.frailties
+    if not frailties.sizes:
+        return lambda value: (value, jnp.zeros_like(value))
+    if isinstance(frailties, LawFrailty):
+        law, where = frailties.law.with_vector(vector), subjects.averaged[:, 0] != 0
+        return lambda value: averages.over_law(value, law, where)
+    return lambda value: averages.over_lognormal(value, _variance(solution, subjects, vector))
+
+
+def _variance(
+    solution: FrailtySolution, subjects: Subjects, vector: Array
+) -> Float[Array, "rows 1"]:
+    return jnp.sum((subjects.averaged @ solution.frailties.factor(vector)) ** 2, axis=-1)

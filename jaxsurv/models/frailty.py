@@ -2,19 +2,34 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxsurv.components.baseline import Baseline
+from jaxsurv.components.frailty_law import FrailtyLaw
 from jaxsurv.core.errors import DataError, check_choice, check_count
-from jaxsurv.data.clusters import require_nesting
-from jaxsurv.data.prepare import prepare
+from jaxsurv.data.clusters import nests
+from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.estimators.frailty import FrailtyEstimator
-from jaxsurv.likelihoods.lognormal_integral import RULES
-from jaxsurv.models.baselines import choose_baseline
+from jaxsurv.likelihoods.frailties.normal import NormalFrailties
+from jaxsurv.models.baselines import choose_accelerated_baseline, choose_baseline
+from jaxsurv.models.frailty_terms import choose_frailties
+from jaxsurv.models.frailty_times import choose_varying, is_truncated
 from jaxsurv.models.job import Job, model
 from jaxsurv.numerics.optimize import CONSTRAINTS, OPTIMIZERS
 from jaxsurv.results.frailty import FrailtyFit
 
-MOST_NODES = 100
+_SUPPORTS = Supports(
+    "frailty",
+    causes=True,
+    entry=True,
+    interval=True,
+    strata=True,
+    offset=True,
+    cluster=True,
+    random=3,
+    slopes=True,
+)
 
 
 @model
@@ -25,7 +40,16 @@ def frailty(
     baseline: str | Baseline = "spline",
     knots: Any = None,
     order: int = 4,
-    distribution: str = "lognormal",
+    distribution: str | FrailtyLaw = "lognormal",
+    covariance: str = "shared",
+    aft: bool = False,
+    time_varying: Any = None,
+    time_varying_df: int = 1,
+    entry: str | None = None,
+    continues: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    reml: bool = False,
     quadrature: str = "adaptive",
     nodes: int = 10,
     optimizer: str = "newton",
@@ -33,41 +57,83 @@ def frailty(
     max_iterations: int | None = None,
     missing: str = "drop",
 ) -> Job[FrailtyFit]:
-    """Proportional hazards with a smooth baseline, by maximum marginal likelihood (Tang 2012).
+    """Survival regression with a smooth baseline, by maximum marginal likelihood (Tang 2012).
 
         h(t | x, u, v) = h0(t) exp(x'beta + u + v),   u ~ N(0, theta_1),   v ~ N(0, theta_2)
 
-    Here `(1 | a/b)` gives an effect u to each a, and v to each b within it. With `(1 | a)` there is
-    one effect, and with no random term it is a plain parametric or spline model.
+    Here `(1 | a/b)` gives an effect u to each a, and v to each b within it. There may be three
+    levels, or slopes as in `(1 + x | a)`. With no random term it is a plain parametric or spline
+    model. With several causes, each has its own baseline and coefficients.
 
     Args:
         formula: Such as "Surv(gap, status) ~ treat + age + (1 | center/id)".
         data: A pandas or polars frame, an Arrow table, a dict of arrays or a file path.
         baseline: "spline", a monotone B-spline for log H0 in log time; "tang-spline", the same in
-            time itself with Tang's knot rule; "weibull"; "exponential"; "piecewise"; or your own.
+            time itself with Tang's knot rule; "natural-spline" (Royston-Parmar); "weibull",
+            "exponential", "gompertz", "lognormal", "loglogistic", "gamma", "piecewise"; or a
+            `js.Baseline`.
         knots: Interior knots of a spline, or cuts of a piecewise baseline: a list of times, or how
             many to put at quantiles of the event times.
-        order: Of the spline; 4 is cubic.
+        order: Of a B-spline; 4 is cubic.
+        distribution: Of the frailty: "lognormal", "gamma", "inverse-gaussian", "positive-stable",
+            or a `js.FrailtyLaw`.
+        covariance: With several causes, "shared" gives them one frailty; "independent" and
+            "unstructured" give each its own.
+        aft: Whether covariates and normal effects are added to log time, not to the log hazard.
+        time_varying: Terms whose effect on log H is a natural spline in log time, of
+            `time_varying_df` degrees of freedom.
+        entry: What a late start means under a frailty. "recurrent", the default, only marks the
+            time at risk. With "truncated", a cluster is seen because its members survived to entry.
+        continues: With "truncated", flags the rows that continue a subject's earlier row.
+        weights: Frequency weights: a row counts that many times within its cluster.
+        cluster: Independent units, for a robust covariance.
+        reml: Whether to estimate the variances by restricted maximum likelihood.
         quadrature: "adaptive", "laplace", "scaled", "tang-adaptive" or "tang-raw".
-        nodes: Gauss-Hermite nodes per level. The fit warns if doubling them would matter.
+        nodes: Gauss-Hermite nodes per effect. The fit warns if doubling them would matter.
         optimizer: "newton", "gauss-seidel", "bfgs" or "lbfgs".
-        monotone: How a spline is kept increasing: "reparametrize", "pava" or "barrier".
+        monotone: How a B-spline is kept increasing: "reparametrize", "pava" or "barrier".
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
-    check_choice("distribution", distribution, ("lognormal",))
-    check_choice("quadrature", quadrature, (*RULES, "laplace"))
+    check_choice("aft", aft, (False, True))
+    check_choice("reml", reml, (False, True))
     check_choice("optimizer", optimizer, OPTIMIZERS)
     check_choice("monotone", monotone, CONSTRAINTS)
-    nodes = check_count("nodes", nodes, 1, MOST_NODES)
-    if quadrature == "laplace":
-        quadrature, nodes = "adaptive", 1
     if monotone == "pava" and optimizer not in ("newton", "gauss-seidel"):
         raise DataError("monotone='pava' projects the steps of 'newton' or 'gauss-seidel' only.")
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
 
-    prepared = prepare(formula, data, Supports("frailty", random=2), missing=missing)
-    require_nesting(prepared.coding.random, prepared.design)
-    chosen = choose_baseline(baseline, prepared, knots, order)
-    estimator = FrailtyEstimator(chosen, quadrature, nodes, optimizer, monotone, max_iterations)
+    given = {"weights": weights, "cluster": cluster, "missing": missing}
+    prepared = prepare(formula, data, _SUPPORTS, columns={"continues": continues}, **given)
+    _check_cluster(prepared, reml)
+    frailties = choose_frailties(prepared, distribution, covariance, quadrature, nodes, aft)
+    if isinstance(frailties, NormalFrailties) and optimizer in ("bfgs", "lbfgs"):
+        raise DataError("These random effects need optimizer='newton' or 'gauss-seidel'.")
+    choose = choose_accelerated_baseline if aft else choose_baseline
+    estimator = FrailtyEstimator(
+        baseline=choose(baseline, prepared, knots, order, each_cause=True),
+        frailties=frailties,
+        varying=choose_varying(prepared, time_varying, time_varying_df, aft),
+        strata=max(len(prepared.coding.names.strata), 1),
+        accelerated=aft,
+        truncated=is_truncated(prepared, entry),
+        reml=reml,
+        optimizer=optimizer,
+        monotone=monotone,
+        max_iterations=max_iterations,
+    )
     return Job(prepared, estimator, FrailtyFit)
+
+
+def _check_cluster(data: Prepared, reml: bool) -> None:
+    design = data.design
+    if design.cluster is None:
+        return
+    if reml:
+        raise DataError("A cluster-robust covariance needs reml=False.")
+    codes = [np.asarray(g.code)[design.mask] for g in (*design.groups[:1], design.cluster)]
+    if design.groups and not nests(*codes):
+        raise DataError(
+            f"Each {data.coding.random[0].groups.name!r} must lie within one cluster of the robust "
+            "covariance, since those are taken to be independent."
+        )

@@ -1,4 +1,4 @@
-"""Frailty laws against integration of their densities, and users' laws against the built-in ones."""
+"""Frailty laws against integration of their densities, and users' laws against ours."""
 
 import jax
 import jax.numpy as jnp
