@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core.batch import as_key, key_data
-from jaxsurv.core.errors import DataError, suggestion
+from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.core.runtime import compiled, double_precision
 
 MOST_ROWS = 20_000_000
@@ -123,6 +124,11 @@ def bind(function: Callable, values: Mapping[str, Any]) -> Bound:
 
 
 def _argument(value: Any, parameter: inspect.Parameter, where: str) -> Any:
+    if isinstance(parameter.default, IntEnum):  # A traced choice, whose values share one program.
+        choices = type(parameter.default)
+        name = value.name if isinstance(value, choices) else value
+        check_choice(parameter.name, name, choices.__members__)
+        return np.asarray(choices[name].value)
     default, is_number = parameter.default, isinstance(value, Real) and not isinstance(value, bool)
     wanted = {float: float, "float": float, int: int, "int": int}.get(parameter.annotation)
     wanted = wanted or next((t for t in (bool, int, float, str) if isinstance(default, t)), None)
