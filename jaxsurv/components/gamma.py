@@ -1,14 +1,15 @@
 """The hazard of a gamma law, as a baseline."""
 
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.components.baseline import Baseline, baseline_label
-from jaxsurv.components.parametric import matching_level, zero
+from jaxsurv.components.parameters import zero
+from jaxsurv.components.parametric import matching_level
 from jaxsurv.core.estimate import Label
 from jaxsurv.numerics.incomplete_gamma import log_gamma_cumulative_hazard, log_gamma_density
 
@@ -16,10 +17,12 @@ from jaxsurv.numerics.incomplete_gamma import log_gamma_cumulative_hazard, log_g
 class Gamma(Baseline):
     """The density is proportional to t ** (shape - 1) * exp(-rate * t).
 
-    It is fitted as the log of rate / shape, one over the mean, which is nearly uncorrelated with
-    the shape, and measured from the log time `pivot`, so that the fit is the same in any unit.
+    It is fitted as `level`, the log rate in units of the time exp(`pivot`), which is not a
+    parameter. With the pivot amid the data, the fit is the same in any time unit.
     A multiple of a gamma hazard is not a gamma hazard, so the family has no `shifted`.
     """
+
+    holds_exponential: ClassVar[bool] = True
 
     level: Array = eqx.field(default_factory=zero)
     log_shape: Array = eqx.field(default_factory=zero)
@@ -43,13 +46,16 @@ class Gamma(Baseline):
     @property
     def log_rate(self) -> Array:
         """On the user's time scale."""
-        return self.level + self.log_shape - self.pivot
+        return self.level - self.pivot
 
     def vector(self) -> Array:
         return jnp.stack([self.level, self.log_shape])
 
     def with_vector(self, vector: Array) -> Self:
         return replace(self, level=vector[0], log_shape=vector[1])
+
+    def stretched(self, amount: Array | float) -> Self:
+        return replace(self, level=self.level + amount)
 
     def report(self) -> Array:
         return jnp.stack([self.log_rate, jnp.exp(self.log_shape)])

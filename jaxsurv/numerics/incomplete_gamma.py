@@ -18,7 +18,7 @@ def log_gamma_density(shape: Array, log_x: Array) -> Array:
 
 
 def log_gamma_cumulative_hazard(shape: Array, log_x: Array) -> Array:
-    """log(-log Q(shape, x)) elementwise, where Q is the regularised upper incomplete gamma function.
+    """log(-log Q(shape, x)) elementwise; Q is the regularised upper incomplete gamma function.
 
     It is accurate in both tails. In forward and reverse mode it has two exact derivatives in the
     shape and any number in `log_x`, all from one pass of a loop.

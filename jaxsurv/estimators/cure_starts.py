@@ -1,0 +1,70 @@
+"""Starts for a mixture likelihood, whose modes differ in which fate takes the long survivors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.core.design import Design
+from jaxsurv.numerics.newton import Optimum
+
+SAME_MODE = 1e-5
+"""Log-likelihoods closer than this belong to one mode."""
+
+_SLIGHT = 0.02
+
+
+class Modes(NamedTuple):
+    """Where each start ended."""
+
+    loglik: Float[Array, " starts"]
+    iterations: Int[Array, " starts"]
+    settled: Bool[Array, " starts"]
+
+    @classmethod
+    def of(cls, optima: Optimum, free: Array) -> "Modes":
+        """From stacked optima. One has settled if the likelihood is flat there."""
+        value, score, information = optima.expansion
+        flat = score**2 <= 1e-8 * jnp.abs(jnp.diagonal(information, axis1=1, axis2=2)) + 1e-16
+        return cls(value, optima.iterations, (flat | ~free).all(axis=1))
+
+    def best(self, results: Any) -> Any:
+        """The entry of stacked `results` for the first start that reached the highest mode."""
+        loglik = jnp.where(jnp.isfinite(self.loglik), self.loglik, -jnp.inf)
+        winner = jnp.argmax(loglik >= loglik.max() - 1e-8)
+        return jax.tree.map(lambda stacked: stacked[winner], results)
+
+
+def usual_starts(causes: int) -> int:
+    """Most survivors are cured; hardly any are; and each of several causes takes them all."""
+    return 2 if causes == 1 else 2 + causes
+
+
+def starting_fates(
+    design: Design, covariates: Array, starts: int, no_cure: Any
+) -> Float[Array, "starts fates rows"]:
+    """For each start, a guess at each row's probability of each fate. A failure's fate is known.
+
+    Starts beyond the usual ones deal out the censored rows at random, by their standardised
+    `covariates` too. The seed is fixed, so a fit does not change from one call to the next.
+    """
+    causes, fates = design.n_causes, design.n_causes + 1
+    known = design.cause == jnp.arange(1, fates + 1)[:, None]
+    events = (known @ design.row_weight)[:-1]
+    log_share = jnp.append(jnp.log(jnp.maximum(events / events.sum(), 1e-3)), 0.0)
+
+    rng = np.random.default_rng(0)
+    odds, tilt = np.ones((starts, fates)), np.zeros((starts, fates, len(covariates)))
+    for k in range(starts):
+        if k < 2:
+            odds[k, -1] = (3.0, _SLIGHT)[k]
+        elif k < usual_starts(causes):
+            odds[k] = np.where(np.arange(fates) == k - 2, 1 / _SLIGHT, _SLIGHT)
+        else:
+            odds[k], tilt[k] = np.exp(rng.normal(size=fates)), 3 * rng.normal(size=tilt.shape[1:])
+    logits = (np.log(odds) + log_share)[..., None] + tilt @ covariates
+    possible = (jnp.arange(fates) < causes) | jnp.logical_not(no_cure)
+    guess = jax.nn.softmax(logits, axis=1, where=possible[:, None])
+    return jnp.where(design.event, known, guess)

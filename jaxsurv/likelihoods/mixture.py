@@ -1,0 +1,130 @@
+"""The mixture of fates: each subject is cured, or bound to fail from one cause (Tan 2010).
+
+    S(t) = p_cured + sum_j p_j S_j(t),   with density p_j h_j(t) S_j(t) for a failure from cause j
+
+Fates lie along the first axis of every array, the cured last, and rows along the rest.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.nn import logsumexp
+from jaxtyping import Array, Float
+
+from jaxsurv.components.baseline import Baseline
+from jaxsurv.components.gamma import Gamma
+from jaxsurv.components.model import Model
+from jaxsurv.core.design import CENSORED
+
+NEVER = -1e300
+"""The log of zero. Being finite, it spoils no derivative."""
+
+CERTAIN = 300.0
+"""A log cumulative hazard that nobody survives, and whose square does not overflow."""
+
+
+class Fates(NamedTuple):
+    """Log probabilities of where a subject stands at a time. The first three add up to one.
+
+    Attributes:
+        failed: Has failed from each cause.
+        waiting: Has not failed, but will from each cause.
+        density: Of a failure from each cause at that time.
+    """
+
+    cured: Float[Array, "1 *rows"]
+    failed: Float[Array, "causes *rows"]
+    waiting: Float[Array, "causes *rows"]
+    density: Float[Array, "causes *rows"]
+
+    @classmethod
+    def of(cls, log_odds: Array, log_cumulative: Array, log_hazard: Array | float) -> "Fates":
+        """From the fates' log odds, and the log hazards of those bound to fail from each cause."""
+        log_share = log_odds - logsumexp(log_odds, axis=0)
+        waiting = log_share[:-1] - cumulative(log_cumulative)
+        cured = jnp.broadcast_to(log_share[-1:], (1, *waiting.shape[1:]))
+        failed = log_share[:-1] + log_failure(log_cumulative)
+        return cls(cured, failed, waiting, waiting + log_hazard)
+
+    @property
+    def unfailed(self) -> Float[Array, "fates *rows"]:
+        """The log probability of each fate together with survival."""
+        return jnp.concatenate([self.waiting, self.cured])
+
+
+def cumulative(log_cumulative: Array) -> Array:
+    """A cumulative hazard from its log, kept finite."""
+    return jnp.exp(jnp.minimum(log_cumulative, CERTAIN))
+
+
+def log_failure(log_cumulative: Array) -> Array:
+    """log(1 - exp(-H)), accurate however small H is."""
+    usual = jnp.log(-jnp.expm1(-cumulative(jnp.maximum(log_cumulative, -37.0))))
+    return jnp.where(log_cumulative <= -37, log_cumulative, usual)
+
+
+def surviving(log_odds: Array, hazard_so_far: Array) -> Float[Array, "fates *rows"]:
+    """The fates' log odds, less the cumulative hazards that each has had to survive."""
+    return log_odds - jnp.concatenate([hazard_so_far, jnp.zeros_like(hazard_so_far[:1])])
+
+
+def with_outcome(survived: Array, log_hazard: Array, cause: Array) -> Float[Array, "fates *rows"]:
+    """The log odds of each fate together with a row's outcome, from those of `surviving` to it."""
+    fate = jnp.arange(1, len(survived) + 1).reshape(-1, *[1] * jnp.ndim(cause))
+    failing = survived + jnp.concatenate([log_hazard, jnp.zeros_like(log_hazard[:1])])
+    return jnp.where(cause == CENSORED, survived, jnp.where(cause == fate, failing, NEVER))
+
+
+class Mixture(Model):
+    """The model of one row, or of many along further axes, given the linear predictors.
+
+    Attributes:
+        log_odds: Of each fate, up to a constant.
+        predictor: Added to each cause's log hazard, or to its log rate in a gamma law.
+        log_shape: Added to each cause's log shape, if that has covariates.
+        vectors: Each cause's parameters of `baseline`, which holds the constants.
+    """
+
+    log_odds: Float[Array, "fates *rows"]
+    predictor: Float[Array, "causes *rows"]
+    log_shape: Float[Array, "causes *rows"] | None
+    vectors: Float[Array, "causes parameters"]
+    baseline: Baseline
+
+    def log_cumulative_hazard(self, time: Array) -> Array:
+        fates = Fates.of(self.log_odds, *self.latencies(self._tabulate(time)))
+        logit = logsumexp(fates.failed, axis=0) - logsumexp(fates.unfailed, axis=0)
+        return jnp.log(jax.nn.softplus(logit))
+
+    def loglik(self, time: Array, event: Array) -> Array:
+        joint = self.joint(self._tabulate(time), event)
+        return logsumexp(joint, axis=0) - logsumexp(self.log_odds, axis=0)
+
+    def joint(self, table: Any, cause: Array, exposed: Array | bool = True) -> Array:
+        """The log odds of each fate together with the outcome, at tabulated times."""
+        log_cumulative, log_hazard = self.latencies(table)
+        so_far = jnp.where(exposed, cumulative(log_cumulative), 0.0)
+        return with_outcome(surviving(self.log_odds, so_far), log_hazard, cause)
+
+    def latencies(self, table: Any) -> tuple[Array, Array]:
+        """Log cumulative hazard and log hazard of those bound to fail from each cause."""
+
+        def of_cause(vector: Array, predictor: Array, log_shape: Array | None) -> tuple:
+            law = self.baseline.with_vector(vector)
+            if isinstance(law, Gamma):
+                log_shape = law.log_shape + (0.0 if log_shape is None else log_shape)
+                return replace(law.stretched(predictor), log_shape=log_shape).log_hazards(table)
+            value, hazard = (part + predictor for part in law.log_hazards(table))
+            if log_shape is None:
+                return value, hazard
+            # A power of a Weibull cumulative hazard has a multiple of its shape and the same scale.
+            raised = jnp.exp(log_shape) * value
+            return raised, raised + log_shape + hazard - value
+
+        return jax.vmap(of_cause)(self.vectors, self.predictor, self.log_shape)
+
+    def _tabulate(self, time: Array) -> Any:
+        table = self.baseline.tabulate(jnp.ravel(time))
+        return jax.tree.map(lambda a: a.reshape(jnp.shape(time) + a.shape[1:]), table)

@@ -1,0 +1,84 @@
+"""Maximise a quadratic in many steps that are coupled only through their running sums.
+
+Step k moves a small state by a_k v_k, so that s_k = a_1 v_1 + ... + a_k v_k. With a few further
+variables z, the quadratic is
+
+    -sum_k [ c_k v_k^2 / 2 + v_k b_k' z + s_k' A_k s_k / 2 + s_k' B_k z ]
+
+Its matrix in v is dense, but eliminating the steps from the last to the first (Riccati's
+recursion) costs time linear in their number.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Elimination(NamedTuple):
+    """The best step, given earlier ones: v_k = -(on_state_k' s_(k-1) + on_others_k' z) / pivot_k.
+
+    Attributes:
+        concave: False if a pivot had to be made positive, so the quadratic has no maximum.
+    """
+
+    direction: Float[Array, "steps states"]
+    pivot: Float[Array, " steps"]
+    on_state: Float[Array, "steps states"]
+    on_others: Float[Array, "steps others"]
+    concave: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, a: Array, c: Array, b: Array, big_a: Array, big_b: Array) -> "Elimination":
+        """From the coefficients above, each with one entry per step. Every c must be positive."""
+
+        def eliminate(later: tuple, step: tuple) -> tuple[tuple, tuple]:
+            a, c, b, big_a, big_b = step
+            bend, cross = later[0] + big_a, later[1] + big_b
+            on_state, on_others = _times(a, bend), b + _times(a, cross)
+            true_pivot = c + (a * on_state).sum()
+            # Like a modified Cholesky factor, a positive pivot keeps the solution pointing uphill.
+            pivot = jnp.where(true_pivot > 1e-6 * c, true_pivot, c - true_pivot)
+            gain = on_state[:, None] / pivot
+            earlier = bend - gain * on_state, cross - gain * on_others
+            return earlier, (pivot, on_state, on_others, pivot == true_pivot)
+
+        nothing = jnp.zeros(big_a.shape[1:]), jnp.zeros(big_b.shape[1:])
+        *pieces, kept = jax.lax.scan(eliminate, nothing, (a, c, b, big_a, big_b), reverse=True)[1]
+        return cls(a, *pieces, kept.all())
+
+    def gain(self) -> Float[Array, "others others"]:
+        """The matrix G for which the maximum over the steps is z' G z / 2."""
+        return self.on_others.T @ (self.on_others / self.pivot[:, None])
+
+    def steps(self, others: Float[Array, " others"]) -> Float[Array, " steps"]:
+        """The steps that maximise the quadratic at z = `others`."""
+
+        def advance(state: Array, step: tuple) -> tuple[Array, Array]:
+            direction, pivot, on_state, push = step
+            size = -((on_state * state).sum() + push) / pivot
+            return state + size * direction, size
+
+        rows = (self.direction, self.pivot, self.on_state, self.on_others @ others)
+        return jax.lax.scan(advance, jnp.zeros(self.direction.shape[1]), rows)[1]
+
+    def states(self) -> tuple[Float[Array, "steps states others"], Float[Array, "steps states s"]]:
+        """Each best state's slope in z, and its covariance if the quadratic is a log density."""
+        size, others = self.direction.shape[1], self.on_others.shape[1]
+
+        def advance(earlier: tuple, step: tuple) -> tuple[tuple, tuple]:
+            (slope, spread), (direction, pivot, on_state, on_others) = earlier, step
+            reach = direction[:, None] / pivot
+            slope -= reach * (_times(on_state, slope) + on_others)
+            spread -= reach * _times(on_state, spread)
+            spread = spread.T - reach * (_times(on_state, spread.T) - direction)
+            return (slope, spread), (slope, spread)
+
+        nothing = jnp.zeros((size, others)), jnp.zeros((size, size))
+        return jax.lax.scan(advance, nothing, self[:4])[1]
+
+
+def _times(vector: Array, matrix: Array) -> Array:
+    """vector @ matrix, in a form that fuses: a library call would dominate so small a product."""
+    return (vector[:, None] * matrix).sum(axis=0)

@@ -1,0 +1,112 @@
+"""The designs of Tan (2010), Sections 3.4 and 5.4, and the test for long-term survivors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.components.parametric import Exponential
+from jaxsurv.core.design import Design
+from jaxsurv.core.errors import check_choice
+from jaxsurv.estimators.cure_mixture import MixtureEstimator
+from jaxsurv.estimators.cure_parameters import Restrictions
+from jaxsurv.estimators.cure_presence import NullDeviances, cure_deviance
+from jaxsurv.estimators.cure_starts import usual_starts
+from jaxsurv.estimators.resampling import Simulated
+
+__all__ = ["bounded", "mixture", "survivor_tests"]
+
+# Each fate's log odds as an intercept and a slope on y.
+_INCIDENCE = {
+    "interior": ((-0.3561, 0.9016), (0.1099, 0.8188)),
+    "boundary": ((0.0, 0.0), (-0.3561, 0.9136)),
+}
+
+
+def mixture(
+    key: Array,
+    n: int = 1000,
+    data: str = "interior",
+    gamma: float = 0.0,
+    alpha1: float = -1.0,
+    alpha2: float = -2.0,
+    follow_up: float = 30.0,
+) -> dict[str, Array]:
+    """Two causes with exponential latencies of rate exp(alpha x), and logistic incidences in y.
+
+    With "interior" data the odds are against cure. With "boundary" data they are against cause 1,
+    and those of cure are `gamma`. Censoring is uniform over the last third of `follow_up`. The
+    intercepts and slopes are those that give the thesis's tables; its text swaps them.
+    """
+    check_choice("data", data, _INCIDENCE)
+    keys = jax.random.split(key, 5)
+    x = jax.random.choice(keys[0], jnp.array([0.4321, 0.8588]), (n,))
+    y = jax.random.choice(keys[1], jnp.array([0.1398, 0.3968]), (n,))
+    cured = jnp.full(n, 0.0 if data == "interior" else jnp.log(gamma))
+    log_odds = jnp.stack([cured, *(intercept + slope * y for intercept, slope in _INCIDENCE[data])])
+    fate = jax.random.categorical(keys[2], log_odds, axis=0)
+    rate = jnp.exp(jnp.where(fate == 1, alpha1, alpha2) * x)
+    failure = jnp.where(fate > 0, jax.random.exponential(keys[3], (n,)) / rate, jnp.inf)
+    censoring = follow_up * jax.random.uniform(keys[4], (n,), minval=2 / 3)
+    return _observed(failure, fate, censoring) | {"x": x, "y": y}
+
+
+def bounded(
+    key: Array,
+    n: int = 1000,
+    p1: float = 0.4,
+    p2: float = 0.5,
+    beta1: float = -0.6484,
+    beta2: float = 0.5,
+    rate: float = 0.0321,
+) -> dict[str, Array]:
+    """Proportional hazards with the baseline survival 1 - p + p exp(-rate t), for p = p1 + p2."""
+    keys = jax.random.split(key, 5)
+    z1 = jax.random.bernoulli(keys[0], 0.5, (n,)) * 1.0
+    z2 = jax.random.uniform(keys[1], (n,), minval=-1.0)
+    baseline = jax.random.uniform(keys[2], (n,)) ** jnp.exp(-beta1 * z1 - beta2 * z2)
+    latency = jnp.maximum(1 - (1 - baseline) / (p1 + p2), 0.0)
+    cause = 1 + jax.random.bernoulli(keys[3], p2 / (p1 + p2), (n,))
+    censoring = jax.random.uniform(keys[4], (n,), minval=50.0, maxval=100.0)
+    return _observed(-jnp.log(latency) / rate, cause, censoring) | {"z1": z1, "z2": z2}
+
+
+def survivor_tests(
+    table: dict[str, Array], key: Array, bootstrap: int = 99, size: float = 0.05
+) -> dict[str, Array]:
+    """Whether each form of `CureFit.test_cure` rejects, in the model behind `mixture`'s data."""
+    time = table["time"]
+    incidence = jnp.column_stack([jnp.ones_like(time), table["y"]])
+    design = Design(
+        time,
+        table["status"],
+        jnp.ones(time.size, bool),
+        table["x"][:, None],
+        extra={"incidence": incidence},
+        n_causes=2,
+    )
+    free = Restrictions._make(np.array(False) for _ in Restrictions._fields)
+    restrictions = free._replace(reference=np.array(1), no_level=np.array(True))
+    boundary = MixtureEstimator(restrictions, True, usual_starts(2), None, Exponential())
+    statistic, null = cure_deviance(boundary, design)
+    draw = NullDeviances(boundary, design, Simulated.of(null, design), jax.random.key_data(key))
+
+    # Stopping once too many replicates exceed the statistic leaves the decision as it is.
+    def might_reject(state: tuple[Array, Array]) -> Array:
+        return (statistic > 0) & (1 + state[1] <= size * (1 + bootstrap))
+
+    def one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, state[1] + ~(draw(state[0]) < statistic)
+
+    first = jnp.int32(0), jnp.int32(0)
+    last = jax.lax.while_loop(lambda s: might_reject(s) & (s[0] < bootstrap), one_more, first)
+    return {
+        "deviance": statistic,
+        "zero_deviance": 1.0 * (statistic == 0),
+        "mixture_rejects": 1.0 * (jax.scipy.special.ndtr(-jnp.sqrt(statistic)) <= size),
+        "bootstrap_rejects": 1.0 * might_reject(last),
+    }
+
+
+def _observed(failure: Array, cause: Array, censoring: Array) -> dict[str, Array]:
+    return {"time": jnp.minimum(failure, censoring), "status": cause * (failure <= censoring)}
