@@ -1,0 +1,221 @@
+"""Weighted estimation from a stratified stage-two sample (Johnson 2013, Chapter 4 and Appendix C).
+
+With w = N_k / n_k for the measured members of stratum k, scores S and information J = sum w dS,
+
+    covariance = what complete data would give + J^-1 G J^-1
+    G = sum over strata of w (w - 1) sum (S - the stratum's mean S)(S - the stratum's mean S)'
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.core.design import Design, Grouping, Names
+from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.numerics.derivatives import expand
+from jaxsurv.numerics.newton import Optimum, ascent, newton
+from jaxsurv.numerics.sandwich import bread, spread
+from jaxsurv.numerics.scaling import Scaling
+
+Loss = Callable[[Array, Array, Array], Array]
+"""One subject's loss, from the coefficients, the outcome and the row of covariates."""
+
+OUTCOME = "outcome"
+
+
+def logistic_loss(beta: Array, y: Array, x: Array) -> Array:
+    """Minus the Bernoulli log-likelihood."""
+    return jax.nn.softplus(x @ beta) - y * (x @ beta)
+
+
+def poisson_loss(beta: Array, y: Array, x: Array) -> Array:
+    """Minus the Poisson log-likelihood, but for a constant."""
+    return jnp.exp(x @ beta) - y * (x @ beta)
+
+
+LOSSES = {"logistic": logistic_loss, "poisson": poisson_loss}
+
+
+class Measured(NamedTuple):
+    """The stage-two subjects.
+
+    Attributes:
+        x: The covariates, with any intercept first; zero outside `mask`.
+        standard: The same, standardised.
+        basis: Takes coefficients of `standard` to those of `x`.
+        weight: N_k / n_k, and zero outside `mask`.
+    """
+
+    y: Float[Array, " rows"]
+    x: Float[Array, "rows terms"]
+    standard: Float[Array, "rows terms"]
+    basis: Float[Array, "terms terms"]
+    weight: Float[Array, " rows"]
+    mask: Bool[Array, " rows"]
+
+    @classmethod
+    def of(cls, design: Design, intercept: bool) -> "Measured":
+        """The rows that `design` marks as events are the measured ones."""
+        mask = design.event
+        scaling = Scaling.of(design.x, mask, centred=intercept)
+        x, standard = jnp.where(mask[:, None], design.x, 0.0), scaling.apply(design.x, mask)
+        basis = jnp.diag(1 / scaling.scale)
+        if intercept:
+            x, standard = (jnp.column_stack([1.0 * mask, a]) for a in (x, standard))
+            basis = jnp.diag(jnp.append(1.0, 1 / scaling.scale))
+            basis = basis.at[0, 1:].set(-scaling.centre / scaling.scale)
+        y, weight = (jnp.where(mask, a, 0.0) for a in (design.extra[OUTCOME], design.row_weight))
+        return cls(y, x, standard, basis, weight, mask)
+
+
+class Solved(NamedTuple):
+    """A minimum of the weighted loss, for the standardised covariates.
+
+    Attributes:
+        inverse: Of the information.
+    """
+
+    point: Float[Array, " terms"]
+    inverse: Float[Array, "terms terms"]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    diverging: Bool[Array, " terms"]
+
+
+class TwoStageDetails(NamedTuple):
+    """Each stratum's numbers at both stages, and the covariance that complete data would give."""
+
+    sizes: Float[Array, " strata"]
+    measured: Float[Array, " strata"]
+    complete: Float[Array, "parameters parameters"]
+
+
+class TwoStageEstimator(Estimator):
+    """See `jaxsurv.two_stage_fit` for the options. The design's outcome is in `extra`."""
+
+    loss: str | Loss = "squared"
+    intercept: bool = True
+    robust: bool = False
+
+    def __call__(self, design: Design) -> Estimate:
+        assert design.strata is not None
+        rows = Measured.of(design, self.intercept)
+        solved = self.solve(rows)
+        values = rows.basis @ solved.point
+        if self.is_linear:
+            values = jnp.append(values, error_variance(rows, solved.point))
+        complete, subsampling = self.covariances(rows, design.strata, solved)
+        covariance, none = complete + subsampling, jnp.zeros(values.size, bool)
+        return Estimate(
+            values=values,
+            covariance=covariance,
+            loglik=jnp.array(jnp.nan),
+            status=status_code(
+                converged=solved.converged,
+                diverging=solved.diverging,
+                singular=~jnp.isfinite(covariance.sum()),
+                failed=~jnp.isfinite(values.sum()) | ~rows.mask.any(),
+            ),
+            iterations=solved.iterations,
+            boundary=none,
+            diverging=none.at[: solved.point.size].set(solved.diverging),
+            used=~none,
+            details=TwoStageDetails(
+                design.strata.sum(rows.weight), design.strata.sum(1.0 * rows.mask), complete
+            ),
+        )
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        error = [Label("error", "variance", "other", "log")] * self.is_linear
+        return *(Label("mean", term) for term in names.terms), *error
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the loss is the squared error, whose variance is then a further value."""
+        return self.loss == "squared"
+
+    def solve(self, rows: Measured) -> Solved:
+        """Weighted least squares, or Newton's method on any other loss."""
+        terms = rows.x.shape[1]
+        if self.is_linear:
+            weighted = rows.weight * rows.standard.T
+            inverse = bread(weighted @ rows.standard)
+            point = inverse @ (weighted @ rows.y)
+            return Solved(point, inverse, jnp.int32(1), jnp.array(True), jnp.zeros(terms, bool))
+
+        def objective(point: Array) -> Array:
+            return -rows.weight @ self._losses(rows, point)
+
+        def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
+            # A loss has no natural scale, so the step itself says when to stop.
+            step = ascent(best.expansion, free)[0]
+            return step, 1e6 * (step @ step) / (best.point @ best.point + 1e-30)
+
+        start = jnp.zeros(terms)
+        best = newton(lambda at: expand(objective, at, len(rows.y)), start, propose=propose)
+        _, score, information = best.expansion
+        inverse = bread(information)
+        influence = self._scores(rows, best.point) @ inverse
+        variance = rows.weight @ influence**2
+        converged = jnp.all((inverse @ score) ** 2 <= 1e-6 * variance + 1e-18 * best.point**2)
+        # On an endless slope the curvature fades away, relative to what it was at the start.
+        first = jnp.diag(expand(objective, start, len(rows.y)).information)
+        diverging = ~(jnp.diag(inverse) * first < 1e12) & (jnp.abs(best.point) > 3)
+        point = jnp.where(converged & ~diverging.any(), best.point + inverse @ score, best.point)
+        point = jnp.where(jnp.isfinite(best.expansion.value), point, jnp.nan)
+        return Solved(point, inverse, best.iterations, converged, diverging)
+
+    def influence(self, rows: Measured, solved: Solved) -> Float[Array, "rows parameters"]:
+        """What each subject adds to the error of the values, had everyone been measured."""
+        influence = self._scores(rows, solved.point) @ solved.inverse @ rows.basis.T
+        if not self.is_linear:
+            return influence
+        excess = (rows.y - rows.standard @ solved.point) ** 2 - error_variance(rows, solved.point)
+        return jnp.column_stack([influence, rows.mask * excess / rows.weight.sum()])
+
+    def covariances(
+        self, rows: Measured, strata: Grouping, solved: Solved, dispersion: Array | None = None
+    ) -> tuple[Array, Array]:
+        """What complete data would give, and what measuring only some subjects adds.
+
+        Args:
+            dispersion: A known error variance, in place of its estimate.
+        """
+        influence, terms = self.influence(rows, solved), solved.point.size
+        complete = spread(jnp.sqrt(rows.weight)[:, None] * influence)
+        if not self.robust:
+            if dispersion is None:
+                dispersion = error_variance(rows, solved.point) if self.is_linear else jnp.ones(())
+            modelled = dispersion * rows.basis @ solved.inverse @ rows.basis.T
+            complete = jnp.diag(jnp.diag(complete)).at[:terms, :terms].set(modelled)
+        means = strata.sum(influence) / jnp.maximum(strata.sum(1.0 * rows.mask), 1)[:, None]
+        factor = jnp.sqrt(jnp.maximum(rows.weight * (rows.weight - 1), 0.0))
+        return complete, spread(factor[:, None] * (influence - means[strata.code]))
+
+    def _subject_loss(self, rows: Measured, point: Array, y: Array, x: Array) -> Array:
+        loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
+        return loss(rows.basis @ point, y, x)
+
+    def _filled(self, rows: Measured) -> tuple[Array, Array]:
+        """The outcomes and covariates with a real subject in every slot, where a loss is finite."""
+        real = jnp.argmax(rows.mask)
+        y = jnp.where(rows.mask, rows.y, rows.y[real])
+        return y, jnp.where(rows.mask[:, None], rows.x, rows.x[real])
+
+    def _losses(self, rows: Measured, point: Array) -> Float[Array, " rows"]:
+        return jax.vmap(lambda y, x: self._subject_loss(rows, point, y, x))(*self._filled(rows))
+
+    def _scores(self, rows: Measured, point: Array) -> Float[Array, "rows terms"]:
+        """Minus each subject's gradient."""
+        if self.is_linear:
+            return (rows.y - rows.standard @ point)[:, None] * rows.standard
+        gradient = jax.grad(lambda at, y, x: self._subject_loss(rows, at, y, x))
+        return -jax.vmap(gradient, (None, 0, 0))(point, *self._filled(rows)) * rows.mask[:, None]
+
+
+def error_variance(rows: Measured, point: Array) -> Float[Array, ""]:
+    """The weighted mean squared residual."""
+    return rows.weight @ (rows.y - rows.standard @ point) ** 2 / rows.weight.sum()

@@ -1,0 +1,126 @@
+"""Checks that both accelerated failure time models make, and how a long fit shows its progress."""
+
+from collections.abc import Collection
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxsurv.core.batch import run_replicates
+from jaxsurv.core.design import Design
+from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.runtime import compiled
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.estimators.aft_rows import Rows
+from jaxsurv.estimators.aft_search import Draws, RoundsEstimator, multipliers
+from jaxsurv.models.job import F, Job
+from jaxsurv.results.progress import progress_bar
+
+MOST_PAIRS, MOST_TERMS, MOST_RESAMPLES = 10**11, 200, 100_000
+
+# With this many pairs over all resamples, a fit takes some seconds.
+_LONG = 3 * 10**7
+_USUAL_ROUNDS = 8
+
+
+class AftJob(Job[F]):
+    """A short fit is one compiled program. A long one goes round by round, so it can be stopped."""
+
+    estimator: RoundsEstimator
+
+    def estimate(self) -> Estimate:
+        estimator, design = self.estimator, self.data.design
+        if _pairs(self.data) * (1 + estimator.resamples) < _LONG:
+            return super().estimate()
+        rows, search = _begin(estimator, design)
+        with progress_bar("Fitting", _USUAL_ROUNDS) as advance:
+            left = _USUAL_ROUNDS
+            while not search.done:
+                search = _advance(estimator, rows, search)
+                # The number of rounds is not known, so the last step waits for the end.
+                steps = left if search.done else min(left - 1, 1)
+                advance(steps)
+                left -= steps
+        draws = None
+        if estimator.resamples:
+            with progress_bar("Resampling", estimator.resamples) as advance:
+                resample = _Resample(estimator, design, rows, search)
+                draws = run_replicates(resample, estimator.resamples, advance)
+        return _finish(estimator, rows, search, draws)
+
+
+class _Resample(eqx.Module):
+    estimator: RoundsEstimator
+    design: Design
+    rows: Rows
+    fitted: Any
+
+    def __call__(self, number: Array) -> Draws:
+        multiplier = multipliers(self.rows, self.design, number)
+        return self.estimator.resample(self.rows, self.fitted, multiplier)
+
+
+@compiled
+def _begin(estimator: RoundsEstimator, design: Design) -> tuple[Rows, Any]:
+    return estimator.begin(design)
+
+
+@compiled
+def _advance(estimator: RoundsEstimator, rows: Rows, search: Any) -> Any:
+    return estimator.advance(rows, search)
+
+
+@compiled
+def _finish(estimator: RoundsEstimator, rows: Rows, search: Any, draws: Draws | None) -> Estimate:
+    return estimator.finish(rows, search, draws)
+
+
+def check_rows(data: Prepared) -> None:
+    """Refuse events that have no log time, and more work than is sensible."""
+    design, terms = data.design, len(data.coding.x.names)
+    if (at_zero := np.asarray(design.event) & (design.time == 0)).any():
+        raise DataError(
+            f"This model is for log time, so it cannot have an event at time 0, as in "
+            f"{data.at(at_zero)}. Correct those times, or leave the rows out."
+        )
+    if terms > MOST_TERMS:
+        raise DataError(f"The formula has {terms:,} columns; this model's limit is {MOST_TERMS}.")
+    if _pairs(data) > MOST_PAIRS:
+        raise DataError(
+            f"Rank estimation sets every event against every row, which makes {_pairs(data):,} "
+            f"pairs here; the limit is {MOST_PAIRS:,}. Fit a sample of the rows, or use js.frailty."
+        )
+
+
+def check_smoothing(smoothing: Any, data: Prepared) -> Any:
+    """A rule's name, or a positive definite matrix with a row for each coefficient."""
+    if isinstance(smoothing, str):
+        check_choice("smoothing", smoothing, ("iterated", "identity", "range"))
+        return smoothing
+    names = data.coding.x.names
+    if isinstance(smoothing, pd.DataFrame) and _same(smoothing.index, smoothing.columns, names):
+        smoothing = smoothing.loc[list(names), list(names)]
+    try:
+        matrix = np.array(smoothing, float, ndmin=2)
+        is_valid = (
+            matrix.shape == (len(names),) * 2 and np.isfinite(np.linalg.cholesky(matrix)).all()
+        )
+    except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid or not np.allclose(matrix, matrix.T, rtol=1e-6, atol=0):
+        raise DataError(
+            "smoothing must be 'iterated', 'identity', 'range', or a symmetric positive definite "
+            f"matrix with a row for each of {listing(names)}."
+        )
+    return matrix
+
+
+def _same(*groups: Collection) -> bool:
+    return len({frozenset(group) for group in groups}) == 1
+
+
+def _pairs(data: Prepared) -> int:
+    return sum(data.sample.events) * data.sample.rows if data.coding.x.names else 0
