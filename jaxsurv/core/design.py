@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxsurv.core.sharding import dealt_out
+
 CENSORED = 0
 UNKNOWN_CAUSE = -1
 
@@ -29,7 +31,7 @@ class Grouping(eqx.Module):
 
     def sum(self, values: Array) -> Array:
         """Totals of `values` over each group's rows. Padding must hold zeros."""
-        return jax.ops.segment_sum(values, self.code, self.size)
+        return dealt_out(jax.ops.segment_sum(dealt_out(values), self.code, self.size))
 
     def parents(self, outer: "Grouping", mask: Bool[Array, " rows"]) -> "Grouping":
         """Our groups, themselves grouped by the `outer` level in which they nest."""

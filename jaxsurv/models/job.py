@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, ParamSpec, TypeVar
 
+import jax
+
 from jaxsurv.core.errors import DataError, FitWarning, suggestion, warn
 from jaxsurv.core.estimate import Estimate, Estimator, run_estimator
 from jaxsurv.core.runtime import double_precision
+from jaxsurv.core.sharding import local_mesh
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.results.fit import Fit
 
@@ -43,6 +46,14 @@ class Job(Generic[F]):
     def estimate(self) -> Estimate:
         """Run the estimator. A long fit may override this to show progress."""
         return run_estimator(self.estimator, self.data.design)
+
+
+class ShardedJob(Job[F]):
+    """A job whose rows and clusters are spread over the local devices."""
+
+    def estimate(self) -> Estimate:
+        with jax.set_mesh(local_mesh()):
+            return super().estimate()
 
 
 def model(plan: Callable[P, Job[F]]) -> Callable[P, F]:

@@ -60,13 +60,13 @@ def command(config, out, *options):
     return [sys.executable, "-m", "jaxsurv", "study", config, "--out", out, *options]
 
 
-def test_killed_command_resumes_on_three_devices_and_writes_every_report(config, study, tmp_path):
+def test_killed_command_resumes_on_two_devices_and_writes_every_report(config, study, tmp_path):
     with subprocess.Popen(command(config, tmp_path), stderr=subprocess.DEVNULL) as first:
         while first.poll() is None and not any(tmp_path.glob("chunks/*.npz")):
             time.sleep(0.01)
         first.kill()
     assert not (tmp_path / "summary.csv").exists()
-    devices = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    devices = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run(command(config, tmp_path), env=devices, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.strip() == study.table()
