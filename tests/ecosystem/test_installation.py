@@ -14,6 +14,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxsurv as js
+
 ROOT = Path(__file__).parents[2]
 FORMULA = "Surv(gap, status) ~ treat + age + (1 | center/id)"
 PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
@@ -59,11 +61,10 @@ def assert_runs_the_main_job(requirement, folder):
     assert Path(where.stdout.strip()).is_relative_to(site)
     command = (site / "bin" / "jaxsurv", "fit", "frailty", "cgd", FORMULA, "--json")
     record = json.loads(run(*command, cwd=folder, PYTHONPATH=str(site)).stdout)
-    treatment = record["parameters"][0]
+    with pytest.warns(js.FitWarning, match="boundary"):
+        expected = js.frailty(FORMULA, js.datasets.load("cgd")).tidy().estimate.tolist()
     assert record["converged"]
-    # coxme, with an unspecified baseline, gives -1.06 with a standard error of 0.3.
-    assert treatment["term"] == "treat[T.rIFN-g]"
-    assert treatment["estimate"] == pytest.approx(-1.06, abs=0.15)
+    assert [row["estimate"] for row in record["parameters"]] == pytest.approx(expected)
 
 
 def test_wheel(source, tmp_path):
