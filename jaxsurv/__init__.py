@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxsurv.models.aft_frailty import aft_frailty as aft_frailty
     from jaxsurv.models.aft_rank import aft_rank as aft_rank
     from jaxsurv.models.check_likelihood import check_likelihood as check_likelihood
+    from jaxsurv.models.compare_designs import compare_designs as compare_designs
     from jaxsurv.models.cox import cox as cox
     from jaxsurv.models.cox_frailty import cox_frailty as cox_frailty
     from jaxsurv.models.cumulative_incidence import cumulative_incidence as cumulative_incidence
@@ -27,9 +28,8 @@ if TYPE_CHECKING:
     from jaxsurv.models.kaplan_meier import kaplan_meier as kaplan_meier
     from jaxsurv.models.maximize import maximize as maximize
     from jaxsurv.models.missing_cause import missing_cause as missing_cause
-    from jaxsurv.models.two_stage import compare_designs as compare_designs
-    from jaxsurv.models.two_stage import two_stage_fit as two_stage_fit
-    from jaxsurv.models.two_stage import two_stage_sample as two_stage_sample
+    from jaxsurv.models.two_stage_fit import two_stage_fit as two_stage_fit
+    from jaxsurv.models.two_stage_sample import two_stage_sample as two_stage_sample
     from jaxsurv.models.vertical import vertical as vertical
     from jaxsurv.results.compare import compare as compare
     from jaxsurv.results.fit import Fit as Fit
@@ -50,7 +50,7 @@ _HOMES = {
     "aft_rank": "models.aft_rank",
     "check_likelihood": "models.check_likelihood",
     "compare": "results.compare",
-    "compare_designs": "models.two_stage",
+    "compare_designs": "models.compare_designs",
     "cox": "models.cox",
     "cox_frailty": "models.cox_frailty",
     "cumulative_incidence": "models.cumulative_incidence",
@@ -63,8 +63,8 @@ _HOMES = {
     "maximize": "models.maximize",
     "missing_cause": "models.missing_cause",
     "study": "studies.study",
-    "two_stage_fit": "models.two_stage",
-    "two_stage_sample": "models.two_stage",
+    "two_stage_fit": "models.two_stage_fit",
+    "two_stage_sample": "models.two_stage_sample",
     "vertical": "models.vertical",
 }
 

@@ -104,6 +104,11 @@ class Method:
             raise refusals[0]
         # A rare cause or level may be absent from some tables.
         job = max(jobs, key=lambda job: len(job.estimator.labels(job.data.coding.names)))
+        if job.data.coding.formula.outcome is None:
+            raise DataError(
+                "a two-stage fit needs a sample drawn first; use an estimator such as "
+                "'johnson2013.two_stage'."
+            )
         labels = list(job.estimator.labels(job.data.coding.names))
         derived: tuple[str, ...] = ()
         if type(job.estimator).derived is not Estimator.derived:
