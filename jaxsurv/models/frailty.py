@@ -15,7 +15,7 @@ from jaxsurv.likelihoods.frailties.normal import NormalFrailties
 from jaxsurv.models.baselines import choose_accelerated_baseline, choose_baseline
 from jaxsurv.models.frailty_terms import choose_frailties
 from jaxsurv.models.frailty_times import choose_varying, is_truncated
-from jaxsurv.models.job import Job, model
+from jaxsurv.models.job import Job, ShardedJob, model
 from jaxsurv.numerics.optimize import CONSTRAINTS, OPTIMIZERS
 from jaxsurv.results.frailty import FrailtyFit
 
@@ -55,6 +55,7 @@ def frailty(
     optimizer: str = "newton",
     monotone: str = "reparametrize",
     max_iterations: int | None = None,
+    shard: bool = False,
     missing: str = "drop",
 ) -> Job[FrailtyFit]:
     """Survival regression with a smooth baseline, by maximum marginal likelihood (Tang 2012).
@@ -92,9 +93,11 @@ def frailty(
         nodes: Gauss-Hermite nodes per effect. The fit warns if doubling them would matter.
         optimizer: "newton", "gauss-seidel", "bfgs" or "lbfgs".
         monotone: How a B-spline is kept increasing: "reparametrize", "pava" or "barrier".
+        shard: Whether to spread the rows and clusters of one large fit over the local devices.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("aft", aft, (False, True))
+    check_choice("shard", shard, (False, True))
     check_choice("reml", reml, (False, True))
     check_choice("optimizer", optimizer, OPTIMIZERS)
     check_choice("monotone", monotone, CONSTRAINTS)
@@ -122,7 +125,7 @@ def frailty(
         monotone=monotone,
         max_iterations=max_iterations,
     )
-    return Job(prepared, estimator, FrailtyFit)
+    return (ShardedJob if shard else Job)(prepared, estimator, FrailtyFit)
 
 
 def _check_cluster(data: Prepared, reml: bool) -> None:

@@ -147,7 +147,7 @@ def test_splitting_a_subjects_row_changes_neither_meaning_of_entry():
         return integrated(whole, data.g, log_weights) - integrated(selection, data.g, log_weights)
 
     assert_maximises(fits["truncated"], loglik)
-    assert abs(fits["truncated"].loglik - fits["recurrent"].loglik) > 0.1
+    assert not np.allclose(*(fit.tidy().estimate for fit in fits.values()), rtol=0.1)
 
 
 def test_time_varying_effect_is_a_natural_spline_that_vanishes_at_the_median_event():

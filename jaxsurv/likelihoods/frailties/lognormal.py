@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.components.covariance import START_SD
 from jaxsurv.likelihoods import lognormal_posterior as posterior
 from jaxsurv.likelihoods.conditional import Parameters, Rows, row_hazards
 from jaxsurv.likelihoods.frailties.base import Effects, Evidence, Frailties, Unpack
@@ -16,6 +15,7 @@ from jaxsurv.likelihoods.marginal import cluster_totals, marginal_loglik
 from jaxsurv.likelihoods.marginal_expansion import FEWEST_NODES, marginal_expansion
 from jaxsurv.numerics.derivatives import Expansion
 
+_START_SD = 0.5
 _POSTERIOR_NODES = 30
 
 
@@ -31,7 +31,7 @@ class LognormalFrailties(Frailties):
         return (1,) * self.levels
 
     def start(self) -> Array:
-        return jnp.full(self.levels, START_SD)
+        return jnp.full(self.levels, _START_SD)
 
     def grouped(self, rows: Rows, mask: Array) -> Rows:
         outer, inner = rows.groups[0], rows.groups[-1]
