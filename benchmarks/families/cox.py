@@ -17,11 +17,6 @@ TERMS = [f"x{k}" for k in range(10)]
 COX = f"Surv(time, status) ~ {' + '.join(TERMS)}"
 FINE_GRAY = "Surv(time, cause) ~ x0 + x1 + x2"
 
-_QUICK_PEERS = {
-    "greenwood": ("import greenwood", f"greenwood.CoxPH().fit({COX!r}, data=d)", "fit.coef_"),
-    "survival": ("from survival import coxph", f"coxph({COX!r}, data=d)", "fit.coefficients"),
-}
-
 _MEMORY = """
 import jaxsurv as js
 from benchmarks.families.cox import COX, table
@@ -100,14 +95,22 @@ def _cox(data):
     )
     yield Race(work, own, lifelines, 30)
 
-    for package, (setup, call, answer) in _QUICK_PEERS.items():
-        peer = python_peer(package, call, columns, setup=setup, answer=answer, repeats=1, limit=25)
-        yield Race(work, own, peer, 1)
+    survival = python_peer(
+        "survival",
+        f"coxph({COX!r}, data=d)",
+        columns,
+        name="survival (Python)",
+        setup="from survival import coxph",
+        answer="fit.coefficients",
+        repeats=2,
+    )
+    yield Race(work, own, survival, 1)
 
     # These peers are too slow for the full table.
     fewer = columns[: len(data) // 20]
     own = ours(lambda: js.cox(COX, fewer), lambda fit: fit.coef)
     peers = {
+        "greenwood": ("import greenwood", f"greenwood.CoxPH().fit({COX!r}, data=d)", "fit.coef_"),
         "scikit-survival": (
             "from sksurv.linear_model import CoxPHSurvivalAnalysis as Cox\n"
             "from sksurv.util import Surv",

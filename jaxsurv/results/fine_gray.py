@@ -71,7 +71,7 @@ class FineGrayFit(PartialFit):
         for rival in self._rivals:
             survival, _ = rival.moments(new.x, times, "survival", new.offset, new.strata)
             incidence = incidence + 1 - survival[..., 0]
-        if (excess := (incidence > 1 + 1e-9).any(axis=1)).any():
+        if (excess := np.asarray((incidence > 1 + 1e-9).any(axis=1))).any():
             warn(
                 f"For {new.table.at(excess)}, this incidence and those of the same model for the "
                 f"other causes total up to {incidence.max():.3f}, so the models cannot all hold "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.data.coding import NewRows
-from jaxsurv.estimators.proportional import CoxDetails, PartialEstimator
+from jaxsurv.estimators.proportional import PartialEstimator
 from jaxsurv.results import plots
 from jaxsurv.results.chi_square import chi_square_table, for_summary, quadratic_form
 from jaxsurv.results.cox_diagnostics import RESIDUALS, Diagnostics
@@ -113,12 +113,14 @@ class PartialFit(Fit):
         term = own.names[0] if term is None else term
         check_choice("term", term, own.names)
         column, rows = own.names.index(term), own.event
-        points = (own.design.time, own.clock(transform), own.scaled_schoenfeld[:, column])
+        time, clock = own.design.time[rows], own.clock(transform)[rows]
+        values = own.scaled_schoenfeld[rows, column]
         ylabel = f"Coefficient of {term} over time"
-        return plots.trend(*(a[rows] for a in points), own.coef[column], ylabel, level, ax=ax)
+        return plots.trend(time, clock, values, own.coef[column], ylabel, level, ax=ax)
 
     @property
-    def _details(self) -> CoxDetails:
+    def _details(self) -> Any:
+        """The `CoxDetails`, in NumPy."""
         return self._estimate.details
 
     @property
@@ -133,8 +135,8 @@ class PartialFit(Fit):
 
     @cached_property
     def _model(self) -> StepModel:
-        coef = self._estimate.values.reshape(self._details.null_score.shape)
-        return StepModel(compact(self._details.steps), coef, self._estimate.covariance)
+        coef = np.reshape(self._estimate.values, self._details.null_score.shape)
+        return StepModel(compact(self._details.steps), coef, np.asarray(self._estimate.covariance))
 
     def _diagnostics(self, cause: Any, purpose: str) -> dict[Any, Diagnostics]:
         data, model = self._rows(purpose), self._model

@@ -101,3 +101,19 @@ def test_bootstrap_errors_agree_with_their_first_order_form(method):
     data = competing(250, tied=False)
     fit = js.cox(f"{FORMULA} + strata(count)", data, robust=method != "parametric")
     assert_allclose(fit.bootstrap(300, method=method).se, fit.se, rtol=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(js.cox, {"cluster": "site"}), (js.cox, {"firth": True}), (js.fine_gray, {"cause": 1})],
+)
+def test_no_covariates_and_a_stratum_without_events(model, options):
+    data = competing().assign(cause=lambda d: d.cause * d.z)
+    fit = model("Surv(time, cause) ~ strata(z)", data, **options)
+    assert "converged" in str(fit)
+    for kind, unharmed in zip(STEP_KINDS, (1, 0, 0, 4), strict=True):
+        found = fit.predict({"z": [0, 1]}, 4, kind=kind).set_index("row")
+        assert_allclose(found.loc[0, ["estimate", "conf_low", "conf_high"]], unharmed)
+        assert found.loc[[1]].eval("conf_low < estimate < conf_high").all()
+    assert_allclose(fit.residuals().sum(), 0, atol=1e-10)
