@@ -14,7 +14,6 @@ from jaxsurv.likelihoods import normal_effects
 from jaxsurv.likelihoods.normal_effects import Integrand, Nesting, Posterior
 from jaxsurv.likelihoods.own_model import Outcomes, by_row, entry_loglik, row_loglik
 from jaxsurv.numerics.derivatives import Expansion, expand
-from jaxsurv.numerics.sandwich import jacobian
 
 
 class Effects(NamedTuple):
@@ -94,27 +93,25 @@ class ModelLikelihood(NamedTuple):
         placements = [normal_effects.place(f(point), nesting, coarse) for f in integrands]
 
         def finely(at: Array) -> tuple[Array, Posterior]:
-            rules = [
-                (f(at), nesting, nodes, p) for f, p in zip(integrands, placements, strict=True)
+            found = [
+                normal_effects.integrals_and_posterior(integrand(at), nesting, nodes, placement)
+                for integrand, placement in zip(integrands, placements, strict=True)
             ]
-            values = sum(
-                s * normal_effects.log_integrals(*r) for s, r in zip(signs, rules, strict=True)
-            )
-            return jnp.sum(self.weights * values), normal_effects.posterior(*rules[0])
+            values = sum(sign * own for sign, (own, _) in zip(signs, found, strict=True))
+            return jnp.sum(self.weights * values), found[0][1]
 
-        def flat(at: Array) -> Array:
-            value, posterior = finely(at)
-            return jnp.append(posterior.mean, value)
+        (value, posterior), tangent = jax.linearize(finely, point)
 
-        value, posterior = finely(point)
-        slopes = jacobian(
-            flat, point, design.time.size * nodes ** len(nesting.levels) // point.size
-        )
+        def column(direction: Array) -> tuple[Array, Array]:
+            score, moves = tangent(direction)
+            return score, moves.mean
+
+        score, slopes = jax.lax.map(column, jnp.eye(point.size))
         error = jnp.sqrt(jnp.diag(solution.covariance))
-        move = jnp.abs(solution.covariance @ slopes[-1]) / jnp.where(error > 0, error, 1.0)
+        move = jnp.abs(solution.covariance @ score) / jnp.where(error > 0, error, 1.0)
         codes = [nesting.leaves.parents(g, design.mask).code for g in design.groups]
         ancestors = jnp.where(nesting.shares[-1] > 0, jnp.stack(codes), -1)
-        slopes = slopes[:-1].reshape(*posterior.mean.shape, -1)
+        slopes = jnp.moveaxis(slopes, 0, -1)
         return Effects(posterior, slopes, ancestors, move.max(), value - loglik)
 
 

@@ -21,6 +21,7 @@ from jaxsurv.likelihoods.normal_effects import SLACK, Nesting
 from jaxsurv.likelihoods.own_model import Outcomes, by_row, stand_ins
 from jaxsurv.numerics.covariance import assess, delta_method
 from jaxsurv.numerics.inversion import draw_times
+from jaxsurv.numerics.newton import newton
 from jaxsurv.numerics.optimize import Problem, optimize
 from jaxsurv.numerics.scaling import Scaling
 from jaxsurv.numerics.surface import Surface
@@ -193,13 +194,15 @@ class ModelEstimator(Estimator):
     ) -> tuple[ModelLikelihood, Array]:
         """Start from the fit with no random effects, whose scores suggest a size for them."""
         problem = self._problem(likelihood._replace(nesting=None), start)
-        verdict = assess(optimize(problem, max_iterations=self.max_iterations), problem.free)
-        point = jnp.where(verdict.diverging.any(), start, verdict.point)
+        point, (_, _, information), _ = newton(problem.expand, start, problem.free)
+        # A value that has run off without random effects may be finite with them.
+        usable = jnp.all(~problem.free | (jnp.diag(information) * (1 + point**2) > 1e-6))
         none = jnp.zeros((len(self.random), likelihood.outcomes.time.size))
-        scores = jax.grad(lambda effects: likelihood.values(verdict.point, effects).sum())(none)
+        scores = jax.grad(lambda effects: likelihood.values(point, effects).sum())(none)
         weight = jnp.maximum(likelihood.outcomes.weight, 1e-100)
         units = jnp.sqrt(events / (scores**2 / weight).sum(axis=1))
-        units = jnp.where((units > 0) & jnp.isfinite(units) & ~verdict.diverging.any(), units, 1.0)
+        units = jnp.where(usable & (units > 0) & jnp.isfinite(units), units, 1.0)
+        point = jnp.where(usable, point, start)
         levels = tuple(replace(level, units=units) for level in likelihood.coordinates.levels)
         return likelihood._replace(
             coordinates=replace(likelihood.coordinates, levels=levels)

@@ -103,12 +103,20 @@ def posterior(
 ) -> Posterior:
     """The posterior moments of the effects, given each outermost cluster's rows."""
     placement = placement or place(integrand, nesting, nodes)
-    _, log_probability = _integrate(integrand, nesting, nodes, placement)
+    return integrals_and_posterior(integrand, nesting, nodes, placement)[1]
+
+
+def integrals_and_posterior(
+    integrand: Integrand, nesting: Nesting, nodes: int, placement: Placement
+) -> tuple[Array, Posterior]:
+    """`log_integrals` and `posterior` from one pass over the grid."""
+    values, log_probability = _integrate(integrand, nesting, nodes, placement)
     probability = jnp.exp(log_probability).reshape(-1, 1, log_probability.shape[-1])
     z = jnp.stack(jnp.broadcast_arrays(*_nodes(placement, nodes)), axis=-2)
     z = z.reshape(-1, *placement.centre.shape)
     mean = (probability * z).sum(axis=0)
-    return Posterior(mean, ((probability * (z - mean))[:, None] * (z - mean)[:, :, None]).sum(0))
+    covariance = ((probability * (z - mean))[:, None] * (z - mean)[:, :, None]).sum(axis=0)
+    return nesting.outermost(values), Posterior(mean, covariance)
 
 
 def _along(values: np.ndarray, effect: int, effects: int) -> np.ndarray:

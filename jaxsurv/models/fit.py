@@ -59,8 +59,9 @@ def fit(
             which then get correlated effects.
         fixed: Names of fields that keep their start values.
         nodes: Gauss-Hermite nodes per random effect. The fit warns if more would matter.
-        entry: What `Surv(start, stop, status)` means under random effects: "recurrent" for spells
-            at risk, or "truncated" if a cluster is seen only because all its rows reached entry.
+        entry: What `Surv(start, stop, status)` means under random effects: "recurrent", the
+            default, only marks the time at risk. With "truncated", a cluster is seen because all
+            its rows survived to entry.
         weights: A column name or one number per row, counted as repeats of the row.
         cluster: A column name or one label per row, for robust errors without random effects.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
@@ -186,12 +187,6 @@ def _check_data(model: Model, prepared: Prepared, random: Any, entry: str | None
         raise DataError("entry= applies only to Surv(start, stop, status).")
     if design.groups and design.cluster is not None:
         raise DataError("Give random terms or cluster=, not both. The bootstrap can take clusters.")
-    if design.groups and design.entry is not None and entry is None:
-        raise DataError(
-            "Under random effects, Surv(start, stop, status) has two meanings. Give "
-            "entry='recurrent' for spells at risk, or entry='truncated' if a cluster is observed "
-            "only because its members survived to entry."
-        )
 
 
 def _check(estimator: ModelEstimator, prepared: Prepared) -> LikelihoodCheck:

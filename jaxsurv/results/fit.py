@@ -1,5 +1,6 @@
 """What every model returns. A family adds its predictions and summary lines in a subclass."""
 
+import inspect
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
@@ -221,6 +222,7 @@ class Fit:
             raise DataError(f"This model makes no predictions: {self._title()}.")
         check_choice("kind", kind, self._kinds)
         wald.critical_value(level)
+        self._check_options(options)
         new = self._new_rows(data, kind, options)
         if kind in self._timeless_kinds:
             times = np.array([np.nan])
@@ -254,7 +256,7 @@ class Fit:
             return getattr(self, f"_plot_{kind}")(ax=ax, **options)
         labels = [""]
         if options.get("data") is not None:
-            frame = options["data"] = as_frame(options["data"])
+            frame = options["data"] = as_frame(options["data"], self._coding.wording)
             groups = [name for term in self._coding.random for name in term.groups.variables]
             used = {*self._coding.predictors(tuple(self._coding.parts)), *groups}
             labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
@@ -418,6 +420,20 @@ class Fit:
     @cached_property
     def _terms(self) -> Terms:
         return Terms.of(self._labels, self._estimate.used, self._coding)
+
+    def _check_options(self, options: dict[str, Any]) -> None:
+        """Refuse a keyword that the family's `_predict` does not take."""
+        taken = inspect.signature(self._predict).parameters.values()
+        known = [
+            "data",
+            "times",
+            "kind",
+            "level",
+            *(p.name for p in taken if p.kind is p.KEYWORD_ONLY),
+        ]
+        if not any(p.kind is p.VAR_KEYWORD for p in taken):
+            for name in options.keys() - set(known):
+                raise DataError(f"predict has no option {name!r}. {suggestion(name, known)}")
 
     def _with_role(self, role: str) -> np.ndarray:
         has_role = np.array([label.role == role for label in self._labels], bool)

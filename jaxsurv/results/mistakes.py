@@ -29,8 +29,8 @@ _ADVICE = {
         "Index a JAX array instead, and take sizes from .shape"
     ),
     "NonConcreteBooleanIndexError": (
-        "it picks rows by a mask, as in x[event == 1], but shapes must not depend on the data. Keep "
-        "every row, and write jnp.where(event == 1, a, b)"
+        "it picks rows by a mask, as in x[event == 1], but shapes must not depend on the data. "
+        "Keep every row, and write jnp.where(event == 1, a, b)"
     ),
     "ConcretizationTypeError": (
         "it needs the value of a parameter or of the data, as float(), int(), the math module and "

@@ -115,12 +115,19 @@ class ModelFit(Fit):
         if self._coding.random:
             facts["Random effects"] = f"on {', '.join(estimator.random)}"
             facts["Quadrature"] = f"adaptive, {estimator.nodes} nodes per effect"
+        if self._coding.random and self._coding.formula.outcome.entry:  # type: ignore[union-attr]
+            facts["Entry"] = "truncated" if estimator.truncated else "recurrent: spells at risk"
         return facts
 
     def _own_notes(self) -> list[str]:
         effects, nodes = self._solution.effects, self._estimator.nodes
-        if effects is None or self.status == "failed":
+        if effects is None:
             return []
+        if self.status == "failed" or not np.isfinite(effects.loglik_shift):
+            return [
+                "The model or its derivatives are not finite at some quadrature nodes, which lie "
+                "well beyond the fitted values. Guard its formula against overflow and underflow."
+            ]
         shift, change = float(effects.estimate_shift), abs(float(effects.loglik_shift))
         if (shift <= _MATERIAL_SHIFT or not self.converged) and change <= _MATERIAL_LOGLIK:
             return []
