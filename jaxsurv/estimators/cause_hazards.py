@@ -7,13 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
 from jaxsurv.estimators.increments import Increments
-from jaxsurv.estimators.working_models import known_causes
+from jaxsurv.estimators.working_models import Working, known_causes
 from jaxsurv.numerics.covariance import Assessment, delta_method
 from jaxsurv.numerics.scaling import Scaling
 
@@ -46,7 +47,7 @@ class MissingDetails(NamedTuple):
 
     hazards: CauseHazards
     chances: Float[Array, " 2"] | None = None
-    imputer: object = None
+    imputer: Working | None = None
     complete_covariance: Float[Array, "parameters parameters"] | None = None
 
 
@@ -111,3 +112,11 @@ def conclude(
         used=used,
         details=details,
     )
+
+
+def with_coefficient_covariance(estimate: Estimate, block: Array) -> Estimate:
+    """Report `block` as the covariance of the standardised coefficients, apart from the rest."""
+    scale = estimate.details.hazards.scaling.scale
+    scale = jnp.tile(scale, len(block) // max(scale.size, 1))
+    rest = estimate.covariance[len(block) :, len(block) :]
+    return replace(estimate, covariance=block_diag(block / jnp.outer(scale, scale), rest))

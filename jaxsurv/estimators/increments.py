@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design
-from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.risk_sets import RiskSets
 
 
@@ -42,18 +41,23 @@ class Increments(NamedTuple):
         time, stratum = (jnp.where(design.event, column, 0) for column in (design.time, stratum))
         return cls(time, stratum, hazard, slopes, _outer(hazard, hazard))
 
-    def with_cross(self, sets: RiskSets, at: Evaluation, influence: Array) -> "Increments":
-        """Add `cross`, given each row's influence on the parameters. `at` is stacked by cause."""
-        risk, total = at.risk.T, at.total.T
+    def with_cross(
+        self, sets: RiskSets, risk: Array, total: Array, influence: Array
+    ) -> "Increments":
+        """Add `cross`, given each row's influence on the parameters.
+
+        Args:
+            risk: Each row's weighted relative hazard of each cause; `total` is its risk set's.
+        """
         at_risk = sets.sum(_outer(risk, influence)) / total[..., None]
         return self._replace(cross=self.hazard[..., None] * (influence[:, None] - at_risk))
 
-    def with_unpredictable_weights(self, sets: RiskSets, at: Evaluation) -> "Increments":
+    def with_unpredictable_weights(self, sets: RiskSets, risk: Array, total: Array) -> "Increments":
         """The exact moments of the rows' residuals, for risk weights that foretell a failure.
 
         The residuals are then no martingale, so their increments are correlated over time.
         """
-        risk, total, hazard = at.risk.T, at.total.T, self.hazard
+        hazard = self.hazard
         share, jump = risk / total, sets.tied(hazard)
         squares = sets.sum(_outer(risk, risk)) / _outer(total, total)
         own = _outer(hazard, share * jump)

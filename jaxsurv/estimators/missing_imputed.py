@@ -10,17 +10,16 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.core.batch import as_key
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
-from jaxsurv.estimators.cause_hazards import CauseEstimator, CauseHazards, MissingDetails, conclude
-from jaxsurv.estimators.missing_weighted import (
-    CoxRows,
-    Stack,
-    Weights,
-    report,
+from jaxsurv.estimators.cause_hazards import (
+    CauseEstimator,
+    CauseHazards,
+    MissingDetails,
+    conclude,
     with_coefficient_covariance,
 )
 from jaxsurv.estimators.partial_solve import Solved
+from jaxsurv.estimators.stacked_cox import CoxRows, Stack, Weights
 from jaxsurv.estimators.working_models import CAUSE_MODEL, Working, known_causes, unknown
-from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.newton import Curvature
 from jaxsurv.numerics.sandwich import spread
 
@@ -40,13 +39,12 @@ class ImputedEstimator(CauseEstimator):
         case = design.row_weight
 
         def fit_completed(total: Array, number: Array) -> tuple[Array, tuple[Solved, Array]]:
-            weights = Weights(case[:, None] * self.draw(design, working, number), case)
+            weights = Weights(case[:, None] * self.draw(design, working, number))
             solved = rows.solve(weights)
             within = block_diag(*solved.verdict.covariance)
             if self.proper and self.variance == "robust":
-                scores = rows.each(
-                    Evaluation.score_residuals, rows.at(solved.verdict.point, weights)
-                )
+                beta = solved.verdict.point
+                scores = rows.each(lambda at: at.score_residuals(rows.x), beta, weights)
                 within = spread(jnp.hstack(list(scores)) @ within, design.cluster)
             return total + weights.event, (solved, within)
 
@@ -61,10 +59,11 @@ class ImputedEstimator(CauseEstimator):
                 working.cause_probabilities(design, point) * (case * unknown(design))[:, None]
             )
             change = expected - jax.lax.stop_gradient(expected)
-            return Weights(total / self.imputations + change, case)
+            return Weights(total / self.imputations + change)
 
         stack = Stack.of(design, rows, each.point.mean(axis=0), working, weigh, self.variance)
-        steps = stack.steps.with_cross(rows.sets, stack.at, stack.influence)
+        risk, total_risk = stack.terms.risk.T, stack.terms.total.T
+        steps = stack.steps(design).with_cross(rows.sets, risk, total_risk, stack.influence)
         covariance = spread(stack.influence, design.cluster)
         if self.proper:  # Each imputation has a cause model of its own, drawn about the fitted one.
             moves = stack.inverse[:, rows.free.size :]
@@ -73,7 +72,7 @@ class ImputedEstimator(CauseEstimator):
         estimate = conclude(
             design,
             MissingDetails(hazards, imputer=working),
-            partial(report, rows, working),
+            partial(rows.report, working),
             stack.free,
             each._replace(
                 boundary=each.boundary[0],
@@ -119,7 +118,7 @@ class ImputedEstimator(CauseEstimator):
     ) -> Float[Array, "coefficients coefficients"]:
         """Their variance, for any number of causes and with the covariance between them."""
         size, hidden = rows.free.size, unknown(design)
-        residuals = rows.each(Evaluation.schoenfeld, stack.at)
+        residuals = stack.terms.schoenfeld
         chances = partial(working.cause_probabilities, design)
         chance, slopes = chances(working.point), jax.jacfwd(chances)(working.point)
 
@@ -130,7 +129,7 @@ class ImputedEstimator(CauseEstimator):
 
         expected = residuals * (chance.T * hidden)[..., None]
         drawing = block_diag(*(expected.mT @ residuals)) - spread(jnp.hstack(list(expected)))
-        meat = block_diag(*rows.each(Evaluation.information, stack.at))
+        meat = block_diag(*stack.terms.information)
         meat += through_cause_model(design.event) - through_cause_model(~hidden)
         meat -= (1 - 1 / self.imputations) * drawing
         inverse = stack.inverse[:size, :size]

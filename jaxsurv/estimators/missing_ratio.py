@@ -18,8 +18,8 @@ from jaxsurv.estimators.cause_hazards import (
     split,
 )
 from jaxsurv.estimators.increments import Increments
-from jaxsurv.estimators.missing_weighted import CoxRows
 from jaxsurv.estimators.multinomial import independent_columns
+from jaxsurv.estimators.stacked_cox import CoxRows
 from jaxsurv.estimators.working_models import contrast_labels, known_causes
 from jaxsurv.likelihoods.baseline_ratio import Rates
 from jaxsurv.numerics.covariance import assess, delta_method

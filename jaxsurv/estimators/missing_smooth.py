@@ -17,7 +17,8 @@ from jaxsurv.estimators.cause_hazards import (
     conclude,
     split,
 )
-from jaxsurv.estimators.missing_weighted import CoxRows, WeightedEstimator
+from jaxsurv.estimators.missing_weighted import WeightedEstimator
+from jaxsurv.estimators.stacked_cox import CoxRows
 from jaxsurv.estimators.working_models import CAUSE_MODEL, Working, known_causes, unknown
 from jaxsurv.likelihoods.unknown_cause import unknown_cause_loglik
 from jaxsurv.numerics.covariance import assess

@@ -223,8 +223,8 @@ def _check_ratio(prepared: Prepared, parsed: Formula) -> None:
     ratio = prepared.coding.parts.get(BASELINE_RATIO)
     if ratio is not None and (others := sorted(set(ratio.variables) - shared)):
         raise DataError(
-            f"baseline_ratio may use only time and strata, not {listing(others)}. Put covariates in "
-            "the main formula."
+            f"baseline_ratio may use only time and strata, not {listing(others)}. Put covariates "
+            "in the main formula."
         )
 
 

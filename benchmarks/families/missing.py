@@ -1,0 +1,95 @@
+"""Unknown causes: a doubly robust study against a loop in R, and growth with the rows."""
+
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from benchmarks.findings import Measure, Race
+from benchmarks.timing import ours, process, r_peer
+
+TITLE = "Unknown causes"
+
+FORMULA = "Surv(time, status, unknown=9) ~ z"
+
+_WEIGHTED_COXPH = """
+weighted <- function(d) {
+  failed <- d$status > 0
+  d$w <- 1
+  d$w[failed] <- 1 / fitted(glm(status != 9 ~ time + z, binomial, d[failed, ]))
+  d <- d[d$status != 9, ]
+  sapply(1:2, function(k) coef(coxph(Surv(time, status == k) ~ z, d, weights = w,
+                                     ties = "breslow", robust = TRUE, timefix = FALSE)))
+}
+"""
+
+_MEMORY = """
+import jaxsurv as js
+from benchmarks.families.missing import FORMULA, table
+js.missing_cause(FORMULA, table({rows}))
+"""
+
+
+def table(rows):
+    """Two causes, a third of the rows censored, and 30% of the causes unknown."""
+    rng = np.random.default_rng(0)
+    z = rng.uniform(size=rows)
+    times = rng.exponential(size=(3, rows)) / np.exp(np.outer([0.3, 0.5, 0.2], z))
+    cause = times.argmin(axis=0)
+    hidden = (cause > 0) & (rng.random(rows) < 0.2 + 0.2 * z)
+    return pd.DataFrame({"time": times.min(axis=0), "status": np.where(hidden, 9, cause), "z": z})
+
+
+def config(replicates):
+    return {
+        "generator": "tang2012_missing.two_causes",
+        "replicates": replicates,
+        "parameters": {"n": 200, "mechanism": "MAR1"},
+        "estimands": {f"beta{k}": {"part": k, "term": "z", "truth": f"beta{k}"} for k in (1, 2)},
+        "methods": {"dr": {"model": "missing_cause", "formula": FORMULA}},
+    }
+
+
+def run(scale=1.0):
+    replicates, looped = int(1000 * scale), max(int(100 * scale), 2)
+    timing = ours(lambda: js.study(config(replicates), progress=False), repeats=5)
+    study = js.study(config(looped), progress=False)
+    tables = pd.concat(study.data(k).assign(replicate=k) for k in range(looped))
+    setup = f"{_WEIGHTED_COXPH}\ntables <- split(d, d$replicate)"
+    loop = r_peer(["survival"], "lapply(tables, weighted)", tables, name="coxph loop", setup=setup)
+    work = f"Study of {replicates:,} doubly robust fits, n = 200"
+    yield Race(work, timing, loop.times(replicates / looped), goal=20)
+
+    rows = int(100_000 * scale)
+    data, exact = table(rows), {"method": "wcc", "tie_tolerance": 0.0}
+    yield Race(
+        f"Weighted complete cases, {rows:,} rows",
+        ours(lambda: js.missing_cause(FORMULA, data, **exact), lambda fit: fit.coef, repeats=3),
+        r_peer(
+            ["survival"],
+            "weighted(d)",
+            data,
+            name="glm and coxph",
+            setup=_WEIGHTED_COXPH,
+            answer="fit",
+            repeats=1,
+        ),
+        goal=1,
+    )
+
+    large = table(10 * rows)
+    for name, model in (("Doubly robust", js.missing_cause), ("Vertical", js.vertical)):
+        small, big = (
+            ours(lambda d=d, f=model: f(FORMULA, d), repeats=2).median for d in (data, large)
+        )
+        yield Measure(f"{name}, {10 * rows:,} rows: time", big, "s")
+        yield Measure(f"{name}, ten times the rows: time", big / small, "times", at_most=12)
+    del large
+    small, big = (process("-c", _MEMORY.format(rows=n)).gigabytes for n in (rows, 10 * rows))
+    yield Measure(f"Doubly robust, {10 * rows:,} rows: peak memory of the process", big, "GB")
+    yield Measure("Doubly robust, ten times the rows: memory", big / small, "times", at_most=10)
+    yield (
+        f"The R loop is timed on {looped} of the study's tables and scaled up. For each it fits a "
+        "selection model and one weighted coxph per cause, which is less work than a doubly robust "
+        "fit; our time includes drawing the data and the summaries. lifelines, scikit-survival "
+        "and statsmodels have no model for unknown causes."
+    )

@@ -1,0 +1,77 @@
+"""A design for the methods of Nicolaie (2014), Chapter 3, which has no simulation of its own."""
+
+from enum import IntEnum
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.core.design import UNKNOWN_CAUSE, Design
+from jaxsurv.data.assemble import padded, row_order
+from jaxsurv.estimators.missing_weighted import WeightedEstimator
+from jaxsurv.estimators.vertical import VerticalEstimator
+from jaxsurv.estimators.working_models import CAUSE_MODEL
+from jaxsurv.studies.papers.tang2012_missing import UNKNOWN, masked
+
+__all__ = ["constant_hazards", "vertical_incidence"]
+
+
+class Missingness(IntEnum):
+    """What the chance of a hidden cause depends on."""
+
+    time = 0
+    covariate = 1
+
+
+def constant_hazards(
+    key: Array,
+    n: int = 600,
+    missingness: Missingness = Missingness.time,
+    eta1: float = 0.5,
+    eta2: float = -0.5,
+    xi: float = -0.5,
+) -> dict[str, Array]:
+    """Hazards 0.1 exp(eta1 z) and 0.1 exp(xi + eta2 z) for a binary z, censored from 2 to 15.
+
+    A cause is hidden with the chance expit(-1 + 0.15 time), or 0.2 + 0.2 z.
+    """
+    keys = jax.random.split(key, 4)
+    z = jax.random.bernoulli(keys[0], 0.5, (n,)) * 1.0
+    rates = 0.1 * jnp.exp(jnp.stack([eta1 * z, xi + eta2 * z]))
+    censoring = jax.random.uniform(keys[1], (1, n), minval=2.0, maxval=15.0)
+    times = jnp.vstack([censoring, jax.random.exponential(keys[2], (2, n)) / rates])
+    time = times.min(axis=0)
+    known = jnp.stack([jax.nn.sigmoid(1 - 0.15 * time), 0.8 - 0.2 * z])[missingness]
+    return masked(keys[3], time, times.argmin(axis=0), z, known)
+
+
+def vertical_incidence(table: dict[str, Array], time: float = 6.0, z: float = 1.0) -> dict:
+    """The vertical model's incidence of cause 1, as `predict` gives it for untied times."""
+    status, columns = table["status"], jnp.column_stack([table["time"], table["z"]])
+    design = Design(
+        time=table["time"],
+        cause=jnp.where(status == UNKNOWN, UNKNOWN_CAUSE, status),
+        mask=jnp.ones(len(status), bool),
+        x=columns[:, 1:],
+        extra={CAUSE_MODEL: columns},
+        n_causes=2,
+        is_sorted=True,
+    )
+    estimate = VerticalEstimator(WeightedEstimator("cc", "model"))(
+        padded(design, row_order(design))
+    )
+    total, relative = estimate.details
+    steps, subject = total.steps, (z - total.scaling.centre) / total.scaling.scale
+    at_steps = jnp.column_stack([steps.time, jnp.full_like(steps.time, z)])
+
+    def incidence(noise: Array, beta: Array, gamma: Array) -> Array:
+        baseline = steps.hazard[:, 0] + noise + steps.slopes[:, 0] @ (beta - total.point)
+        jump = jnp.where(steps.time <= time, baseline * jnp.exp(subject @ beta), 0.0)
+        survival = jnp.append(1.0, jnp.cumprod(jnp.maximum(1 - jump, 0.0)))
+        return -jnp.diff(survival) @ jnp.exp(relative.log_probabilities(at_steps, gamma)[:, 0])
+
+    point = (jnp.zeros_like(steps.time), total.point, relative.verdict.point)
+    value, (noise, beta, gamma) = jax.value_and_grad(incidence, argnums=(0, 1, 2))(*point)
+    variance = noise**2 @ steps.noise[:, 0, 0] + beta @ total.covariance @ beta
+    variance += gamma @ relative.verdict.covariance @ gamma
+    return {"incidence": (value, jnp.sqrt(variance)), "status": estimate.status}
