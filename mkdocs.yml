@@ -7,7 +7,34 @@ theme:
   features: [content.code.copy, navigation.sections, navigation.footer]
 
 nav:
-  - index.md
+  - Home: index.md
+  - Start:
+      - getting-started.md
+      - choosing-a-model.md
+      - data.md
+      - coming-from-r.md
+  - Models:
+      - curves.md
+      - cox.md
+      - frailty.md
+      - cox-frailty.md
+      - missing-causes.md
+      - cure.md
+      - aft.md
+      - two-stage.md
+      - own-likelihood.md
+  - Working with fits:
+      - inference.md
+      - saving.md
+      - ecosystem.md
+      - command-line.md
+  - Simulation:
+      - studies.md
+      - reproductions.md
+  - Reference:
+      - performance.md
+      - architecture.md
+      - api.md
 
 validation:
   omitted_files: warn

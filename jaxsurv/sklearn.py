@@ -150,7 +150,7 @@ def _frame(X: Any) -> pd.DataFrame:
 
 
 def _checked(y: Any, rows: int) -> np.ndarray:
-    fields = getattr(getattr(y, "dtype", None), "names", None) or ()
+    fields: Any = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) != 2 or len(y) != rows:
         raise DataError(
             "y must be a structured array with an event and a time for each row of X. "

@@ -43,7 +43,14 @@ def as_column(series: pd.Series, name: str) -> Column:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"Column {name!r} must hold single numbers or labels.") from error
-    return _from_distinct(np.asarray(found, dtype=object), codes, name)
+    values = np.asarray(found, dtype=object)
+    filled = np.array([not isinstance(v, str) or bool(v.strip()) for v in values], bool)
+    if not filled.all():
+        values, codes = (
+            values[filled],
+            np.append(np.where(filled, filled.cumsum(), 0) - 1, -1)[codes],
+        )
+    return _from_distinct(values, codes, name)
 
 
 def is_labels(column: Column) -> bool:
@@ -67,7 +74,7 @@ def label_numbers(column: pd.Categorical) -> np.ndarray:
     return pd.to_numeric(labels, errors="coerce").astype(float)
 
 
-def _from_distinct(values: np.ndarray, codes: np.ndarray, name: str) -> Column:
+def _from_distinct(values: Any, codes: np.ndarray, name: str) -> Column:
     """The column whose rows are `values[codes]`, or missing where the code is -1."""
     kind = pd.api.types.infer_dtype(values)
     if kind == "complex":
@@ -84,9 +91,9 @@ def _from_distinct(values: np.ndarray, codes: np.ndarray, name: str) -> Column:
     if kind != "string":  # Then 1 and "1" are one label.
         values = [plain(v.decode(errors="replace") if isinstance(v, bytes) else v) for v in values]
     by_text = {str(v): v for v in sorted(values, key=lambda v: not isinstance(v, str))}
-    labels = _in_order(text for text in by_text if text.strip())
+    labels = _in_order(by_text)
     place = {text: k for k, text in enumerate(labels)}
-    codes = np.array([*(place.get(str(v), -1) for v in values), -1])[codes]
+    codes = np.array([*(place[str(v)] for v in values), -1])[codes]
     categories = pd.Index([by_text[text] for text in labels], dtype=object)
     return pd.Categorical.from_codes(codes, categories)
 

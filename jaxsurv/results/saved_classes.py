@@ -47,7 +47,9 @@ class Definitions:
 
     def __init__(self, given: Iterable[Any]) -> None:
         items = [given] if callable(given) else given
-        self._given = {getattr(item, "__name__", type(item).__name__): item for item in items}
+        self._given: dict[str, Any] = {
+            getattr(item, "__name__", type(item).__name__): item for item in items
+        }
 
     def record(self, name: str, module: str | None) -> type:
         """One of our classes, or with `module`, one of the user's."""
@@ -133,6 +135,7 @@ def _defaults(cls: Any) -> dict[str, Any]:
 
 
 def _subclasses(base: type) -> Iterator[type]:
-    for cls in base.__subclasses__():
+    children: list[type] = base.__subclasses__()
+    for cls in children:
         yield cls
         yield from _subclasses(cls)

@@ -45,8 +45,8 @@ def encode(value: Any, arrays: bytearray, where: str = "fit") -> Any:
     if callable(value) and not inspect.isclass(value):
         return {"type": "function", "name": getattr(value, "__name__", type(value).__name__)}
     raise DataError(
-        f"Cannot save {where}, whose type is {type(value).__name__}. A saved fit holds only arrays, "
-        "numbers, text, and tuples, lists, dicts and dataclasses of them. Use pickle for this one."
+        f"Cannot save {where}, whose type is {type(value).__name__}. A saved fit holds only "
+        "arrays, numbers, text, and collections and dataclasses of them. Use pickle for this one."
     )
 
 

@@ -11,11 +11,14 @@ import polars as pl
 import pytest
 
 import jaxsurv as js
+from tests.contract.predicting import rows_and_times
 from tests.data.tables import assert_same_design
 
 
 @pytest.fixture
 def outcome(case):
+    if not case.times:
+        pytest.skip("the outcome is not a time")
     return case.plan().data.coding.formula.outcome
 
 
@@ -85,8 +88,12 @@ def test_bad_covariates_are_refused(case):
             with_terms(case, "extra").plan(table.assign(extra=values))
     with pytest.raises(js.DataError, match="no column 'extra'"):
         with_terms(case, "extra").plan()
+
+
+def test_a_table_without_events_is_refused(case, outcome):
+    needs_covariates(case)
     with pytest.raises(js.DataError, match="no events"):
-        case.plan(table.assign(**{case.plan().data.coding.formula.outcome.status: 0}))
+        case.plan(case.table().assign(**{outcome.status: 0}))
 
 
 @pytest.mark.parametrize("junk", ["junk", -1, 2.5, float("nan"), [1, "a"], {"a": 1}, 10**12, True])
@@ -128,11 +135,13 @@ def test_a_covariate_that_separates_the_events_is_reported(case, outcome):
 
 
 def test_predictions_stay_aligned_with_the_rows_given(case, fit):
-    new, times = case.table()[:40:10], fit._sample.last_time * np.array([0.3, 0.1])
+    new, times = rows_and_times(case, fit)
     whole = fit.predict(new, times)
     assert whole.row.unique().tolist() == [0, 1, 2, 3]
-    assert whole.time.unique().tolist() == list(times)
-    assert whole.estimate.between(0, 1).all()
+    assert whole.estimate.notna().all()
+    if times:
+        assert whole.time.unique().tolist() == times
+        assert whole.estimate.between(0, 1).all()
 
     shuffled = new.iloc[[2, 0, 3]].set_axis([5, 5, 1]).astype(float)
     shuffled.iloc[1] = np.nan
@@ -161,4 +170,5 @@ def test_fits_and_predicts_without_covariates(case):
         pytest.skip(str(error))
     assert fit.converged
     assert "Formula" in str(fit)
-    assert fit.predict(times=[fit._sample.last_time / 4]).estimate.between(0, 1).all()
+    assert fit.predict(*rows_and_times(case, fit)).estimate.notna().all()
+    assert not case.times or fit.predict(times=[1.0]).estimate.between(0, 1).all()

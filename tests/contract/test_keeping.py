@@ -1,20 +1,20 @@
 """Every fit can be saved, loaded, pickled and shown."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsurv as js
+from tests.contract.predicting import rows_and_times
 
 
 def assert_same_fit(actual, expected, case):
     assert type(actual) is type(expected)
     assert str(actual) == str(expected)
     pd.testing.assert_frame_equal(actual.tidy(), expected.tidy(), check_exact=True)
-    new, times = case.table()[:40:10], expected._sample.last_time * np.array([0.3, 0.1])
+    new, times = rows_and_times(case, expected)
     pd.testing.assert_frame_equal(
         actual.predict(new, times), expected.predict(new, times), check_exact=True
     )
@@ -40,7 +40,7 @@ def test_a_fit_saved_with_its_rows_is_whole(case, fit, tmp_path):
 
 
 def test_a_fit_pickles_even_after_use(case, fit):
-    assert_same_fit(replace(fit), fit, case)  # This fills whatever the fit caches.
+    fit.predict(*rows_and_times(case, fit))  # This fills whatever the fit caches.
     assert_same_fit(pickle.loads(pickle.dumps(fit)), fit, case)
 
 

@@ -57,6 +57,12 @@ def test_one_filter_drops_incomplete_rows_in_any_container(convert):
         prepared(FORMULA, convert(data), missing="raise")
 
 
+def test_a_blank_among_numbers_is_missing():
+    with pytest.warns(js.DataWarning, match="Dropped 1 of"):
+        result = prepared("age", T.assign(age=["", *T.age[1:]]))
+    assert_same_design(result, prepared("age", T[1:]))
+
+
 def test_a_gap_in_an_unused_column_drops_nothing():
     assert prepared("age", T.assign(dose=np.nan)).sample.rows == len(T)
 

@@ -29,7 +29,7 @@ def test_a_stored_fit_gives_its_stored_answers(path):
     assert (found["terms"], found["status"]) == (expected["terms"], expected["status"])
     for name in expected.keys() - {"terms", "status"}:
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-8)
-    assert "Formula" in str(fit)
+    assert fit.summary().tables
 
 
 def test_every_case_is_stored_in_the_present_format():
