@@ -1,6 +1,6 @@
 """Cox models with random effects, by h-likelihood or penalised partial likelihood."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurv.components.covariance import Entry
+from jaxsurv.components.covariance import START_SD, Entry
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
 from jaxsurv.estimators.cox_frailty_effects import Fitted, fitted
@@ -58,15 +58,15 @@ class CoxFrailtyEstimator(Estimator):
 
     terms: tuple[RandomTerm, ...]
     causes: tuple[int, ...]
-    method: Method
-    gamma: bool
-    ties: str
-    subdistribution: bool
-    left_limit: bool
-    spans: int | None
-    start: Float[np.ndarray, ""]
-    tolerance: Float[np.ndarray, ""]
-    max_iterations: np.ndarray
+    method: Method = field(default_factory=Method().traced)
+    gamma: bool = False
+    ties: str = "breslow"
+    subdistribution: bool = False
+    left_limit: bool = True
+    spans: int | None = None
+    start: Any = START_SD**2
+    tolerance: Any = 1e-6
+    max_iterations: Any = 60
 
     def __call__(self, design: Design) -> Estimate:
         profile, scaling = self.profile(design)
@@ -81,7 +81,9 @@ class CoxFrailtyEstimator(Estimator):
         edge = covariances.boundary(vector)
         covariance = jnp.where(edge[:, None] | edge, 0.0, covariance)
         vague = jnp.diag(beta_covariance) > _UNDETERMINED
-        diverging = vague & (jnp.abs(beta) > 1e-2)
+        # A covariate that orders the failures exhausts the exponential before h flattens.
+        reach = jnp.abs(beta) * jnp.tile(jnp.abs(model.x).max(axis=0), model.causes)
+        diverging = (vague & (jnp.abs(beta) > 1e-2)) | (~mode.converged & (reach > 50))
         diverging = jnp.append(diverging, self._running_away(covariances, vector))
         likelihoods, null = (on_user_scale(own, scale) for own in (mode.likelihoods, null))
         loglik = self.objective(likelihoods)
@@ -166,12 +168,14 @@ class CoxFrailtyEstimator(Estimator):
             return Partial.of(sets, events, design.row_weight, self.ties)
 
         pairs = zip(self.terms, design.groups, strict=True)
+        special = (design.strata, sets.entries, sets.lingering)
         model = Hierarchy(
             each(partial, jnp.array(self.causes)),
             scaling.apply(design.x, design.mask),
             jnp.where(design.mask, 0.0 if design.offset is None else design.offset, 0.0),
             tuple(term.arrays(groups, design.mask) for term, groups in pairs),
             self.gamma,
+            self.ties == "breslow" and all(part is None for part in special),
         )
         covariances = Covariances.of(self.terms, design, self.start)
         return Profile(model, covariances, self.method, self.spans), scaling
@@ -187,7 +191,9 @@ class CoxFrailtyEstimator(Estimator):
             value, extra, mode = profile.score(vector, unit * tilt, near, measuring)
             is_first = null.h == jnp.inf
             null = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), mode.likelihoods, null)
-            return jnp.append(value, extra[:tilts] / unit - tilt), (mode, null)
+            # Without a mode there is no score, and a zero ends the search.
+            both = jnp.append(value, extra[:tilts] / unit - tilt)
+            return jnp.where(mode.converged, both, 0.0), (mode, null)
 
         start, unseen = jnp.append(covariances.start, jnp.zeros(tilts)), jnp.full(5, jnp.inf)
         state = (profile.start(), Likelihoods(*unseen))

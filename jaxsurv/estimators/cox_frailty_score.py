@@ -84,7 +84,7 @@ class Likelihoods(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """The maximum of h at some variances."""
+    """The maximum of h at some variances. `converged` covers the modes that led to it too."""
 
     point: Float[Array, " unknowns"]
     inverse: Inverse
@@ -109,7 +109,7 @@ class Profile(eqx.Module):
         """No effects at all, and a preconditioner that does nothing."""
         point = jnp.zeros(self.model.is_effect.size)
         inverse = Inverse.identity(self.model, self.spans)
-        return Mode(point, inverse, Likelihoods(*jnp.zeros(5)), jnp.array(False))
+        return Mode(point, inverse, Likelihoods(*jnp.zeros(5)), jnp.array(True))
 
     def score(
         self, vector: Array, tilt: Array, near: Mode, measuring: Array | bool = False
@@ -156,7 +156,7 @@ class Profile(eqx.Module):
         conditional = at.loglik.sum()
         h = conditional + model.log_prior(parts.factors, point)
         likelihoods = Likelihoods(conditional, h, *(h - logdets / 2), second)
-        return score, extra.ravel(), Mode(point, inverse, likelihoods, converged)
+        return score, extra.ravel(), Mode(point, inverse, likelihoods, converged & near.converged)
 
     def mode(self, vector: Array, tilt: Array, near: Mode, free: Array) -> tuple[Array, Array]:
         """Maximise h + tilt' beta in the `free` unknowns, in which it is concave."""

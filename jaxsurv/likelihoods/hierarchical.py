@@ -66,6 +66,7 @@ class Hierarchy(eqx.Module):
         partials: One for each cause, stacked.
         x: Standardised, and zero for padding.
         gamma: Whether exp(v) is gamma with mean one, rather than v normal. L is then diagonal.
+        has_plain_sets: Whether each risk set is simply the rows whose time has not passed.
     """
 
     partials: Partial
@@ -73,6 +74,7 @@ class Hierarchy(eqx.Module):
     offset: Float[Array, " rows"]
     terms: tuple[Term, ...]
     gamma: bool = eqx.field(static=True)
+    has_plain_sets: bool = eqx.field(static=True)
 
     @property
     def causes(self) -> int:

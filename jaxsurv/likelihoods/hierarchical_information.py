@@ -10,7 +10,6 @@ a block-diagonal matrix with a narrow border. That changes the determinants slig
 else: the approximate inverse only preconditions exact solves.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,9 +20,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, Term, each, flat
+from jaxsurv.likelihoods.hierarchical_products import column_products, column_starts, in_passes
 from jaxsurv.likelihoods.partial import Evaluation, Partial
-
-_ELEMENTS_PER_PASS = 2**21
 
 
 class Inverse(NamedTuple):
@@ -83,20 +81,9 @@ Logdets = Float[Array, " 2"]
 
 def dense(model: Hierarchy, parts: Ingredients) -> tuple[Logdets, Inverse]:
     """The exact determinants, which can be differentiated once, and the inverse."""
-    widths = [term.groups.size * term.columns.shape[1] for term in model.terms]
-    starts, terms = np.cumsum([0, *widths]), model.x.shape[1]
+    starts = column_starts(model)
 
     # The columns of Z and X are the same for every cause and every L, so those come in afterwards.
-    def products(at: Evaluation, index: Array) -> Array:
-        columns = model.x @ (starts[-1] + np.arange(terms)[:, None] == index)
-        for term, start in zip(model.terms, starts, strict=False):
-            for k, column in enumerate(term.columns.T):
-                place = start + term.groups.code * term.columns.shape[1] + k
-                columns += jnp.where(place[:, None] == index, column[:, None], 0.0)
-        moved = at.information_times(columns)
-        sums = [flat(t.groups.sum(t.columns[..., None] * moved[:, None])) for t in model.terms]
-        return jnp.concatenate([*sums, model.x.T @ moved])
-
     def of_cause(own: Partial, eta: Array, chosen: Array, loadings: list[Array]) -> Array:
         def standardised(matrix: Array) -> Array:
             *effects, beta = jnp.split(matrix, starts[1:])
@@ -106,8 +93,7 @@ def dense(model: Hierarchy, parts: Ingredients) -> tuple[Logdets, Inverse]:
             ]
             return jnp.concatenate([flat(a) for a in (*pieces, chosen[:, None, None] * beta)])
 
-        matrix = _by_columns(partial(products, own.at(eta)), starts[-1] + terms, eta.size)
-        return standardised(standardised(matrix).T)
+        return standardised(standardised(column_products(model, own.at(eta))).T)
 
     pairs = zip(model.terms, parts.factors, strict=True)
     loadings = [term.by_cause(factor, model.causes) for term, factor in pairs]
@@ -180,7 +166,7 @@ def span_means(
             exposure = own.exposure(jnp.where(span[:, None] == index, steps[:, None], 0.0))
             return model.collect(parts.factors, chosen[:, None, None] * at.risk[:, None] * exposure)
 
-        return _by_columns(means, spans, span.size)
+        return in_passes(means, spans, span.size)
 
     return jnp.hstack(list(each(of_cause, at, jnp.eye(model.causes))))
 
@@ -200,16 +186,6 @@ class _Block(NamedTuple):
         return cells.swapaxes(1, 2).reshape(own.size * self.term.size, -1)
 
 
-def _by_columns(function: Callable[[Array], Array], count: int, rows: int) -> Array:
-    """`function` of all `count` column numbers, in passes that bound memory, for gradients too."""
-    passes = -(-count // max(_ELEMENTS_PER_PASS // rows, 8))
-    if passes <= 1:
-        return function(jnp.arange(count))
-    index = jnp.arange(passes * -(-count // passes)).reshape(passes, -1)
-    pieces = jax.lax.map(jax.checkpoint(function), index)
-    return pieces.swapaxes(0, 1).reshape(pieces.shape[1], -1)[:, :count]
-
-
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
 def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:
     """Without and with the `trailing` rows and columns; and the inverse, which has no gradient."""
@@ -219,14 +195,14 @@ def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:
 def _logdets_forward(matrix: Array, trailing: int) -> tuple[tuple[Logdets, Array], tuple]:
     factor, leading = jnp.linalg.cholesky(matrix), len(matrix) - trailing
     logs = 2 * jnp.log(jnp.diag(factor))
-    root = solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
-    inverse = root.T @ root
-    return (jnp.stack([logs[:leading].sum(), logs.sum()]), inverse), (inverse, root[leading:])
+    root = solve_triangular(factor, jnp.eye(len(matrix)), lower=True, trans=1)
+    inverse = root @ root.T  # XLA is far slower when the transpose comes first.
+    return (jnp.stack([logs[:leading].sum(), logs.sum()]), inverse), (inverse, root[:, leading:])
 
 
 def _logdets_backward(trailing: int, saved: tuple, cotangent: tuple) -> tuple[Array]:
     (inverse, last), (weights, _) = saved, cotangent
-    return (weights.sum() * inverse - weights[0] * last.T @ last,)
+    return (weights.sum() * inverse - weights[0] * last @ last.T,)
 
 
 _logdets.defvjp(_logdets_forward, _logdets_backward)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_MOST_PRODUCTS = 500
+_MOST_PRODUCTS = 200
 
 
 class _State(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import Curvature, Optimum, ascent
-from jaxsurv.numerics.optimize import along_squares, damped
+from jaxsurv.numerics.optimize import damped
 
 Score = Callable[[Array, Any, Array], tuple[Array, Any]]
 """Takes a point, the state left by a point nearby, and whether the call only serves to measure the
@@ -132,7 +132,7 @@ def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array)
     overshot = ((search.last_score + score) @ move < 0) & (distance > 1e-4)
     radius = jnp.where(overshot, length(move) / 2, jnp.minimum(2 * search.radius, _WIDEST_RADIUS))
     is_root = np.append(roots, np.zeros(point.size - leading, bool))
-    ahead = along_squares(point, step * jnp.minimum(1.0, radius / length(step)), is_root)
+    ahead = point + step * jnp.minimum(1.0, radius / length(step))
 
     found = distance < tolerance**2
     vanishes = is_root & (ahead**2 * jnp.abs(jnp.diag(jacobian)) < 1e-7) & (jnp.abs(ahead) < 1e-2)
@@ -143,7 +143,7 @@ def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array)
         jacobian=jacobian,
         distance=distance,
         radius=radius,
-        refresh=(distance > 0.1) | (distance > 0.1 * search.distance),
+        refresh=distance > 0.5 * search.distance,
     )
     retreated = search._replace(point=point - move / 2, refresh=jnp.array(True))
     finite = jnp.isfinite(distance + jacobian.sum())
@@ -172,7 +172,9 @@ def _newton_step(
     if n:
         symmetric, free = (matrix + matrix.T) / 2, jnp.ones(n, bool)
         expansion = Expansion(distance, own, symmetric + _RIDGE * np.eye(n))
-        expansion = damped(Optimum(point[:n], expansion, jnp.int32(0)), jnp.asarray(roots))
+        expansion = damped(
+            Optimum(point[:n], expansion, jnp.int32(0)), roots & (own * point[:n] < 0)
+        )
         step, distance = ascent(expansion, free)
         # Near the root, allow for the part of the Jacobian that no function's Hessian could have.
         skew = Curvature.of(expansion.information, free).inverse() @ (matrix - symmetric)

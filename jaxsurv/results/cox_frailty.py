@@ -216,7 +216,7 @@ class CoxFrailtyFit(Fit):
         own, count = self._details.likelihoods, self._details.vector.size
         restricted, marginal = (float(self._estimator.objective(own, r)) for r in (True, False))
         return {
-            "restricted_aic": 2 * count - 2 * restricted,
+            "restricted_aic": np.nan if self._marginal else 2 * count - 2 * restricted,
             "partial_aic": 2 * (count + len(self._coefficients)) - 2 * marginal,
             "conditional_aic": 2 * self.effective_df - 2 * float(own.conditional),
         }
@@ -236,7 +236,7 @@ class CoxFrailtyFit(Fit):
             self._without_effects(fit) if isinstance(fit, PartialFit) else fit for fit in fits
         )
         ours = [fit for fit in fits if isinstance(fit, CoxFrailtyFit)]
-        if all(fit._is_restricted and _same_covariates(fit, self) for fit in ours):
+        if all(_same_covariates(f, self) and f._is_restricted == self._is_restricted for f in ours):
             return fits
         return tuple(
             replace(f, _marginal=True) if isinstance(f, CoxFrailtyFit) else f for f in fits

@@ -8,6 +8,8 @@ import pytest
 import jaxsurv as js
 from tests.reference import cases, table
 
+pytestmark = pytest.mark.xdist_group("cox_frailty")
+
 CASES = cases("frailty_hlik")
 
 KIDNEY = "Surv(time, status) ~ female + age + (1 | id)"
@@ -68,6 +70,7 @@ def lower_triangle(fit):
 )
 def test_matches_frailtyhl(name, formula):
     method, distribution = CASES[name]["results"]["method"], name.split("_")[1]
+    formula = formula.replace("centre/id", "centre) + (1 | id")  # Its order of the patients.
     fit, expected = fitted(name, formula, method=method, distribution=distribution)
     assert fit.status == "converged"
     close(fit.coef, expected["coef"], 1e-6)

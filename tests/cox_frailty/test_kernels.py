@@ -1,0 +1,48 @@
+"""The structured derivatives against plain autodiff, and the generators against their laws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from jaxsurv.core.runtime import compiled
+from jaxsurv.likelihoods.hierarchical import h_likelihood
+from jaxsurv.likelihoods.hierarchical_information import dense
+from jaxsurv.likelihoods.hierarchical_products import by_blocks, by_sums
+from jaxsurv.studies.papers import christian2011
+
+
+@compiled
+def both_ways(estimator, design, point):
+    profile, _ = estimator.profile(design)
+    model, factors = profile.model, profile.factors(jnp.array([0.5, 0.8, -0.3]))
+    parts = model.ingredients(factors, point)
+    at = jax.tree.map(lambda a: a[0], model.partials).at(parts.eta[0])
+    hessian = jax.hessian(lambda z: h_likelihood(model, factors, z))(point)
+    return by_blocks(model, at, 7), by_sums(model, at), dense(model, parts)[1].border, -hessian
+
+
+def test_information_is_minus_the_hessian_of_h(data):
+    tied = data.assign(time=data.time.round())
+    job = js.cox_frailty.plan("Surv(time, cause) ~ z + (1 + x | centre)", tied)
+    point = np.random.default_rng(0).normal(size=34)
+    blocks, sums, inverse, information = both_ways(job.estimator, job.data.design, point)
+    np.testing.assert_allclose(blocks, sums, atol=1e-10)
+    np.testing.assert_allclose(inverse @ information, np.eye(34), atol=1e-10)
+
+
+NO_COVARIATES = dict.fromkeys(("beta11", "beta12", "beta21", "beta22"), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("generator", "options", "incidence"),
+    [
+        (christian2011.cause_specific, {}, 0.8 * -np.expm1(-2.5 * 0.5)),
+        (christian2011.subhazard, {"theta": 0.0, "p": 0.3}, 0.3 * -np.expm1(-0.5)),
+    ],
+)
+def test_generators_have_their_stated_incidence(generator, options, incidence):
+    table = compiled(generator)(jax.random.key(0), 10_000, 4, **options, **NO_COVARIATES)
+    share = np.mean((table["status"] == 1) & (table["time"] <= 0.5))
+    assert abs(share - incidence) < 3 * np.sqrt(incidence * (1 - incidence) / 40_000)
