@@ -4,12 +4,15 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import platformdirs
+
+from jaxsurv.core import traces
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,6 +22,9 @@ COMPILE_VARIABLE = "JAXSURV_COMPILE"
 
 # About a third of the time to compile, and five times the time to run.
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+keeps_traces = ContextVar("keeps_traces", default=False)
+"""Set by the command line; see `traces`."""
 
 
 def cache_folder() -> Path | None:
@@ -30,24 +36,25 @@ def cache_folder() -> Path | None:
 
 
 @functools.cache
-def enable_cache() -> None:
-    """Point JAX's compilation cache at our folder, unless the user has set up their own."""
+def enable_cache() -> Path | None:
+    """Point JAX's compilation cache at our folder and return it, unless the user has their own."""
     folder = cache_folder()
     if folder is None or jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
+        return None
     programs = folder / "programs"
     try:
         # The folder holds machine code, so nobody else may write to it.
         programs.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
-        return
+        return None
     if not os.access(programs, os.W_OK):
-        return
+        return None
     from jax.experimental.compilation_cache import compilation_cache
 
     compilation_cache.set_cache_dir(str(programs))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     compilation_cache.reset_cache()  # An earlier compilation may have found the cache off.
+    return programs
 
 
 def compiles_quickly() -> bool:
@@ -92,7 +99,14 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     @double_precision
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        enable_cache()
-        return jax.device_get(jitted(compiles_quickly())(*args, **kwargs))
+        programs, quick = enable_cache(), compiles_quickly()
+        if (
+            programs
+            and keeps_traces.get()
+            and not kwargs
+            and jax.sharding.get_abstract_mesh().empty
+        ):
+            return jax.device_get(traces.call(function, args, programs, compiler_options(quick)))
+        return jax.device_get(jitted(quick)(*args, **kwargs))
 
     return wrapper
