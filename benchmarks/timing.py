@@ -136,9 +136,10 @@ class Process:
 
 
 def process(*arguments, **environment):
-    """Run Python with these arguments, as in `process("-c", code)`, and further variables."""
+    """Run Python with these arguments, as in `process("-c", code)`. A variable of None is unset."""
     command = [sys.executable, "-m", "benchmarks.watch", sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    variables = {k: v for k, v in {**os.environ, **environment}.items() if v is not None}
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])
     output, _, usage = done.stdout.rstrip().rpartition("\n")

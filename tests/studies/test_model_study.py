@@ -80,13 +80,14 @@ def test_killed_command_resumes_on_two_devices_and_writes_every_report(config, s
 def test_dask_gives_identical_results_when_a_worker_is_killed(config, study, tmp_path):
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         victim, saved_at_kill = min(client.run(os.getpid).values()), []
 
         def kill_after_a_chunk():
-            deadline = time.monotonic() + 300
-            while not any(tmp_path.glob("chunks/*.npz")) and time.monotonic() < deadline:
+            while not any(tmp_path.glob("chunks/*.npz")):
+                if client.status != "running":
+                    return
                 time.sleep(0.002)
             os.kill(victim, 9)
             saved_at_kill.append(len(list(tmp_path.glob("chunks/*.npz"))))
