@@ -40,4 +40,4 @@ def run():
                 yield Measure(
                     f"{work}, cache filled ({duration(warm)})", warm / imports, "times", 1.5
                 )
-    yield f'Each whole process is set against `python -c "{IMPORTS}"`, which takes {duration(imports)}.'
+    yield f'Each process is set against `python -c "{IMPORTS}"` ({duration(imports)}).'
