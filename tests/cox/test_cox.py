@@ -57,6 +57,7 @@ def test_large_times_and_an_event_at_zero_change_nothing():
         )
 
 
+@pytest.mark.slow
 def test_counts_match_repeated_rows():
     data = competing(100)
     fit = js.cox(BOTH, data, weights="count", ties="breslow")
@@ -66,6 +67,7 @@ def test_counts_match_repeated_rows():
     assert_allclose(fit.concordance()[:6], plain.concordance()[:6])
 
 
+@pytest.mark.slow
 def test_no_covariates_gives_nelson_and_aalen():
     data = competing()
     fit = js.cox("Surv(time, status) ~ 1", data, ties="breslow")
@@ -77,6 +79,7 @@ def test_no_covariates_gives_nelson_and_aalen():
     assert "converged" in str(fit)
 
 
+@pytest.mark.slow
 def test_each_cause_may_have_its_own_formula():
     data = competing().assign(cause=lambda d: d.cause.map({0: "alive", 1: "relapse", 2: "death"}))
     formula = "Surv(time, cause, censored='alive') ~ x + z"
@@ -161,6 +164,7 @@ def test_dropped_rows_stay_aligned_and_a_factor_is_tested_as_a_whole():
     assert list(factor.ph_test(terms=False).df) == [1, 1, 2]
 
 
+@pytest.mark.slow
 def test_profile_interval_ends_where_the_likelihood_has_fallen():
     data = competing()
     fit = js.cox(BOTH, data)
@@ -169,6 +173,7 @@ def test_profile_interval_ends_where_the_likelihood_has_fallen():
         assert_allclose(2 * (fit.loglik - held.loglik), 3.841459, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_compare_needs_the_same_kind_of_likelihood():
     data = competing()
     small, large = js.cox(ONE, data), js.cox(BOTH, data)

@@ -38,6 +38,7 @@ def test_tied_log_rank_by_hand():
     assert_allclose(other["statistic"], (1 - 1 / 2 - 3 / 4) ** 2 / (1 / 4 + 3 / 16))
 
 
+@pytest.mark.slow
 def test_states_sum_to_one_and_counts_match_repeated_rows():
     data = competing(100)
     fit = js.cumulative_incidence("Surv(time, cause) ~ z", data, weights="count")
@@ -50,6 +51,7 @@ def test_states_sum_to_one_and_counts_match_repeated_rows():
     assert_allclose(total.to_numpy() + fit.predict(times=times).estimate, 1)
 
 
+@pytest.mark.slow
 def test_sampling_weights_give_the_infinitesimal_jackknife():
     data, step = competing(40), 1e-6
     kinds = ("survival", "incidence", "restricted_mean", "cumulative_hazard")
@@ -65,6 +67,7 @@ def test_sampling_weights_give_the_infinitesimal_jackknife():
     assert_allclose(found, np.linalg.norm(influence, axis=0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_split_follow_up_gives_the_same_curves_and_test():
     data = competing(100).assign(start=0.0)
     long = data[data.time > 3]
@@ -77,6 +80,7 @@ def test_split_follow_up_gives_the_same_curves_and_test():
     assert_allclose(split.log_rank(), whole.log_rank())
 
 
+@pytest.mark.slow
 def test_stratified_log_rank_is_the_cox_score_test_without_ties():
     data, formula = competing(tied=False), "Surv(time, status) ~ z + strata(count)"
     score = js.cox(formula, data).overall_tests().loc["score"]
@@ -95,6 +99,7 @@ def test_new_data_choose_the_group_and_a_group_may_have_no_events():
     assert list(fit.tidy().part) == ["restricted_mean"] * 2 + ["median"] * 2
 
 
+@pytest.mark.slow
 def test_a_risk_set_that_dies_out_before_others_enter_is_reported():
     data = {"start": [0, 2, 2, 0], "t": [1, 3, 4, 5], "d": [1, 1, 0, 1], "g": [0, 0, 0, 1]}
     with pytest.warns(js.FitWarning, match="before others enter"):

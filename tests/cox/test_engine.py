@@ -90,6 +90,7 @@ def test_value_and_derivatives_with_event_weights_of_both_signs(ties, entry, lin
         np.testing.assert_allclose(found, truth, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_censoring_term_is_the_derivative_of_the_score_in_each_weight():
     """Untied, so the two differ only as a Kaplan-Meier curve does from exp(-Nelson-Aalen)."""
 

@@ -23,6 +23,7 @@ def test_tied_case_by_hand():
     assert list(found.cause) == [1]
 
 
+@pytest.mark.slow
 def test_without_censoring_it_is_a_cox_model_in_which_competing_failures_stay():
     data = competing().query("cause > 0")
     fit = js.fine_gray("Surv(time, cause, censored=0) ~ x + z", data, cause=1)
@@ -33,6 +34,7 @@ def test_without_censoring_it_is_a_cox_model_in_which_competing_failures_stay():
     assert_allclose(fit.predict(data[:2], [2, 6]), cox.predict(data[:2], [2, 6]))
 
 
+@pytest.mark.slow
 def test_counts_match_repeated_rows_and_sampling_weights_have_no_scale():
     data = competing(100)
     fit = js.fine_gray(FORMULA, data, cause=2, weights="count")
@@ -42,6 +44,7 @@ def test_counts_match_repeated_rows_and_sampling_weights_have_no_scale():
     assert_allclose(scaled.vcov, js.fine_gray(FORMULA, data, cause=2).vcov)
 
 
+@pytest.mark.slow
 def test_influences_give_the_covariance():
     fit = js.fine_gray(FORMULA, competing(), cause=1)
     influence = fit.residuals("dfbeta").to_numpy()
