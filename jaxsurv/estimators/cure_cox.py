@@ -237,10 +237,11 @@ class CoxCureEstimator(CureEstimator):
         self, own: _Likelihood, point: Array, log_jumps: Array, free: Array
     ) -> tuple[_Profile, Array]:
         """Newton's method, shortening any step that does not ascend."""
+        profile = jax.jit(own.profile)  # Traced once, for its shapes and for the loop.
 
         def iterate(state: tuple) -> tuple:
             best, step, jump_step, fraction, count, _ = state
-            trial = own.profile(best.point + fraction * step, best.log_jumps + fraction * jump_step)
+            trial = profile(best.point + fraction * step, best.log_jumps + fraction * jump_step)
             old, new = best.expansion.value, trial.expansion.value + 0 * trial.distance
             accept = (new >= old - 1e-12 * (1 + jnp.abs(old))) | (count == 0)
             best = jax.tree.map(partial(jnp.where, accept), trial, best)
@@ -254,7 +255,7 @@ class CoxCureEstimator(CureEstimator):
         def unfinished(state: tuple) -> Array:
             return state[5] & (state[4] < (self.max_iterations or _MOST_PASSES))
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(own.profile, point, log_jumps))
+        blank = jax.tree.map(jnp.zeros_like, profile.eval_shape(point, log_jumps))
         first = blank._replace(point=point, log_jumps=log_jumps)
         state = (first, blank.point, blank.log_jumps, 1.0, jnp.int32(0), jnp.array(True))
         best, *_, count, _ = jax.lax.while_loop(unfinished, iterate, state)

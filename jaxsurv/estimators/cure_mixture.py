@@ -38,7 +38,7 @@ _START_SD = 0.5
 # A start needs only a rough M-step.
 _START_PASSES = 5
 _MOST_PASSES, _MOST_EM_STEPS = 100, 10_000
-_EM_TOLERANCE = 1e-8
+_EM_TOLERANCE = 1e-7
 
 
 class MixtureSolution(Solution):

@@ -179,7 +179,8 @@ class Restrictions(NamedTuple):
 
         def parts(name: str) -> list[str]:
             is_one = len(names.causes) == 1 or (self.common_latency and name != "incidence")
-            return [name if is_one else f"{name}:{cause}" for cause in names.causes]
+            own = [f"{name}:{cause}" for cause in names.causes]
+            return [name, *own[1:]] if is_one else own  # The copies of a common block go unused.
 
         terms = names.extra | {"latency": names.terms}
         return (

@@ -44,10 +44,9 @@ def overlay(fit: "CureFit", by: str | None, of: str, ax: "Axes | None") -> "Axes
         for j in range(fitted.shape[1]):
             words = [group.name, f"cause {causes[j]}" if fitted.shape[1] > 1 else ""]
             label = plots.literal(", ".join(filter(None, words)) or "fitted")
-            colour = f"C{(k if by else j) % 10}"
-            ax.step(time, observed[:, j], where="post", color=colour, linewidth=0.8, alpha=0.7)
-            style = _STYLES[j % 4 if by else 0]
-            ax.plot(grid, fitted[:, j], color=colour, linestyle=style, linewidth=2, label=label)
+            colour, dashes = f"C{(k if by else j) % 10}", _STYLES[j % 4 if by else 0]
+            ax.step(time, observed[:, j], dashes, where="post", color=colour, linewidth=0.8)
+            ax.plot(grid, fitted[:, j], dashes, color=colour, linewidth=2, label=label)
     name = "Kaplan-Meier" if of == "survival" else "Aalen-Johansen"
     ax.plot([], [], color="0.4", linewidth=0.8, label=name)
     ax.set(xlabel="Time", ylabel=of.capitalize(), xlim=(0, None), ylim=(0, None))

@@ -111,8 +111,8 @@ def test_piecewise_models_warn_of_the_empty_interval(fit, bmt):
 def test_em_agrees_with_direct_maximisation(fit, bmt):
     for form in ("interior", "boundary", "no-cure"):
         direct, em = (
-            js.cure(FORMULA, bmt, latency="exponential", form=form, method=m)
-            for m in ("direct", "em")
+            js.cure(FORMULA, bmt, latency="exponential", form=form, **options)
+            for options in ({}, {"method": "em", "starts": 1})
         )
         pd.testing.assert_frame_equal(em.tidy(), direct.tidy(), atol=1e-6, rtol=1e-5)
         assert em.loglik == pytest.approx(direct.loglik, abs=1e-9)

@@ -1,0 +1,82 @@
+"""Cure models against smcure and lifelines, and their growth with the rows."""
+
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from benchmarks.findings import Measure, Race
+from benchmarks.timing import ours, python_peer, r_peer
+
+TITLE = "Cure models"
+
+TERMS = "a + b + c"
+FORMULA = f"Surv(time, status) ~ {TERMS}"
+
+# lifelines has no ready-made cure regression; its manual builds one from the cumulative hazard.
+LIFELINES = """
+import autograd.numpy as anp
+from autograd.scipy.special import expit
+from lifelines.fitters import ParametricRegressionFitter
+
+class Cure(ParametricRegressionFitter):
+    _fitted_parameter_names = ["uncured_", "rate_", "shape_"]
+
+    def _cumulative_hazard(self, params, T, Xs):
+        odds, rate, shape = (anp.dot(Xs[k], params[k]) for k in self._fitted_parameter_names)
+        latency = anp.exp(-anp.exp(rate + anp.exp(shape) * anp.log(T)))
+        return -anp.log(1 - expit(odds) * (1 - latency))
+"""
+
+
+def table(rows):
+    """Three covariates, a Weibull latency, a third cured, and follow-up that reaches a plateau."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.integers(2, size=(rows, 2)), rng.normal(size=rows)])
+    uncured = rng.logistic(size=rows) < 1 + x @ [-0.6, 0.1, 0.3]
+    failure = (rng.exponential(size=rows) / np.exp(x @ [-0.2, 0.1, 0.3])) ** 0.8
+    failure, end = np.where(uncured, failure, np.inf), rng.uniform(1, 10, rows)
+    data = pd.DataFrame(x, columns=["a", "b", "c"])
+    return data.assign(time=np.minimum(failure, end), status=1 * (failure <= end))
+
+
+def timed(data, latency, repeats=15):
+    return ours(lambda: js.cure(FORMULA, data, latency=latency), lambda fit: fit.coef, repeats)
+
+
+def against_smcure(data):
+    call = f"smcure({FORMULA}, cureform = ~ {TERMS}, data = d, model = 'ph')"
+    peer = r_peer(
+        ["smcure", "survival"],
+        f"capture.output(result <- {call}); result",
+        data,
+        answer="c(fit$b, fit$beta)",
+        repeats=0,
+    )
+    work = f"Cox latency with standard errors, {len(data):,} rows"
+    return Race(work, timed(data, "cox"), peer, goal=50)
+
+
+def against_lifelines(data):
+    regressors = {"uncured_": TERMS, "rate_": TERMS, "shape_": "1"}
+    peer = python_peer(
+        "lifelines",
+        f"Cure().fit(d, 'time', 'status', regressors={regressors})",
+        data,
+        setup=LIFELINES,
+        answer="[*fit.params_['uncured_'], *fit.params_['rate_'].drop('Intercept')]",
+    )
+    return Race(f"Weibull latency, {len(data):,} rows", timed(data, "weibull"), peer, goal=10)
+
+
+def run():
+    yield against_smcure(table(300))
+    yield against_lifelines(table(300))
+    yield against_lifelines(table(5_000))
+    for latency in ("weibull", "cox"):
+        small, large = (timed(table(rows), latency, 3).median for rows in (5_000, 50_000))
+        work = f"{latency.capitalize()} latency, 50,000 rows against 5,000"
+        yield Measure(work, large / small, "times the time", at_most=12)
+    yield (
+        "smcure runs its default 100 bootstrap fits and stops each EM short of the maximum. "
+        "Our Weibull fit runs two starts, and lifelines one."
+    )
