@@ -1,6 +1,7 @@
 """Formulas with an uncensored outcome, such as "y ~ x + z", and the tables behind them."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,9 @@ class Regression(NamedTuple):
         if not len(frame):
             raise DataError("The data have no rows.")
         taken = {*variables(outcome), *reserved}
-        side = parse(sides[1], tuple(c for c in frame.columns if c not in taken), outcome=False)
+        # Behind a stand-in outcome the right side is a main formula, in which a dot has a meaning.
+        side = parse(f"Surv(1) {sides[1]}", tuple(c for c in frame.columns if c not in taken))
+        side = replace(side, text=formula, outcome=None)
         Supports(model).check_formula(side)
         names = [name for text in (outcome, *side.expressions) for name in variables(text)]
         table = Table.of(frame, [*names, *also])

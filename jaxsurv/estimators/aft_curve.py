@@ -69,12 +69,14 @@ class Steps(NamedTuple):
         """Of values for the ranked rows."""
         return values[self.places[self.knots]]
 
-    def hazard(self, jumps: Array) -> Float[Array, " knots"]:
+    def hazard(self, rows: Rows, jumps: Array) -> Float[Array, " knots"]:
         """Smooth the ranked rows' `jumps`, with Silverman's bandwidth for the events."""
-        residual, knots = self.ranking.residual, self.at_knots(self.ranking.residual)
-        is_event = jumps > 0
-        residual = jnp.where(is_event, residual, 0.0)
-        width = jnp.maximum(jnp.std(residual, where=is_event), 1e-6) * (1.0 * self.count) ** -0.2
+        knots = self.at_knots(self.ranking.residual)
+        residual = jnp.where(jumps > 0, self.ranking.residual, 0.0)
+        share = self.ranking.sort(rows.pairs.event_weight) / rows.pairs.event_weight.sum()
+        spread = jnp.sqrt(share @ (residual - share @ residual) ** 2)
+        events = 1.0 * self.count if rows.copies is None else jnp.sum(rows.copies * rows.event)
+        width = jnp.maximum(spread, 1e-6) * events**-0.2
         kernel = jnp.exp(-(((knots[:, None] - residual) / width) ** 2) / 2) / np.sqrt(2 * np.pi)
         # Nobody is at risk past the last row, so that part of the kernel is left out.
         end = jnp.max(self.ranking.residual, where=self.ranking.residual < jnp.inf, initial=-1e300)
@@ -102,7 +104,7 @@ def product_limit_curve(rows: Rows, ranking: Ranking, influence: Array) -> Resid
     terms = weight[:, None] * jnp.where(is_past, own, -steps.at_knots(exposure))
     # A change in the coefficients moves the curve by the integral of the risk sets' mean
     # covariates against the change in the hazard.
-    hazard = steps.hazard(jumps)
+    hazard = steps.hazard(rows, jumps)
     drift = jnp.cumsum(jnp.diff(hazard, prepend=0.0)[:, None] * steps.at_knots(mean), axis=0)
     total = rows.by_unit(ranking.unsort(terms)) + influence @ drift.T
     return ResidualCurve(

@@ -201,7 +201,7 @@ class AftFrailtyEstimator(RoundsEstimator):
             residual=steps.residual,
             cumulative=cumulative[steps.places],
             knots=steps.knots,
-            hazard=steps.hazard(jumps),
+            hazard=steps.hazard(rows, jumps),
             variance=jnp.diag(joint)[values.size :],
             covariance=joint[values.size :, : values.size],
         )

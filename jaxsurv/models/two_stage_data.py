@@ -1,6 +1,5 @@
 """From a table with strata and a stage-two sample to the design of the weighted fit."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +52,7 @@ def measured_rows(
         )
     weight = sizes[code] / counts[code] if weighted else np.ones(len(code))
     design = regression_design(data, code, len(names), weight)
-    coding = Coding(replace(data.side, text=formula), (), data.covariates)
+    coding = Coding(data.side, (), data.covariates)
     sample = Sample(len(code), int(chosen.sum()) - len(code), (), 0, None, np.nan, "")
     return Prepared(design, coding, sample, data.table, len(frame)), tuple(names)
 

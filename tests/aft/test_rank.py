@@ -190,5 +190,4 @@ def test_intervals_cover(rank_weights):
         found = [fit.tidy(), fit.predict(new, [np.exp(-1.5)]), fit.predict(new, kind="quantile")]
         truths = zip(found, (1.0, 0.5, np.exp(-1.5)), strict=True)
         covered.append([t.conf_low[0] <= truth <= t.conf_high[0] for t, truth in truths])
-    print(np.mean(covered, axis=0))
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=3 * np.sqrt(0.0475 / count))

@@ -88,7 +88,7 @@ def frailty_clusters(
     check_choice("x2", x2, ("none", *draws))
     keys, shape = jax.random.split(key, 5), (n_clusters, cluster_size)
     if frailty == "gamma":
-        log_frailty = jax.random.loggamma(keys[0], theta, (n_clusters, 1)) - jnp.log(theta)
+        log_frailty = _log_gamma(keys[0], theta, n_clusters)[:, None] - jnp.log(theta)
     else:
         log_frailty = jax.random.normal(keys[0], (n_clusters, 1)) - 0.5
     error = jnp.log(jax.random.exponential(keys[1], shape)) - log_frailty
@@ -236,6 +236,20 @@ def _strata(table: Columns, design: str, mask: Array) -> Array:
     if design == "residual":
         values = sampling.stage_one_residuals(values, table["x"][:, None], mask)
     return bands(values, table["low_share"][0], table["high_share"][0])
+
+
+def _log_gamma(key: Array, shape: Any, count: int) -> Array:
+    """Logs of gamma draws, by Marsaglia and Tsang's (2000) method for `shape` + 1.
+
+    JAX's sampler loops over the draws one by one. Here each takes the first accepted of eight
+    candidates, and all eight are rejected less than once in 10^10.
+    """
+    first, second, boost = jax.random.uniform(key, (3, count, 8), minval=1e-300)
+    d, z = shape + 2 / 3, ndtri(first)
+    cube = (1 + z / jnp.sqrt(9 * d)) ** 3
+    accepted = jnp.log(second) < z**2 / 2 + d * (1 - cube + jnp.log(cube))
+    chosen = cube[jnp.arange(count), jnp.argmax(accepted, axis=1)]
+    return jnp.log(d * chosen) + jnp.log(boost[:, 0]) / shape
 
 
 def _censored(key: Array, log_time: Array, rate: Any, covariates: Columns) -> Columns:
