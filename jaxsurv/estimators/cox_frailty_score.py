@@ -114,7 +114,7 @@ class Profile(eqx.Module):
     def score(
         self, vector: Array, tilt: Array, near: Mode, measuring: Array | bool = False
     ) -> tuple[Array, Array, Mode]:
-        """The score for the variances, the marginal likelihood's extra score for beta, and the mode.
+        """The variances' score, the marginal likelihood's extra score for beta, and the mode.
 
         Args:
             tilt: The extra score for beta with which to find the mode.

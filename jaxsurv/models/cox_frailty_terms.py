@@ -39,8 +39,8 @@ def random_terms(
     """What is assumed of each random term of the formula."""
     if covariance != "shared" and (len(causes) == 1 or not coding.random):
         raise DataError(
-            f"covariance={covariance!r} gives each cause its own effects, so it needs a random term "
-            "and several causes. For correlated slopes, write (1 + x | g)."
+            f"covariance={covariance!r} gives each cause its own effects, so it needs a random "
+            "term and several causes. For correlated slopes, write (1 + x | g)."
         )
     if equal and covariance in ("shared", "unstructured"):
         raise DataError("equal_variances needs covariance='independent' or 'exchangeable'.")
@@ -68,7 +68,7 @@ def random_terms(
 def choose_spans(
     solver: str, prepared: Prepared, terms: tuple[RandomTerm, ...], causes: int
 ) -> int | None:
-    """None for the dense information, or the sparse one's spans of time. Refuses what cannot fit."""
+    """None for the dense solver, or the sparse one's spans of time. Refuses what cannot fit."""
     check_choice("solver", solver, ("auto", "dense", "sparse"))
     design, strata = prepared.design, len(prepared.coding.names.strata)
     sizes = [g.size * term.structure.size for g, term in zip(design.groups, terms, strict=True)]

@@ -11,12 +11,12 @@ from jaxsurv.data.coding import NewRows
 from jaxsurv.estimators.cox_frailty import CoxFrailtyDetails, CoxFrailtyEstimator
 from jaxsurv.results import plots
 from jaxsurv.results.compare import boundary_mixture
-from jaxsurv.results.proportional import PartialFit
 from jaxsurv.results.cox_frailty_curves import Predictor
 from jaxsurv.results.cox_frailty_nesting import terms_nest, total_rank
 from jaxsurv.results.curves import Curves, step_times
 from jaxsurv.results.effects import effects_table
 from jaxsurv.results.fit import Fit
+from jaxsurv.results.proportional import PartialFit
 from jaxsurv.results.step_curves import STEP_KINDS
 
 if TYPE_CHECKING:
@@ -57,16 +57,17 @@ class CoxFrailtyFit(Fit):
         density; "marginal" and "restricted", its Laplace integrals over the effects, and over the
         coefficients too; and, if the method has one, the "second_order" term of those integrals.
         """
-        found = dict(zip(("conditional", "h", "marginal", "restricted"), self._details.likelihoods))
+        found = self._details.likelihoods._asdict()
+        second = found.pop("second")
         for term, effects in zip(self._coding.random, self._details.fitted.effects, strict=True):
             found["h"] = found["h"] - len(term.groups) / 2 * _logdet(2 * np.pi * effects.covariance)
         if self._estimator.method.second:
-            found["second_order"] = self._details.likelihoods.second
+            found["second_order"] = second
         return pd.Series(found, dtype=float, name="loglik")
 
     @property
     def effective_df(self) -> float:
-        """The effective number of coefficients and random effects, as the conditional AIC counts."""
+        """The effective number of coefficients and random effects, for the conditional AIC."""
         return float(self._details.fitted.degrees)
 
     @property

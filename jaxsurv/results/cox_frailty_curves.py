@@ -76,8 +76,8 @@ class Predictor(NamedTuple):
             )
         if is_hazard and averaged and (several or not self.is_whole):
             raise DataError(
-                "With competing risks, a cause's cumulative hazard is given only at a known frailty: "
-                "use frailty='zero', a number, or clusters that the fit has seen."
+                "With competing risks, a cause's cumulative hazard is given only at a known "
+                "frailty: use frailty='zero', a number, or clusters that the fit has seen."
             )
         from_survival = (kind == "incidence" and not several) or (is_hazard and averaged)
         inner = "survival" if from_survival else kind
@@ -95,7 +95,7 @@ class Predictor(NamedTuple):
         count = len(self.coding.random[groups.index(group)].groups)
         if len(new.x) != 1 or count > _MOST_CLUSTER_CURVES:
             raise DataError(
-                f"A plot by cluster shows one row of data, in at most {_MOST_CLUSTER_CURVES} clusters."
+                f"This plot shows one row of data, in at most {_MOST_CLUSTER_CURVES} clusters."
             )
         codes = np.append(np.arange(count), -1)
 

@@ -23,7 +23,7 @@ def indicators(labels, *columns):
 
 
 def textbook(time, status, x, z, covariance, strata=0, offset=0.0):
-    """`z` has one matrix per cause, and `covariance` is that of all the effects. Beta comes last."""
+    """`z` has one matrix per cause, and `covariance` is of all the effects. Beta comes last."""
     time, status, strata = np.asarray(time), np.asarray(status), np.broadcast_to(strata, len(time))
     at_risk = (time >= time[:, None]) & (strata == strata[:, None])
     columns = [np.hstack([own, np.kron(np.eye(len(z))[k], x)]) for k, own in enumerate(z)]

@@ -95,7 +95,7 @@ def either(
 
 
 def choose_by_aic(table: dict[str, Array], n_clusters: int = 50) -> dict[str, Any]:
-    """Which has the least restricted AIC: a shared effect (M1), independent ones or correlated ones.
+    """Choose by restricted AIC among shared (M1), independent (M2) and correlated (M3) effects.
 
     Each estimate is one for the chosen model and zero for the others.
     """

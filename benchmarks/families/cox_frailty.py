@@ -1,0 +1,87 @@
+"""Cox models with random effects against R's frailtyHL and coxme."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from benchmarks.findings import Measure, Race
+from benchmarks.timing import ours, process, r_peer
+from jaxsurv.core.runtime import compiled
+from jaxsurv.studies.papers.tang2012 import nested
+
+TITLE = "Cox models with random effects"
+
+ONE_LEVEL = "Surv(time, status) ~ x + z + (1 | id)"
+
+_BLADDER0 = Path(__file__).parents[3] / "shared" / "data" / "bladder0.csv"
+
+_LARGE = """
+import time
+import jaxsurv as js
+from benchmarks.families.cox_frailty import ONE_LEVEL, table
+data, started = table({clusters}), time.perf_counter()
+assert js.cox_frailty(ONE_LEVEL, data).status == "converged"
+print(time.perf_counter() - started)
+"""
+
+
+def table(clusters, size=5):
+    """Clusters with a lognormal frailty of variance 0.5, and about a third censored."""
+    rng, rows = np.random.default_rng(0), clusters * size
+    cluster, x, z = np.arange(rows) // size, rng.normal(size=rows), rng.integers(2, size=rows)
+    effect = 0.5**0.5 * rng.normal(size=clusters)[cluster]
+    failure = rng.exponential(size=rows) / np.exp(0.5 * x - 0.5 * z + effect)
+    censoring = rng.exponential(3, rows)
+    time, status = np.minimum(failure, censoring), 1 * (failure < censoring)
+    return pd.DataFrame({"time": time, "status": status, "x": x, "z": z, "id": cluster})
+
+
+def run(scale=1.0):
+    cgd = js.datasets.load("cgd")
+    cgd = cgd.assign(trt=1 * (cgd.treat == "rIFN-g"), centre=pd.factorize(cgd.center)[0] + 1)
+    formula = "Surv(gap, status) ~ trt + (1 | centre) + (1 | id)"
+    yield _against_frailtyhl("cgd, nested", formula, cgd, ", varinit = c(0.03, 1)")
+    if _BLADDER0.exists():
+        formula = "Surv(Surtime, Status) ~ Chemo + Tustat + (1 | Center)"
+        yield _against_frailtyhl("bladder0", formula, pd.read_csv(_BLADDER0))
+
+    data = pd.DataFrame(compiled(nested)(jax.random.key(1)))
+    formula = "Surv(time, status) ~ z1 + z2 + z3 + (1 | hospital/physician)"
+    yield _against_coxme("nested, 20 x 10 x 5", formula, data, goal=5, repeats=3)
+    clusters = int(2000 * scale)
+    yield _against_coxme(f"{clusters:,} clusters of 5", ONE_LEVEL, table(clusters), 1, repeats=0)
+
+    clusters = int(50_000 * scale)
+    large = process("-c", _LARGE.format(clusters=clusters))
+    work = f"HL(0,1), {clusters:,} clusters of 5"
+    yield Measure(f"{work}: first call", float(large.output), "s")
+    yield Measure(f"{work}: peak memory of the process", large.gigabytes, "GB", at_most=4)
+    yield (
+        "Answers are the coefficients and variances. By default coxme keeps only the diagonal of "
+        "the information of a term with many clusters, which accounts for its differences. With "
+        "2,000 clusters or more we use the sparse solver. None of the Python peers fits this model."
+    )
+
+
+def _answer(fit):
+    return [*fit.coef, *fit.variances]
+
+
+def _against_frailtyhl(name, formula, data, options=""):
+    call = f"capture.output(result <- frailtyHL({formula}, data = d, Maxiter = 600{options}))"
+    answer = "c(result$FixCoef[, 1], result$RandCoef[, 1])"
+    peer = r_peer(["frailtyHL", "survival"], call, data, answer=answer, repeats=0)
+    return Race(f"HL(0,1), {name}", ours(lambda: js.cox_frailty(formula, data), _answer), peer, 50)
+
+
+def _against_coxme(name, formula, data, goal, repeats):
+    call, answer = (
+        f"coxme({formula}, d, ties = 'breslow')",
+        "c(fixef(fit), rev(unlist(VarCorr(fit))))",
+    )
+    peer = r_peer(["coxme"], call, data, answer=answer, repeats=repeats)
+    own = ours(lambda: js.cox_frailty(formula, data, method="PPL"), _answer, repeats=5)
+    return Race(f"PPL, {name}", own, peer, goal)
