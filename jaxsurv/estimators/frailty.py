@@ -13,6 +13,7 @@ from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.components.spline import Spline
 from jaxsurv.core.design import Design, Names
+from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
 from jaxsurv.estimators import frailty_rows
 from jaxsurv.estimators.frailty_reml import restricted
@@ -138,6 +139,11 @@ class FrailtyEstimator(Estimator):
 
     def surface(self, design: Design, estimate: Estimate) -> Surface:
         """The log-likelihood about its maximum, for profiles and likelihood-ratio tests."""
+        if self.reml:
+            raise DataError(
+                "A restricted likelihood has its coefficients profiled out, so it gives no profile "
+                "intervals. Fit with reml=False, or test a variance with js.compare."
+            )
         solution = estimate.details.solution
         problem = self.problem(solution, solution.rows(design, truncated=self.truncated))
         return Surface(problem.expand, solution.point, solution.report, problem.free, problem.roots)

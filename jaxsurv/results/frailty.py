@@ -258,8 +258,6 @@ class FrailtyFit(Fit):
 
     def _refuses(self, what: str) -> str | None:
         outcome = self._coding.formula.outcome
-        if what == "profile" and self._estimator.reml:
-            return "a restricted likelihood has the coefficients profiled out; use reml=False"
         if what == "parametric" and outcome is not None and (outcome.entry or outcome.upper):
             return "the model does not say how entry or inspection times arise"
         return None
