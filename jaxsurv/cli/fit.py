@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from jaxsurv.cli import inputs, outputs
 from jaxsurv.core.errors import DataError, check_choice
@@ -11,6 +11,7 @@ from jaxsurv.models.catalogue import model_named, model_names
 
 
 def fit(
+    context: Context,
     model: Annotated[str, Argument(help=f"One of {', '.join(model_names())}.")],
     data: Annotated[str, Argument(help="A file, or the name of a bundled data set.")],
     formula: Annotated[str, Argument(help='Such as "Surv(time, status) ~ age + (1 | id)".')],
@@ -30,7 +31,7 @@ def fit(
     _check_files(data, save, plot)
     function = model_named(model)
     table = inputs.table(data, " ".join([formula, *(settings or ())]), decimal, encoding)
-    with inputs.compiling_for(len(table)):
+    with inputs.compiling_for(len(table), alone=context.obj):
         result = function(formula, table, **options)
         if save is not None:
             result.save(save)

@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,18 +38,20 @@ def table(name: str, formula: str, decimal: str | None, encoding: str | None) ->
 
 
 @contextmanager
-def compiling_for(rows: int) -> Iterator[None]:
-    """A command runs each program once, so for a small table compiling is nearly all its cost."""
-    from jaxsurv.core.runtime import COMPILE_VARIABLE
+def compiling_for(rows: int, *, alone: bool = False) -> Iterator[None]:
+    """A command runs each program once, so for a small table compiling is nearly all its cost.
 
-    if rows > _SMALL_TABLE or COMPILE_VARIABLE in os.environ:
+    Args:
+        alone: Whether no user's code shares the process, so that traces can be kept on disk.
+    """
+    from jaxsurv.core.runtime import COMPILE_VARIABLE, keeps_traces
+
+    with ExitStack() as undo:
+        undo.callback(keeps_traces.reset, keeps_traces.set(alone))
+        if rows <= _SMALL_TABLE and COMPILE_VARIABLE not in os.environ:
+            os.environ[COMPILE_VARIABLE] = "quick"
+            undo.callback(os.environ.pop, COMPILE_VARIABLE)
         yield
-        return
-    os.environ[COMPILE_VARIABLE] = "quick"
-    try:
-        yield
-    finally:
-        del os.environ[COMPILE_VARIABLE]
 
 
 def options(settings: list[str] | None, reserved: tuple[str, ...] = ()) -> dict[str, Any]:

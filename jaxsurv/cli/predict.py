@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from jaxsurv.cli import inputs, outputs
 from jaxsurv.core.errors import DataError
 
 
 def predict(
+    context: Context,
     fit: Annotated[Path, Argument(help="A file that `jaxsurv fit --save` or Fit.save wrote.")],
     data: Annotated[
         str | None,
@@ -37,7 +38,7 @@ def predict(
 
     result = load(fit)
     new = None if data is None else inputs.table(data, result._coding.wording, decimal, encoding)
-    with inputs.compiling_for(0 if new is None else len(new)):
+    with inputs.compiling_for(0 if new is None else len(new), alone=context.obj):
         table = result.predict(new, grid, **options)
     print(outputs.as_json(table.to_dict("records")) if as_json else to_csv(table).rstrip("\n"))
 
