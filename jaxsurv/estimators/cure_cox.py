@@ -166,7 +166,9 @@ class CoxCureEstimator(CureEstimator):
         def climb(fates: Array) -> tuple[_Profile, Array]:
             return self._climb(own, *self._start(own, fates), ties.free)
 
-        guesses = starting_fates(design, jnp.concatenate(own.standard[:2]), self.starts, False)
+        guesses = starting_fates(
+            design, jnp.concatenate(own.standard[:2]), self.start_numbers, False
+        )
         profiles, passes = jax.vmap(climb)(guesses)
         profiles = profiles._replace(expansion=own.with_ties_pooled(profiles.expansion))
         modes = Modes.of(Optimum(profiles.point, profiles.expansion, passes), ties.free)

@@ -161,7 +161,7 @@ class MixtureEstimator(CureEstimator):
         expansion = partial(self._expand, likelihood, ties, weights)
         climb = self._by_em if self.method == "em" else self._directly
         covariates = jnp.concatenate(likelihood.standard[:2])
-        guesses = starting_fates(design, covariates, self.starts, self.restrictions.no_cure)
+        guesses = starting_fates(design, covariates, self.start_numbers, self.restrictions.no_cure)
         optima = jax.vmap(partial(climb, likelihood, ties, expansion))(guesses)
 
         modes = Modes.of(optima, ties.free)

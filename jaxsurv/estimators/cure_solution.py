@@ -116,6 +116,12 @@ class CureEstimator(Estimator):
     intercept: bool
     starts: int
     max_iterations: int | None
+    first_start: int = eqx.field(default=0, kw_only=True)
+
+    @property
+    def start_numbers(self) -> range:
+        """Which of the `starting_fates` to run."""
+        return range(self.first_start, self.first_start + self.starts)
 
     def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
         """A new failure time and cause for each row, given its survival to entry."""

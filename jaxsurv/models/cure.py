@@ -16,7 +16,7 @@ from jaxsurv.estimators.cure_bounded import BoundedEstimator
 from jaxsurv.estimators.cure_cox import CoxCureEstimator
 from jaxsurv.estimators.cure_mixture import MixtureEstimator
 from jaxsurv.estimators.cure_parameters import Restrictions
-from jaxsurv.estimators.cure_starts import usual_starts
+from jaxsurv.estimators.cure_starts import start_favouring, usual_starts
 from jaxsurv.likelihoods.normal_effects import check_grid
 from jaxsurv.models.baselines import choose_baseline
 from jaxsurv.models.job import Job, model
@@ -49,6 +49,7 @@ def cure(
     nodes: int = 10,
     method: str = "direct",
     starts: int | None = None,
+    long_tail: Any = None,
     weights: Any = None,
     tie_tolerance: float = TIE_TOLERANCE,
     max_iterations: int | None = None,
@@ -76,6 +77,8 @@ def cure(
         nodes: Of the adaptive quadrature over the cluster effect.
         method: "direct" is Newton's method on the likelihood; "em" reaches the same maximum.
         starts: How many to run, of which the best is kept.
+        long_tail: A cause. In place of the usual starts, run the one that gives it the long
+            survivors, to look at that mode whether or not it is the highest.
         weights: Frequency weights: a column name, or one number per row.
         tie_tolerance: For "cox" and "bounded"; see `jaxsurv.cox`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
@@ -97,6 +100,7 @@ def cure(
         {
             "incidence=": is_bounded and incidence is not None,
             "starts=": is_bounded and starts is not None,
+            "long_tail=": not is_smooth and long_tail is not None,
             f"form={form!r}": not is_smooth and form != "interior",
             "method='em'": not is_smooth and method == "em",
             "knots= or order=": not is_smooth and (knots is not None or order != 4),
@@ -148,6 +152,13 @@ def cure(
         given = {"effect_on=": effect_on != "latency", "nodes=": nodes != 10}
         _refuse("A formula with no random term such as (1 | g)", given)
 
+    first = 0
+    if long_tail is not None:
+        _refuse("long_tail=", {"starts=": starts is not None})
+        first, starts = (
+            start_favouring(cause_number(long_tail, causes, "long_tail"), len(causes)),
+            1,
+        )
     starts = 1 if is_bounded else _starts(starts, len(causes), is_smooth)
     _check_size(prepared, starts, is_smooth)
     restrictions = Restrictions(
@@ -169,7 +180,8 @@ def cure(
     if design.groups:
         check_grid(starts * len(design.time) * len(causes), 1, nodes)
     baseline = choose_baseline(latency, prepared, knots, order, option="latency")
-    return Job(prepared, MixtureEstimator(*common, baseline, method, effect_on, nodes), CureFit)
+    estimator = MixtureEstimator(*common, baseline, method, effect_on, nodes, first_start=first)
+    return Job(prepared, estimator, CureFit)
 
 
 def _refuse(setting: str, conflicts: dict[str, Any]) -> None:

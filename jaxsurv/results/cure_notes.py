@@ -44,13 +44,15 @@ def notes(fit: "CureFit") -> list[str]:
 
 
 def _no_cure(fit: "CureFit") -> str | None:
-    flagged = zip(fit._labels, fit._estimate.diverging, fit._estimate.boundary, strict=True)
-    for label, is_diverging, is_on_boundary in flagged:
+    rising = fit._estimate.diverging & (fit._estimate.values > 0)
+    for label, is_rising, is_on_boundary in zip(
+        fit._labels, rising, fit._estimate.boundary, strict=True
+    ):
         if label.part == "cure" and is_on_boundary:
             return "Gamma is zero, so nobody is cured and the fit is that of form='no-cure'."
-        if is_diverging and label.part.startswith("incidence") and fit._form == "interior":
+        if is_rising and label.part.startswith("incidence") and fit._form == "interior":
             return (
-                "Odds of failure diverge when no one, or no one in some group, seems cured. "
+                "Odds of failure grow without limit if no one, or no one in a group, seems cured. "
                 "With a smooth latency, form='boundary' allows for that, and test_cure() tests it."
             )
     return None

@@ -30,14 +30,14 @@ _HYPOTHESES = {
 }
 
 
-def cause_number(reference: Any, causes: tuple[Any, ...]) -> int:
+def cause_number(label: Any, causes: tuple[Any, ...], option: str = "reference") -> int:
     """The number, from 1, of the cause with this label; by default the last."""
-    if reference is None:
+    if label is None:
         return len(causes)
     names = [str(cause) for cause in causes]
-    if str(reference) not in names:
-        raise DataError(f"reference={reference!r} is not a cause. {suggestion(reference, causes)}")
-    return names.index(str(reference)) + 1
+    if str(label) not in names:
+        raise DataError(f"{option}={label!r} is not a cause. {suggestion(label, causes)}")
+    return names.index(str(label)) + 1
 
 
 def test_cure(fit: "CureFit", bootstrap: int, seed: int, reference: Any) -> pd.DataFrame:

@@ -26,6 +26,7 @@ CLUSTERED = "Surv(time, cause) ~ x + (1 | centre)"
         ({"incidence": "~ x + (1 | centre)"}, "effect_on='incidence'"),
         ({"incidence": "~ x + I(2 * x)"}, "2 \\* x"),
         ({"effect_on": "incidence"}, "no random term"),
+        ({"long_tail": 1, "starts": 3}, "starts="),
         ({"starts": 0}, "starts must be"),
         ({"formula": CLUSTERED, "latency": "cox"}, "random term"),
         ({"formula": CLUSTERED, "method": "em"}, "method='em'"),

@@ -38,9 +38,12 @@ def test_likelihood_at_the_published_estimates(bmt):
 
     def of_row(x, time, cause):
         log_odds = jax.numpy.append(xi + beta * x, 0.0)
-        return Mixture(log_odds, alpha * x, None, level[:, None], Exponential()).loglik(time, cause)
+        model = Mixture(log_odds, alpha * x, None, level[:, None], Exponential())
+        return model.loglik(time, cause), model.log_cumulative_hazard(time)
 
-    rows = compiled(jax.vmap(of_row))(*(bmt[c].to_numpy(float) for c in ("x", "time", "cause")))
+    columns = (bmt[name].to_numpy(float) for name in ("x", "time", "cause"))
+    rows, log_cumulative = compiled(jax.vmap(of_row))(*columns)
+    np.testing.assert_allclose(rows[bmt.cause == 0], -np.exp(log_cumulative[bmt.cause == 0]))
     assert -2 * rows.sum() == pytest.approx(821.6194, abs=5e-5)
 
 
@@ -232,6 +235,8 @@ def test_more_starts_find_the_local_modes_and_report_them(bmt):
         fit = js.cure(FORMULA, bmt, latency="exponential", form="no-cure", starts=12)
     assert -2 * fit.loglik == pytest.approx(825.9761, abs=5e-5)
     assert {830.355, 836.973} <= set((-2 * fit.modes().loglik).round(3))
+    local = js.cure(FORMULA, bmt, latency="exponential", form="no-cure", long_tail=2)
+    assert -2 * local.loglik == pytest.approx(836.973, abs=5e-4)
 
 
 @pytest.mark.slow
