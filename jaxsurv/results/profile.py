@@ -164,8 +164,7 @@ def _check_possible(fit: "Fit", purpose: str) -> None:
         reason = "it does not maximise a likelihood that can be profiled"
     if reason is not None:
         raise DataError(
-            f"This fit cannot give {purpose}: {reason.rstrip('.')}. Use a Wald test or interval, "
-            "or the bootstrap."
+            f"This fit cannot give {purpose}: {reason.rstrip('.')}. Use a Wald test or interval."
         )
     if Status(int(fit._estimate.status)) >= Status.ITERATION_LIMIT:
         raise DataError(f"This fit has the status {fit.status!r}, so it cannot give {purpose}.")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from tests.contract.cases import all_cases
+from tests.contract.cases import all_cases, clustered_table
 
 pytestmark = pytest.mark.slow
 
@@ -31,9 +31,7 @@ def or_refusal(call):
     try:
         return call()
     except js.DataError as refusal:
-        if "cannot give" in str(refusal) or "does not allow" in str(refusal):
-            pytest.skip(str(refusal))
-        if "cannot reproduce" in str(refusal):
+        if any(words in str(refusal) for words in ("cannot give", "not allow", "cannot reproduce")):
             pytest.skip(str(refusal))
         raise
 
@@ -60,3 +58,13 @@ def test_the_bootstrap_is_centred_and_of_the_right_size(fit, method):
     assert ((result.coef.median() - fit.coef).abs() < fit.se).all()
     # Monte Carlo error is 13%, and some tables have only 12 independent units.
     assert (result.se / fit.se).between(0.5, 2).all()
+
+
+def test_a_plain_cox_fit_profiles_like_a_refit_and_simulates():
+    table = clustered_table()
+    fit = js.cox("Surv(time, status) ~ x + z", table)
+    limit = fit.confint(method="profile").conf_low["x"]
+    held = js.cox("Surv(time, status) ~ z + offset(o)", table.assign(o=limit * table.x))
+    assert 2 * (fit.loglik - held.loglik) == pytest.approx(3.841459, rel=1e-5)
+    errors = fit.bootstrap(200, method="parametric").se
+    np.testing.assert_allclose(errors, fit.se, rtol=3 / np.sqrt(400))
