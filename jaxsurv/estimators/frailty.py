@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
-from jaxsurv.components.spline import Spline
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
@@ -187,7 +186,7 @@ class FrailtyEstimator(Estimator):
             variance = jnp.diag(solution.covariance)
             shift = jnp.max(jnp.abs(step) / jnp.sqrt(jnp.where(variance > 0, variance, 1)))
             change = value - at.value
-        if self.varying is not None or not isinstance(self.baseline, Spline):
+        if solution.may_fall:
             log_hazard = log_hazards(solution.parameters(solution.point), rows)[1]
             negative = jnp.any(rows.exposed & jnp.isneginf(log_hazard))
         evidence = solution.frailties.evidence(solution.parameters, solution.point, rows)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.components.natural_spline import TimeVarying
+from jaxsurv.components.spline import Spline
 from jaxsurv.components.stratified import Stratified
 from jaxsurv.core.design import Design
 from jaxsurv.likelihoods.conditional import Parameters, Rows, Times
@@ -47,6 +48,12 @@ class FrailtySolution(eqx.Module):
         start = self.causes * self.scaling.scale.size
         start += 0 if self.varying is None else self.varying.owners.size
         return [start, start + self.frailties.roots().size]
+
+    @property
+    def may_fall(self) -> bool:
+        """Whether nothing is known to keep the cumulative hazard from decreasing."""
+        member = self.baseline.members if isinstance(self.baseline, Stratified) else self.baseline
+        return self.varying is not None or not isinstance(member, Spline)
 
     def parameters(self, point: Array, *, linear: bool = False) -> Parameters:
         """Unpack a point. With `linear`, it holds the increments themselves, not their roots."""

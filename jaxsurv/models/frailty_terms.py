@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv.components.covariance import Unstructured
 from jaxsurv.components.frailty_law import FrailtyLaw
 from jaxsurv.components.laws import LAWS, Lognormal
-from jaxsurv.core.errors import DataError, check_choice, check_count
+from jaxsurv.core.errors import DataError, DataWarning, check_choice, check_count, warn
 from jaxsurv.data.clusters import require_nesting
 from jaxsurv.data.padding import bucket
 from jaxsurv.data.prepare import Prepared
@@ -40,7 +40,8 @@ def choose_frailties(
         )
     if not random:
         if law is not None:
-            raise DataError("distribution= is the law of a frailty; add a term such as (1 | id).")
+            message = "The model has no frailty, so distribution= has no effect"
+            warn(f"{message}. To have one, add a term such as (1 | id).", DataWarning)
         return Frailties()
     sloped = any(data.coding.names.slopes)
     if sloped and design.n_causes > 1:
@@ -52,8 +53,8 @@ def choose_frailties(
                 "censored times. For nesting, slopes, intervals or an effect for each cause, use "
                 "distribution='lognormal'."
             )
-        if (quadrature, nodes) != ("adaptive", 10):
-            raise DataError(f"A {law.describe()} frailty needs no quadrature= or nodes=.")
+        if quadrature != "adaptive":
+            raise DataError(f"A {law.describe()} frailty has exact integrals, and no quadrature=.")
         return LawFrailty(law, _most_events(law, data) if law.whole_counts else 0)
 
     by_totals = not (sloped or aft or design.upper is not None)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.components.laws import PositiveStable
-from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.errors import DataError, FitWarning, check_choice, warn
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.estimators import frailty_prediction as prediction
@@ -164,6 +164,12 @@ class FrailtyFit(Fit):
         inverse = np.exp if kind == "hazard" else FROM_LOG_CUMULATIVE_HAZARD[kind]
         if solution.causes == 1:
             both = in_blocks(partial(_log_curves, solution), rows, times)
+            if solution.may_fall and np.isneginf(both[0][..., 1]).any():
+                warn(
+                    "The fitted hazard is not positive for some of these rows and times, so their "
+                    "survival curves rise. The spline does not hold there.",
+                    FitWarning,
+                )
             value, variance = (a[..., int(kind == "hazard")] for a in both)
             return Curves.from_link(value, variance, inverse, level)
         horizon = np.array(self._sample.last_time)

@@ -174,6 +174,8 @@ def test_time_varying_effect_is_a_natural_spline_that_vanishes_at_the_median_eve
     shift, slope = change(np.log([1.0, 8.0]), heights)
     ratio = fit.hazard_ratio({"x": [0], "z": [1]}, {"x": [0], "z": [0]}, [1, 8])
     assert_allclose(ratio.estimate, np.exp(beta + shift) * (1 + slope / shape))
+    with pytest.warns(js.FitWarning, match="not positive"):
+        fit.predict({"x": [0, 0], "z": [-1000, 1000]}, [1])
 
 
 class OwnGompertz(js.Baseline):

@@ -15,7 +15,6 @@ LATE = "Surv(start, time, status) ~ x + (1 | g)"
     ("formula", "options", "message"),
     [
         (SHARED, {"distribution": "gama"}, "Did you mean 'gamma'"),
-        (PLAIN, {"distribution": "gamma"}, "add a term"),
         (f"{PLAIN} + (1 | outer/g)", {"distribution": "gamma"}, "one shared term"),
         (f"{PLAIN} + (1 + x | g)", {"distribution": "gamma"}, "one shared term"),
         ("Surv(lower, upper, type='interval') ~ (1 | g)", {"distribution": "gamma"}, "one shared"),
@@ -51,6 +50,11 @@ LATE = "Surv(start, time, status) ~ x + (1 | g)"
 def test_refusal_names_the_cause(formula, options, message):
     with pytest.raises(js.DataError, match=message):
         js.frailty.plan(formula, D, **options)
+
+
+def test_a_law_with_no_random_term_draws_a_warning():
+    with pytest.warns(js.DataWarning, match="add a term"):
+        js.frailty.plan(PLAIN, D, distribution="gamma")
 
 
 def test_late_entry_under_a_frailty_must_say_what_it_means():
