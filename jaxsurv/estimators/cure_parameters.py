@@ -28,7 +28,7 @@ class Covariates(NamedTuple):
     shape: Any
 
     @classmethod
-    def of(cls, x: Array, extra: dict[str, Any]) -> "Covariates":
+    def of(cls, x: Any, extra: dict[str, Any]) -> "Covariates":
         """The matrices of a design or of new rows, on the user's scale."""
         return cls(extra["incidence"], x, extra.get("shape", x[:, :0]))
 
@@ -83,7 +83,7 @@ class Parameters(NamedTuple):
         flags = (jnp.broadcast_to(blocks.get(name, False), jnp.shape(a)) for name, a in named)
         return Parameters(*flags).vector()
 
-    def predictors(self, standard: Covariates, offset: Array | None) -> Covariates:
+    def predictors(self, standard: Covariates, offset: ArrayLike | None) -> Covariates:
         """The fates' log odds, the latency predictors, and those of the shape or None."""
         causes, root = self.incidence @ standard.incidence, self.cure_root
         cured = jnp.where(root == 0, NEVER, 2 * jnp.log(jnp.abs(jnp.where(root == 0, 1.0, root))))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.estimators.cure_parameters import Covariates
@@ -75,10 +75,10 @@ class Subjects(NamedTuple):
     """
 
     matrices: Covariates
-    offset: Float[Array, " rows"]
-    effect: Float[Array, " rows"]
-    effect_error: Float[Array, " rows"]
-    averaged: Float[Array, " rows"]
+    offset: Float[ArrayLike, " rows"]
+    effect: Float[ArrayLike, " rows"]
+    effect_error: Float[ArrayLike, " rows"]
+    averaged: Float[ArrayLike, " rows"]
 
 
 def links(solution: Solution, kind: Array, subjects: Subjects, times: Array) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ def links(solution: Solution, kind: Array, subjects: Subjects, times: Array) -> 
             parameters = solution.parameters.with_vector(point)
             predictors = parameters.predictors(standard, subject.offset)
 
-            def at_node(node: Array) -> Fates:
+            def at_node(node: ArrayLike) -> Fates:
                 effect = subject.effect + subject.effect_error * noise[0] + subject.averaged * node
                 shifted = solution.shifted(predictors, parameters.sd * effect)
                 return solution.fates_given(point, noise, shifted, times)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, ArrayLike, UInt32
 
 from jaxsurv.core.batch import as_key
 from jaxsurv.core.design import Design
@@ -50,7 +50,7 @@ class NullDeviances(eqx.Module):
     boundary: CureEstimator
     design: Design
     scheme: Simulated
-    seed: UInt32[Array, " 2"]
+    seed: UInt32[ArrayLike, " 2"]
 
     def __call__(self, number: Array) -> Array:
         key = jax.random.fold_in(as_key(self.seed), number)

@@ -197,7 +197,7 @@ def _with_default_incidence(data: Prepared, slopes: bool) -> Prepared:
     matrix = np.column_stack([design.mask, design.x[:, : len(x.terms)]]).astype(float)
     return replace(
         data,
-        design=replace(design, extra=design.extra | {"incidence": matrix}),  # type: ignore[operator]
+        design=replace(design, extra=design.extra | {"incidence": matrix}),  # type: ignore[arg-type]
         coding=replace(data.coding, parts=data.coding.parts | {"incidence": part}),
     )
 

@@ -45,8 +45,9 @@ class Elimination(NamedTuple):
             return earlier, (pivot, on_state, on_others, pivot == true_pivot)
 
         nothing = jnp.zeros(big_a.shape[1:]), jnp.zeros(big_b.shape[1:])
-        *pieces, kept = jax.lax.scan(eliminate, nothing, (a, c, b, big_a, big_b), reverse=True)[1]
-        return cls(a, *pieces, kept.all())
+        steps = (a, c, b, big_a, big_b)
+        pivot, on_state, on_others, kept = jax.lax.scan(eliminate, nothing, steps, reverse=True)[1]
+        return cls(a, pivot, on_state, on_others, kept.all())
 
     def gain(self) -> Float[Array, "others others"]:
         """The matrix G for which the maximum over the steps is z' G z / 2."""

@@ -159,9 +159,10 @@ def test_flexible_latency_without_cure_is_the_plain_model(latency):
 
 @slow
 def test_spline_latencies_contain_weibull_ones():
-    smaller, larger = (
-        js.cure("Surv(time, cause) ~ x", simulated(), latency=a) for a in ("weibull", "spline")
-    )
+    smaller = js.cure("Surv(time, cause) ~ x", simulated())
+    # The knots span both causes' failures, and those of cause 1 end first.
+    with pytest.warns(js.FitWarning, match="flat stretch"):
+        larger = js.cure("Surv(time, cause) ~ x", simulated(), latency="spline")
     assert js.compare(smaller, larger).p_value[1] > 0.01
 
 
