@@ -56,7 +56,7 @@ def element_names(tree: Any, root: str = "params") -> list[str]:
         steps = (
             f"[{key.idx}]"
             if hasattr(key, "idx")
-            else f".{jax.tree_util.keystr([key], simple=True)}"
+            else f".{jax.tree_util.keystr((key,), simple=True)}"
             for key in path
         )
         name = "".join(steps)

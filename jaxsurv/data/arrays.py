@@ -94,15 +94,10 @@ def prepare_arrays(
         arrays = jax.tree.map(lambda a: a[table.rows] if has_rows(a, rows) else a, arrays)
 
     count = len(table)
-    design = Design(
-        time=np.zeros(count),
-        cause=np.zeros(count, np.int32),
-        mask=np.ones(count, bool),
-        x=np.zeros((count, 0)),
-        weight=weight,
-        cluster=grouping(unit, len(units)) if units else None,
-        extra={"data": arrays},
-    )
+    blank: dict[str, Any] = {"time": np.zeros(count), "cause": np.zeros(count, np.int32)}
+    blank |= {"mask": np.ones(count, bool), "x": np.zeros((count, 0)), "weight": weight}
+    cluster = grouping(unit, len(units)) if units else None
+    design = Design(**blank, cluster=cluster, extra={"data": arrays})
     coding = Coding(Formula(title, None, ()), (), Covariates((), (), ()))
     fingerprint = digest(count, *jax.tree.leaves((arrays, weight)))
     dropped, independent = int((~complete).sum()), len(units) if units else None

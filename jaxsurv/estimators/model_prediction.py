@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.baseline import log_slope
-from jaxsurv.components.model import shifted
+from jaxsurv.components.model import Model, shifted
 from jaxsurv.core.design import Design
 from jaxsurv.estimators.model_coordinates import Regressors
 from jaxsurv.estimators.model_likelihood import ModelSolution
@@ -65,7 +65,7 @@ def cumulative_hazards(estimator: ModelEstimator, design: Design, solution: Mode
         z = solution.effects.posterior.mean[:, design.groups[-1].code]
         effects = (coordinates.loading(point, rows) * z).sum(axis=1)
 
-    def accumulated(model: object, row: Outcomes) -> Array:
+    def accumulated(model: Model, row: Outcomes) -> Array:
         ends = jnp.array([0.0 if row.entry is None else row.entry, row.time])
         before, after = jax.vmap(cumulative_hazard, (None, 0, None))(model, ends, row.time)
         return jnp.where(row.counted, after - before, 0.0)

@@ -74,7 +74,8 @@ class ModelEstimator(Estimator):
         inside = [jnp.zeros(size, bool) for size in (sum(map(len, betas)), len(self.free))]
         boundary = jnp.concatenate([inside[0], *edges, inside[1]])
         status = status_code(
-            converged=verdict.converged,
+            # On a flat ridge the rule's error swamps the information, and Newton only crawls.
+            converged=verdict.converged & (optimum.iterations < self.max_iterations),
             boundary=verdict.boundary.any() | boundary.any(),
             diverging=verdict.diverging,
             singular=verdict.singular,

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxsurv.core.batch import as_key
@@ -143,7 +144,7 @@ class Replicates(eqx.Module):
     estimator: Any
     design: Design
     scheme: Scheme
-    seed: UInt32[Array, " 2"]
+    seed: UInt32[np.ndarray, " 2"]
 
     def __call__(self, number: Array) -> tuple[Array, Array]:
         drawing, fitting = jax.random.split(jax.random.fold_in(as_key(self.seed), number))

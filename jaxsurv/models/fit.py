@@ -94,11 +94,6 @@ def fit(
         check_grid(design.mask.size, effects, nodes)
         check_grid(design.mask.size // 4, effects, finer(nodes))
 
-    number, given = np.ones(()), (design.entry, design.upper)
-    ends = (None if column is None else number for column in given)
-    row = Outcomes(
-        number, np.ones((), np.int32), *ends, dict.fromkeys(columns, number), number, number > 0
-    )  # type: ignore[call-arg]
     estimator = ModelEstimator(
         model,
         fields,
@@ -109,7 +104,7 @@ def fit(
         nodes=nodes,
         truncated=entry == "truncated" and bool(terms),
         max_iterations=check_count("max_iterations", max_iterations, 1, 1_000_000),
-        code=trace(row_loglik, model, row).code,
+        code=trace(row_loglik, model, _placeholder(prepared, columns)).code,
     )
     return OwnJob(prepared, estimator, ModelFit, partial(_check, estimator, prepared))
 
@@ -187,6 +182,17 @@ def _check_data(model: Model, prepared: Prepared, random: Any, entry: str | None
         raise DataError("entry= applies only to Surv(start, stop, status).")
     if design.groups and design.cluster is not None:
         raise DataError("Give random terms or cluster=, not both. The bootstrap can take clusters.")
+
+
+def _placeholder(prepared: Prepared, columns: tuple[str, ...]) -> Outcomes:
+    """One row, shaped like those of the data, on which to trace the model."""
+    one: Any = np.ones(())
+    entry, upper = (
+        None if c is None else one for c in (prepared.design.entry, prepared.design.upper)
+    )
+    return Outcomes(
+        one, one.astype(np.int32), entry, upper, dict.fromkeys(columns, one), one, one > 0
+    )
 
 
 def _check(estimator: ModelEstimator, prepared: Prepared) -> LikelihoodCheck:

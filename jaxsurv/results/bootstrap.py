@@ -93,7 +93,7 @@ class Bootstrap:
         if method == "percentile":
             low, high = draws.quantile([0.5 - level / 2, 0.5 + level / 2]).to_numpy()
         else:
-            low, high = wald.intervals(value, error, self._labels, level)
+            low, high = wald.intervals(np.asarray(value), error, self._labels, level)
         return wald.named_estimates(self._labels, value).assign(
             bias=draws.mean().to_numpy() - value, std_error=error, conf_low=low, conf_high=high
         )

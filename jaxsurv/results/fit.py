@@ -419,7 +419,7 @@ class Fit:
 
     @cached_property
     def _terms(self) -> Terms:
-        return Terms.of(self._labels, self._estimate.used, self._coding)
+        return Terms.of(self._labels, np.asarray(self._estimate.used), self._coding)
 
     def _check_options(self, options: dict[str, Any]) -> None:
         """Refuse a keyword that the family's `_predict` does not take."""

@@ -193,5 +193,7 @@ class ModelFit(Fit):
             covariance = known[..., None] * known[:, None] * effects.posterior.covariance.T[leaf]
             slopes = known[..., None] * effects.slopes.swapaxes(0, 1)[leaf]
         x = (new.x, *(new.extra[name] for name in self._estimator.fields[1:]))
-        rows = Regressors(x, np.zeros(count) if new.offset is None else new.offset, new.slopes)
-        return Subjects(rows, mean, covariance, slopes, ~known & (frailty != "zero"))
+        offset = np.zeros(count) if new.offset is None else new.offset
+        rows: Any = (x, offset, new.slopes)
+        beliefs: Any = (mean, covariance, slopes, ~known & (frailty != "zero"))
+        return Subjects(Regressors(*rows), *beliefs)

@@ -39,7 +39,7 @@ def choose_scheme(fit: "Fit", method: str, cluster: Any) -> tuple[Scheme, str]:
     count = int(code.max()) + 1
     if count < 2:
         raise DataError(f"There is only one unit to draw, and {purpose} needs at least two.")
-    units = Units(grouping(pad(code, len(data.design.mask)), count), np.asarray(count))
+    units = Units(grouping(pad(code, len(data.design.mask)), count), np.asarray(count))  # type: ignore[arg-type]
     if method == "multiplier":
         return Multiplied(units), f"exponential weights on {count:,} {name}"
     words = f"{count:,} {name} drawn with replacement"
@@ -91,6 +91,7 @@ def _check_possible(fit: "Fit", method: str, purpose: str, hook: str | None) -> 
 def _units(data: Prepared, cluster: Any) -> tuple[np.ndarray, str]:
     """Each row's independent unit, numbered from zero, and what the units are."""
     design, rows = data.design, len(data.table)
+    code: Any
     own = [
         (g.code[:rows], t.groups.name)
         for g, t in zip(design.groups, data.coding.random, strict=True)

@@ -1,5 +1,6 @@
 """`js.fit` against the built-in frailty model, closed forms and brute force."""
 
+from types import SimpleNamespace
 from typing import ClassVar
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import optimize, special, stats
 
 import jaxsurv as js
 from tests.extend.models import NESTED, PLAIN, Lognormal, Weibull
@@ -163,17 +164,18 @@ def test_uncensored_lognormal_times_with_a_random_slope_match_the_linear_mixed_m
 @pytest.mark.slow
 @pytest.mark.parametrize("entry", ["recurrent", "truncated"])
 def test_each_meaning_of_entry_matches_brute_force(table, entry):
-    data = table.assign(start=table.time * (table.index % 3) / 8)
+    data = table.assign(start=np.minimum(table.time / 2, 0.1 * (table.index % 3)))
     fit = js.fit(Weibull(), "Surv(start, time, status) ~ x + (1 | centre)", data, entry=entry)
     shape, sd, total = np.exp(fit.params.log_shape), np.sqrt(fit.variances.iloc[0]), 0.0
-    u = np.linspace(-6, 6, 241)
+    u = np.linspace(-10, 10, 1001)[:, None]
     for _, rows in data.groupby("centre"):
-        log_rates = [fit.params.log_rate + fit.coef["x"] * rows.x + sd * z for z in u]
-        whole = np.array([weibull_loglik(rows, a, shape).sum() for a in log_rates])
-        entered = np.array([-np.exp(a) @ rows.start**shape for a in log_rates])
-        terms = [whole - entered, 0 * u] if entry == "recurrent" else [whole, entered]
-        above, below = (integrate.trapezoid(np.exp(t) * stats.norm.pdf(u), u) for t in terms)
-        total += np.log(above / below)
+        rows = SimpleNamespace(**{name: column.to_numpy() for name, column in rows.items()})
+        log_rate = fit.params.log_rate + fit.coef["x"] * rows.x + sd * u
+        whole = weibull_loglik(rows, log_rate, shape).sum(axis=1)
+        entered = -np.exp(log_rate) @ rows.start**shape
+        terms = [whole - entered, 0.0] if entry == "recurrent" else [whole, entered]
+        above, below = (special.logsumexp(t - u[:, 0] ** 2 / 2) for t in terms)
+        total += above - below
     assert fit.loglik == pytest.approx(total, abs=1e-4)
 
 
