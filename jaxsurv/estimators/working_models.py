@@ -98,4 +98,5 @@ class Working(NamedTuple):
 def _response(design: Design, name: str) -> Array:
     hidden, known = unknown(design), known_causes(design)
     counts = known if name == CAUSE_MODEL else jnp.column_stack([known.any(axis=1), hidden])
-    return counts * (design.row_weight * hidden.any())[:, None]
+    needed = hidden.any() | (PROBABILITIES in design.extra)
+    return counts * (design.row_weight * needed)[:, None]

@@ -16,7 +16,7 @@ from jaxsurv.data.table import as_frame
 from jaxsurv.estimators.missing_imputed import ImputedEstimator
 from jaxsurv.estimators.missing_smooth import SmoothEstimator
 from jaxsurv.estimators.working_models import CAUSE_MODEL, PROBABILITIES, SELECTION, Working
-from jaxsurv.results.curves import Curves
+from jaxsurv.results.curves import Curves, step_times
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.increment_curves import HazardModel, by_blocks, link_curves, path_curves
 
@@ -60,6 +60,12 @@ class UnknownCauseFit(Fit):
     @property
     def _steps(self) -> bool:  # type: ignore[override]
         return not self._smooth
+
+    def _default_times(self) -> np.ndarray:
+        steps = self._estimate.details.hazards.steps
+        if steps is None:
+            return super()._default_times()
+        return step_times(steps.time, self._sample.last_time)
 
     def _unknown_share(self) -> str:
         unknown = self._sample.unknown
@@ -173,6 +179,19 @@ class MissingCauseFit(UnknownCauseFit):
         return facts
 
     def _own_notes(self) -> list[str]:
+        notes, clusters, terms = (
+            self._working_notes(),
+            self._sample.clusters,
+            len(self._coefficients),
+        )
+        if clusters is not None and clusters <= terms:
+            notes.append(
+                f"With {clusters} clusters for {terms} coefficients the robust covariance is "
+                "singular, and the standard errors are too small. Use strata() for so few groups."
+            )
+        return notes
+
+    def _working_notes(self) -> list[str]:
         working = np.array([label.role == "other" for label in self._labels], bool)
         if self._smooth or self.status == "failed":
             return []
@@ -208,6 +227,8 @@ class MissingCauseFit(UnknownCauseFit):
         return f"{self._estimator.ties} partial likelihood (unknown: {way}){self._strata()}"
 
     def _nests_in(self, larger: Fit) -> bool:
+        if self._refuses("profile") or larger._refuses("profile"):
+            return False
         if not isinstance(larger, MissingCauseFit) or not self._smooth:
             return super()._nests_in(larger)
         baselines = tuple({label.part for label in self._labels if label.role == "other"})
@@ -224,6 +245,8 @@ class MissingCauseFit(UnknownCauseFit):
     def _refuses(self, what: str) -> str | None:
         if what == "profile" and not np.isfinite(self.loglik):
             return f"method={self._method!r} maximises no likelihood"
+        if what == "profile" and self._estimator.variance == "robust":
+            return "a robust covariance means that the likelihood is not to be trusted"
         return None
 
     def _predict(

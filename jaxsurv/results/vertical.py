@@ -107,7 +107,7 @@ class VerticalFit(UnknownCauseFit):
         return {
             "Unknown causes": self._unknown_share(),
             "Total hazard": kind,
-            "Relative hazards": self._terms_of(CAUSE_MODEL),
+            "Relative hazards": criteria[CAUSE_MODEL],
             "Their deviance": f"{self.deviance:.3f} (AIC {criteria['relative_aic']:.3f})",
         }
 
@@ -129,9 +129,13 @@ class VerticalFit(UnknownCauseFit):
     def _ratio_of(self, part: Any) -> str:
         return "hazard ratio" if part == TOTAL else "odds ratio"
 
-    def _criteria(self) -> dict[str, float]:
+    def _criteria(self) -> dict[str, Any]:
         rank = self._estimate.used[self._total.hazards.point.size :].sum()
-        return {"deviance": self.deviance, "relative_aic": self.deviance + 2.0 * rank}
+        return {
+            CAUSE_MODEL: self._terms_of(CAUSE_MODEL),
+            "deviance": self.deviance,
+            "relative_aic": self.deviance + 2.0 * rank,
+        }
 
     def _likelihood_kind(self) -> str:
         if self._smooth:
