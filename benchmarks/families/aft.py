@@ -55,7 +55,7 @@ def run(scale=1.0):
     work = "Two-stage sample and fit, ten times the rows: time"
     yield Measure(work, times[1] / times[0], "times", at_most=12)
     yield (
-        "`aftsrr` takes its standard errors from 100 multiplier draws, its default number, and ours "
+        "`aftsrr` takes its standard errors from its default of 100 multiplier draws, and ours "
         "come from a sandwich. Rank estimation sets every event against every row, so ten times "
         "the rows take about a hundred times as long."
     )
