@@ -76,6 +76,9 @@ def test_independent_effects_for_each_cause(data, competing):
         return textbook(data.time, data.cause, x, z, np.kron(np.eye(12), np.diag(values)))
 
     assert_maximum(competing, at, reported(competing))
+    bend = slopes(lambda v: slopes(lambda u: at(u).restricted, v, 4e-4), reported(competing), 4e-4)
+    errors = np.sqrt(np.diag(np.linalg.inv(-bend)))
+    np.testing.assert_allclose(competing.tidy().std_error[4:], errors, rtol=5e-6)
     assert list(competing.variances.index) == ["centre[cause 1]", "centre[cause 2]"]
     assert list(competing.coef.index) == [(1, "x"), (1, "z"), (2, "x"), (2, "z")]
 

@@ -189,7 +189,9 @@ def test_competing_risks_match_frailtyhl_and_the_exact_maximiser(name, formula, 
     close(fit.coef, expected["coef"], 1e-6)
     close(-2 * fit.loglik, expected["deviance"], 1e-6)
     errors = fit.tidy().query("part == 'variance'").std_error
-    close(errors, expected["variance_se"][:: 2 if correlated else 1], 1e-5)
+    # The stored errors are up to 4e-5 of themselves from the curvature of the textbook likelihood,
+    # to which test_estimates.py holds ours more tightly.
+    np.testing.assert_allclose(errors, expected["variance_se"][:: 1 + correlated], rtol=1e-4)
 
 
 @pytest.mark.slow
