@@ -155,7 +155,7 @@ class Profile(eqx.Module):
 
         conditional = at.loglik.sum()
         h = conditional + model.log_prior(parts.factors, point)
-        likelihoods = Likelihoods(conditional, h, *(h - logdets / 2), second)
+        likelihoods = Likelihoods(conditional, h, h - logdets[0] / 2, h - logdets[1] / 2, second)
         return score, extra.ravel(), Mode(point, inverse, likelihoods, converged & near.converged)
 
     def mode(self, vector: Array, tilt: Array, near: Mode, free: Array) -> tuple[Array, Array]:
@@ -180,11 +180,11 @@ class Profile(eqx.Module):
                 jnp.where(accept, value, state.value),
                 jnp.where(accept, step, 0.4 * state.step),
                 accept & (distance < _MODE_TOLERANCE),
-                state.count + 1,
+                state.trials + 1,
             )
 
         first = _Climb(near.point, -jnp.array(jnp.inf), 0 * tilt, jnp.array(False), jnp.int32(0))
-        last = jax.lax.while_loop(lambda s: ~s.done & (s.count < _MOST_STEPS), iterate, first)
+        last = jax.lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_STEPS), iterate, first)
         return last.point + last.step, last.done
 
     def solve(
@@ -236,4 +236,4 @@ class _Climb(NamedTuple):
     value: Array
     step: Array
     done: Array
-    count: Array
+    trials: Array

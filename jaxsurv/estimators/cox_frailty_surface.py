@@ -32,7 +32,7 @@ def profile_surface(profile: Profile, scale: Array, coef: Array, vector: Array) 
         value = at.loglik.sum() + model.log_prior(factors, point)
         return value, jnp.append(at.score @ model.x, slope)
 
-    def evaluate(near: Mode, point: Array) -> tuple[Mode, tuple[Array, Array]]:
+    def evaluate(near: Mode, point: Array) -> tuple[Mode, Array]:
         beta, vector = jnp.split(point, [count])
         score, _, mode = profile.score(vector, no_tilt, near)
         moved = mode._replace(point=mode.point.at[effects:].set(beta))
@@ -41,11 +41,12 @@ def profile_surface(profile: Profile, scale: Array, coef: Array, vector: Array) 
         own = mode.likelihoods
         value = jnp.where(profile.method.restricted, own.restricted, own.marginal) + own.second
         slope = jnp.append(slopes[0, :count], score + slopes[0, count:] - slopes[1, count:])
-        return mode, (value + values[0] - values[1], slope)
+        return mode, jnp.append(value + values[0] - values[1], slope)
 
     def expand(point: Array) -> Expansion:
         probes = point + _STEP * np.eye(point.size + 1, point.size, -1)
-        _, (values, scores) = jax.lax.scan(evaluate, profile.start(), probes)
+        found: Array = jax.lax.scan(evaluate, profile.start(), probes)[1]
+        values, scores = found[:, 0], found[:, 1:]
         information = (scores[0] - scores[1:]) / _STEP
         return Expansion(values[0], scores[0], (information + information.T) / 2)
 

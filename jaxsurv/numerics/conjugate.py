@@ -47,8 +47,8 @@ def conjugate_gradients(
             length = jnp.where((size > goal) & (bend > 0), size / bend, 0.0)
             return state.solution + length * direction, state.residual - length * image
 
-        moved = jax.lax.cond((size > goal).any(), advance, lambda: state[:2])
-        return _State(*moved, direction, size, goal, state.products + 1)
+        solution, residual = jax.lax.cond((size > goal).any(), advance, lambda: state[:2])
+        return _State(solution, residual, direction, size, goal, state.products + 1)
 
     def unfinished(state: _State) -> Array:
         return (state.size > state.goal).any() & (state.products < _MOST_PRODUCTS)

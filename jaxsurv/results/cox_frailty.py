@@ -336,6 +336,6 @@ def _same_covariates(fit: Fit, other: Fit) -> bool:
     return set(fit._coding.x.names) == set(other._coding.x.names)
 
 
-def _logdet(matrix: np.ndarray) -> float:
+def _logdet(matrix: Any) -> float:
     sign, value = np.linalg.slogdet(matrix)
     return value if sign > 0 else np.nan

@@ -1,5 +1,6 @@
 """Curves of a Cox model with random effects: at a given frailty, for a cluster, or averaged."""
 
+import math
 from dataclasses import replace
 from itertools import product
 from numbers import Real
@@ -9,7 +10,6 @@ import numpy as np
 
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.coding import Coding, NewRows
-from jaxsurv.estimators.cox_frailty_effects import Fitted
 from jaxsurv.numerics.quadrature import gauss_hermite
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.step_curves import StepModel, with_intervals
@@ -48,7 +48,7 @@ class Predictor(NamedTuple):
     """
 
     fitted: Any
-    coef: np.ndarray
+    coef: Any
     coding: Coding
     causes: tuple[Any, ...]
     gamma: bool
@@ -101,10 +101,11 @@ class Predictor(NamedTuple):
 
         def curves(codes: np.ndarray) -> np.ndarray:
             rows = np.zeros(len(codes), int)
-            columns = {name: getattr(new, name) for name in ("x", "offset", "strata")}
             repeated = replace(
                 new,
-                **{name: a if a is None else a[rows] for name, a in columns.items()},
+                x=new.x[rows],
+                offset=None if new.offset is None else new.offset[rows],
+                strata=None if new.strata is None else new.strata[rows],
                 slopes=tuple(a[rows] for a in new.slopes),
                 groups=tuple(codes if own == group else rows - 1 for own in groups),
             )
@@ -172,7 +173,7 @@ def _given(frailty: Any, causes: int) -> np.ndarray | None:
         return np.zeros(causes) if frailty == "zero" else None
     listed = np.asarray(frailty, object).ravel().tolist()
     numbers = all(
-        isinstance(a, Real) and not isinstance(a, bool) and np.isfinite(a) for a in listed
+        isinstance(a, Real) and not isinstance(a, bool) and math.isfinite(a) for a in listed
     )
     if not numbers or len(listed) not in (1, causes):
         raise DataError(
@@ -182,7 +183,7 @@ def _given(frailty: Any, causes: int) -> np.ndarray | None:
     return np.array(listed, float)
 
 
-def _step_model(fitted: Fitted, causes: int) -> StepModel:
+def _step_model(fitted: Any, causes: int) -> StepModel:
     """Its terms are the independent errors, common to all causes, whose coefficients are zero."""
     jumps, spare = fitted.steps.jumps, [(0, 0), (0, 0), (0, causes)]
     jumps = jumps._replace(drift=np.pad(jumps.drift, spare), centre=np.pad(jumps.centre, spare[1:]))

@@ -111,7 +111,7 @@ def test_structures_of_three_causes_inside_and_on_their_boundary(name):
     options, matrix = STRUCTURES.get(name, (*equal, lambda v: _from_correlations([v[0]] * 3, v[1])))
     options, formula = (
         {"covariance": name, "method": "exact"} | options,
-        "Surv(time, cause) ~ x + (1 | g)",
+        "Surv(time, cause, censored=0) ~ x + (1 | g)",
     )
     data = three_causes(0.4 + np.diag([0.6, 1.0, 1.4]))
     fit, z = js.cox_frailty(formula, data, **options), per_cause(indicators(data.g), 3)

@@ -30,7 +30,7 @@ def textbook(time, status, x, z, covariance, strata=0, offset=0.0):
     effects, terms = len(covariance), len(z) * x.shape[1]
     penalty = block_diag(np.linalg.inv(covariance), np.zeros((terms, terms)))
     point = np.zeros(effects + terms)
-    for _ in range(12):
+    for _ in range(50):
         value, score, information = -point @ penalty @ point / 2, -penalty @ point, penalty.copy()
         for k, a in enumerate(columns):
             event, eta = status == k + 1, a @ point + offset
@@ -39,7 +39,10 @@ def textbook(time, status, x, z, covariance, strata=0, offset=0.0):
             shares /= shares.sum(axis=1, keepdims=True)
             score += a.T @ (event - shares.sum(axis=0))
             information += a.T @ (np.diag(shares.sum(axis=0)) - shares.T @ shares) @ a
-        point = point + np.linalg.solve(information, score)
+        step = np.linalg.solve(information, score)
+        if np.abs(step).max() < 1e-12:
+            break
+        point = point + step / max(np.abs(step).max(), 1)
     value -= np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
     restricted, marginal = (
         value - np.linalg.slogdet(information[:n, :n] / (2 * np.pi))[1] / 2
