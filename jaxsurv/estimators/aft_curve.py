@@ -48,21 +48,23 @@ class Steps(NamedTuple):
 
     ranking: Ranking
     places: Int[Array, " steps"]
-    count: Int[Array, ""]
+    event_count: Int[Array, ""]
     knots: Int[Array, " knots"]
 
     @classmethod
     def of(cls, rows: Rows, ranking: Ranking) -> "Steps":
         """Find the events, and choose the knots."""
-        last = jnp.maximum(rows.pairs.count - 1, 0)
+        last = jnp.maximum(rows.pairs.event_count - 1, 0)
         places = jnp.argsort(~ranking.sort(rows.event)).astype(jnp.int32)
         places = places[jnp.minimum(jnp.arange(places.size), last)]
-        return cls(ranking, places, rows.pairs.count, jnp.round(_KNOTS * last).astype(jnp.int32))
+        return cls(
+            ranking, places, rows.pairs.event_count, jnp.round(_KNOTS * last).astype(jnp.int32)
+        )
 
     @property
     def residual(self) -> Float[Array, " steps"]:
         """Infinite in spare slots."""
-        is_used = jnp.arange(self.places.size) < self.count
+        is_used = jnp.arange(self.places.size) < self.event_count
         return jnp.where(is_used, self.ranking.residual[self.places], jnp.inf)
 
     def at_knots(self, values: Array) -> Array:
@@ -75,7 +77,9 @@ class Steps(NamedTuple):
         residual = jnp.where(jumps > 0, self.ranking.residual, 0.0)
         share = self.ranking.sort(rows.pairs.event_weight) / rows.pairs.event_weight.sum()
         spread = jnp.sqrt(share @ (residual - share @ residual) ** 2)
-        events = 1.0 * self.count if rows.copies is None else jnp.sum(rows.copies * rows.event)
+        events = (
+            1.0 * self.event_count if rows.copies is None else jnp.sum(rows.copies * rows.event)
+        )
         width = jnp.maximum(spread, 1e-6) * events**-0.2
         kernel = jnp.exp(-(((knots[:, None] - residual) / width) ** 2) / 2) / np.sqrt(2 * np.pi)
         # Nobody is at risk past the last row, so that part of the kernel is left out.

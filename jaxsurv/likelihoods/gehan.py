@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
     Attributes:
         y: Log times.
         events: The rows with an event, first; the remaining entries are ignored.
-        count: How many those are.
+        event_count: How many those are.
     """
 
     y: Float[Array, " rows"]
@@ -41,7 +41,7 @@ class Pairs(NamedTuple):
     event_weight: Float[Array, " rows"]
     risk_weight: Float[Array, " rows"]
     events: Int[Array, " rows"]
-    count: Int[Array, ""]
+    event_count: Int[Array, ""]
 
     def residuals(self, beta: Array) -> Float[Array, " rows"]:
         """Rows with the same time and covariates get exactly the same residual."""
@@ -151,15 +151,18 @@ def _fold(
     columns = _columns(pairs, residual)
     # Differences of these give h without cancellation, and exactly zero for equal covariates.
     root = jnp.linalg.cholesky(smoothing)
-    axes = sum(root[k, :, None] * pairs.x[:, k] for k in range(len(root)))
+    axes: Any = sum(root[k, :, None] * pairs.x[:, k] for k in range(len(root)))
 
     def visit(number: Array, total: Any) -> Any:
         place = number * height + jnp.arange(height, dtype=jnp.int32)
-        rows = pairs.events[jnp.minimum(place, pairs.count - 1)]
-        x, weight = pairs.x[rows], jnp.where(place < pairs.count, pairs.event_weight[rows], 0.0)
+        rows = pairs.events[jnp.minimum(place, pairs.event_count - 1)]
+        x, weight = (
+            pairs.x[rows],
+            jnp.where(place < pairs.event_count, pairs.event_weight[rows], 0.0),
+        )
         # The barrier keeps these gathers out of the loops over pairs, which then vectorise.
         own_residual, own_axes = jax.lax.optimization_barrier((residual[rows], axes[:, rows]))
-        square = sum((own_axes[k, :, None] - axes[k]) ** 2 for k in range(len(root)))
+        square: Any = sum((own_axes[k, :, None] - axes[k]) ** 2 for k in range(len(root)))
         step, bump = _smooth(residual - own_residual[:, None], square, weighting.own_row)
         at_risk, anchor = step @ columns.T, x
         if weighting.logrank:
@@ -167,7 +170,7 @@ def _fold(
             weight, anchor = weight * share, at_risk[:, 2:] * share[:, None]
         return add(total, _Block(rows, x, weight, anchor, step, bump, at_risk))
 
-    return jax.lax.fori_loop(jnp.int32(0), -(-pairs.count // height), visit, start)
+    return jax.lax.fori_loop(jnp.int32(0), -(-pairs.event_count // height), visit, start)
 
 
 def _smooth(gap: Array, square: Array, own_row: bool) -> tuple[Array, Array]:

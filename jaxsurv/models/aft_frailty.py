@@ -65,7 +65,7 @@ def aft_frailty(
     check_choice("update", update, ("marginal", "em"))
     if check_count("resamples", resamples, 0, MOST_RESAMPLES) == 1:
         raise DataError("resamples must be 0, for no standard errors, or at least 2.")
-    if not isinstance(tolerance, Real) or not 0 < tolerance < 1:
+    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
         raise DataError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
     if max_iterations is None:
         max_iterations = 5000 if update == "em" else 200
@@ -117,7 +117,8 @@ def _started_law(law: FrailtyLaw, start: Any, update: str) -> tuple[FrailtyLaw, 
     if isinstance(start, Real) and not isinstance(start, bool):
         if not 0 < float(start) <= _MOST_VARIANCE:
             raise DataError(f"start must be a variance above 0 and up to 1000, not {start!r}.")
-        return law.with_vector(np.sqrt([start])), None
+        sd: Any = np.sqrt([float(start)])
+        return law.with_vector(sd), None
     check_choice("start", start, STARTS)
     if start in ("gmm", "pl") and not isinstance(law, Gamma):
         raise DataError(f"start={start!r} holds for a gamma frailty only; use 'mm1' or 'mm2'.")

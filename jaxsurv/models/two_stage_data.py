@@ -65,16 +65,14 @@ def regression_design(data: Regression, code: np.ndarray, strata: int, weight: A
             f"The formula has {len(data.covariates.names)} coefficients and there are {rows} "
             "complete measured rows; a fit needs some coefficients, and more rows than that."
         )
-    design = Design(
-        time=np.ones(rows),
-        cause=np.ones(rows, np.int32),
-        mask=np.ones(rows, bool),
-        x=data.x,
-        weight=weight,
-        strata=grouping(code, strata),
-        extra={OUTCOME: data.y},
-    )
-    return padded(design)
+    columns: dict[str, Any] = {
+        "time": np.ones(rows),
+        "cause": np.ones(rows, np.int32),
+        "mask": np.ones(rows, bool),
+        "x": data.x,
+        "extra": {OUTCOME: data.y},
+    }
+    return padded(Design(**columns, weight=weight, strata=grouping(code, strata)))
 
 
 def _stage_one_sizes(table: Table, code: np.ndarray, chosen: np.ndarray, names: list) -> np.ndarray:

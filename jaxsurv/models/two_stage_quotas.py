@@ -77,7 +77,7 @@ def expected_variances(strata: Strata, residual: np.ndarray, correlation: Any) -
     with the given correlation r. For a standardised residual e, the influence then has the mean
     r sqrt(1 - r^2) (e^2 - 1) and the variance 2 r^2 (1 - r^2) + (1 - 2 r^2)^2 e^2.
     """
-    if not isinstance(correlation, Real) or not -1 < correlation < 1:
+    if not isinstance(correlation, Real) or not -1 < float(correlation) < 1:
         raise DataError(f"correlation must be between -1 and 1, not {correlation!r}.")
     share = float(correlation) ** 2
     square = residual**2 / max(np.mean(residual**2), 1e-300)

@@ -45,11 +45,11 @@ class Path(NamedTuple):
     covariance: np.ndarray
 
     @classmethod
-    def of(cls, curve: ResidualCurve, covariance: np.ndarray) -> "Path":
+    def of(cls, curve: ResidualCurve, covariance: Any) -> "Path":
         """The curve itself."""
         steps = len(curve.residual)
         gradient = np.zeros((steps, len(covariance)))
-        return cls(curve, curve.cumulative, np.ones(steps), gradient, covariance)
+        return cls(curve, np.asarray(curve.cumulative), np.ones(steps), gradient, covariance)
 
     def curves(self, subjects: Subjects, times: np.ndarray, kind: str, level: float) -> Curves:
         """Intervals are symmetric in the log cumulative hazard."""
@@ -89,7 +89,7 @@ class Path(NamedTuple):
         if not known.any():
             return np.full(step.shape, np.nan)
 
-        def at_steps(values: np.ndarray) -> np.ndarray:
+        def at_steps(values: Any) -> np.ndarray:
             return self.slope * np.interp(curve.cumulative, at_knots[known], values[known])
 
         # Errors in the curve and the law are the same for every subject.

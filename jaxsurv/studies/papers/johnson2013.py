@@ -133,7 +133,7 @@ def ses(
     """
     check_choice("start", start, STARTS)
     check_choice("smoothing", smoothing, ("identity", "iterated"))
-    bounds, tolerance = np.array([0.1, 1000.0]), np.array(1e-3)
+    bounds, tolerance = jnp.array([0.1, 1000.0]), jnp.array(1e-3)
     estimator = AftFrailtyEstimator(0, Gamma(), bounds, tolerance, smoothing, "em", start, 350)
     rows, search = estimator.begin(_design(table, key))
     search = estimator.solve(rows, search)
