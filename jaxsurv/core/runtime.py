@@ -21,7 +21,7 @@ CACHE_VARIABLE = "JAXSURV_CACHE"
 COMPILE_VARIABLE = "JAXSURV_COMPILE"
 
 # About a third of the time to compile, and five times the time to run.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 keeps_traces = ContextVar("keeps_traces", default=False)
 """Set by the command line; see `traces`."""
@@ -94,7 +94,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def jitted(quick: bool) -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=compiler_options(quick))
+        return eqx.filter_jit(function, compiler_options=compiler_options(quick))  # type: ignore[call-overload]
 
     @functools.wraps(function)
     @double_precision

@@ -27,7 +27,7 @@ def call(function: Callable, arguments: tuple, folder: Path, options: dict[str, 
     try:
         identity = pickle.dumps((_name(function), skeleton, shapes, _surroundings()))
     except (pickle.PicklingError, AttributeError, TypeError):  # It holds a local function.
-        return eqx.filter_jit(function, compiler_options=options)(*arguments)
+        return eqx.filter_jit(function, compiler_options=options)(*arguments)  # type: ignore[call-overload]
     # The suffix is that of JAX's entries, so that clearing the cache takes both.
     path = folder / f"trace-{hashlib.sha256(identity).hexdigest()}-cache"
     program, shell = _read(path) or _traced(function, arrays, skeleton, path)

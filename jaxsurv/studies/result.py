@@ -37,10 +37,8 @@ class Study:
 
     def data(self, replicate: int, scenario: int | str = 0) -> pd.DataFrame:
         """Draw one replicate's data set again. A scenario is given by its label or position."""
-        named: dict[int | str, Source] = {
-            **self._sources,
-            **dict(enumerate(self._sources.values())),
-        }
+        named: dict[int | str, Source] = dict(enumerate(self._sources.values()))
+        named.update(self._sources.items())
         check_choice("scenario", scenario, list(named))
         number = check_count("replicate", replicate, 0, self._config.replicates - 1)
         return pd.DataFrame(simulated_table(named[scenario], number))
