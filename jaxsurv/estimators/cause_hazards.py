@@ -67,12 +67,12 @@ class CauseEstimator(Estimator):
         """The fit with each row's part in every equation times its multiplier."""
         return self(replace(design, weight=design.row_weight * multiplier))
 
-    def free(self, design: Design) -> Bool[np.ndarray, "causes terms"]:
+    def free(self, design: Design) -> Bool[Array, "causes terms"]:
         """Which coefficients are estimated."""
         free = np.ones((design.n_causes, design.x.shape[1]), bool)
         for pair in self.excluded:
             free[pair] = False
-        return free
+        return jnp.asarray(free)
 
 
 def split(point: Array, causes: int, terms: int) -> tuple[Float[Array, "causes terms"], Array]:

@@ -62,7 +62,7 @@ class Increments(NamedTuple):
         squares = sets.sum(_outer(risk, risk)) / _outer(total, total)
         own = _outer(hazard, share * jump)
         return self._replace(
-            noise=self.noise - own - own.mT + _outer(hazard, jump) * squares,
+            noise=_outer(hazard, hazard) - own - own.mT + _outer(hazard, jump) * squares,
             carry=hazard[..., None] * (squares * total[:, None] - risk[:, None]),
             trail=hazard / total,
         )

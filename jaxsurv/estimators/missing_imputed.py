@@ -49,7 +49,8 @@ class ImputedEstimator(CauseEstimator):
             return total + weights.event, (solved, within)
 
         none = jnp.zeros((len(case), design.n_causes))
-        total, (solved, within) = jax.lax.scan(fit_completed, none, jnp.arange(self.imputations))
+        total, fits = jax.lax.scan(fit_completed, none, jnp.arange(self.imputations))
+        solved, within = fits
         each = solved.verdict
 
         # To first order, the mean estimate is the root of the score with the mean weights, which

@@ -253,7 +253,7 @@ def _smooth_baseline(baseline: str | Baseline, prepared: Prepared, knots: Any) -
     """Each cause places its knots among its own known events, so each must have enough."""
     chosen, design = choose_baseline(baseline, prepared, knots), prepared.design
     for code, label in enumerate(prepared.coding.causes, start=1):
-        own = replace(design, cause=np.where(design.cause == code, 1, 0))
+        own = replace(design, cause=(design.cause == code).astype(np.int32))
         try:
             choose_baseline(baseline, replace(prepared, design=own), knots)
         except DataError as error:

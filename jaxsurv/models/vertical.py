@@ -104,7 +104,7 @@ def _check_time(prepared: Prepared) -> None:
             table, finite_numbers(evaluate(outcome.time, table.columns), "", table)
         )
     except DataError:
-        again = np.nan * fitted
+        again = np.full(fitted.shape, np.nan)
     if not formula.clocks or not np.all(
         np.abs(again - fitted) <= 1e-8 * np.abs(fitted).max(axis=0)
     ):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsurv.core.runtime import compiled
@@ -137,7 +138,7 @@ class HazardModel(NamedTuple):
         steps = self.hazards.steps
         first, end = np.searchsorted(steps.stratum, [stratum, stratum + 1])
         end = first + np.searchsorted(steps.time[first:end], times.max(), side="right")
-        steps = Increments(*(None if a is None else a[first:end] for a in steps))
+        steps = jax.tree.map(lambda a: a[first:end], steps)
         if (steps.hazard >= 0).all():
             return steps
         # Doubly robust jumps can be negative. The running maximum has the same limit law.

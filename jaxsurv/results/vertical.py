@@ -59,7 +59,7 @@ class VerticalFit(UnknownCauseFit):
         base, design, total = self._reference(reference, new), fitted.design, self._total
         failed = design.mask & (design.cause != 0)
         times, place = np.unique(design.time[failed], return_inverse=True)
-        share = self._relative.fitted(design.extra[CAUSE_MODEL][failed])
+        share = self._relative.fitted(np.asarray(design.extra[CAUSE_MODEL][failed]))
 
         def average(rows: np.ndarray) -> Curves:
             value, slopes = (a[0, place] for a in self._log_ratios(new, rows, base, times))
@@ -67,15 +67,15 @@ class VerticalFit(UnknownCauseFit):
                 (new.x[rows[0]] - base.x[0]) / total.hazards.scaling.scale,
                 total.beta[0],
             )
-            x, tilt = total.standardised(design.x), value - contrast @ beta
+            x, tilt = total.standardised(np.asarray(design.x)), value - contrast @ beta
             weight = share * contrast_variance(fitted, x, beta, contrast, tilt)
             weight /= weight.sum(axis=0)
             value, slopes = (weight * value).sum(axis=0), (weight[..., None] * slopes).sum(axis=0)
             return self._ratio_curves(value[None, None], slopes[None, None], level)
 
         curves = [average(np.array([row])) for row in range(len(new.x))]
-        joined = (np.concatenate([own[k] for own in curves]) for k in range(3))
-        table = Curves(*joined, self._coding.causes).table(new, np.zeros(1))  # type: ignore[call-arg]
+        ratio, low, high = (np.concatenate([own[k] for own in curves]) for k in range(3))
+        table = Curves(ratio, low, high, self._coding.causes).table(new, np.zeros(1))
         return table.drop(columns="time")
 
     @property
@@ -272,7 +272,7 @@ def _sum(total: tuple[np.ndarray, ...], relative: tuple[np.ndarray, ...]) -> tup
     return total[0] + relative[0], np.concatenate([slopes, relative[1]], axis=-1)
 
 
-def _spanned(own: np.ndarray, other: np.ndarray) -> bool:
+def _spanned(own: Any, other: Any) -> bool:
     own, other = (x - x.mean(axis=0) for x in (own, other))
     other = other / np.maximum(other.std(axis=0), 1e-300)
     left = own - other @ np.linalg.lstsq(other, own)[0]

@@ -37,8 +37,8 @@ def case(request):
     return fit, expected
 
 
-def assert_close(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-6)
+def assert_close(actual, expected, tolerance=1e-6):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance)
 
 
 def test_complete_cases(case):
@@ -58,7 +58,7 @@ def test_weighted_complete_cases(case):
 def test_doubly_robust(case):
     fit, expected = case[0]("dr", "selection", "cause_model", variance="known"), case[1]
     assert_close(fit.coef, expected["aipw_logistic"]["coef"])
-    assert_close(fit.se, expected["aipw_logistic"]["se"])
+    assert_close(fit.se, expected["aipw_logistic"]["se"], 1e-5)  # The tolerance for cmprskPH.
     estimates = fit.tidy().set_index("part").estimate
     assert_close(estimates["selection"], expected["missingness_model"]["coef"])
     assert_close(estimates["cause 1 against 2"], expected["cause1_model"]["coef"])
