@@ -54,7 +54,9 @@ class FrailtyLaw(Parametrised):
         """
         count, rate = jnp.broadcast_arrays(count, rate)
         try:
-            value = jax.vmap(lambda *a: self._from_series(*a, most))(count.ravel(), rate.ravel())
+            value = jax.vmap(lambda d, s: self._from_series(d, s, most))(
+                count.ravel(), rate.ravel()
+            )
         except NotImplementedError as error:
             raise DataError(
                 f"{type(self).__name__}.log_laplace uses {error}, whose high derivatives are not "

@@ -117,7 +117,7 @@ class PositiveStable(SpreadLaw):
             return jnp.where(j <= d, following, _LOG_ZERO), log_w
 
         first = jnp.where(j == 0, jnp.zeros_like(nu), _LOG_ZERO)
-        table = jax.lax.scan(differentiate, first, np.arange(most + 1))[1]
+        table = jax.lax.scan(differentiate, first, jnp.arange(most + 1))[1]
         powers = (j + (count[..., None] - j) * nu) * jnp.log(rate)[..., None]
         total = logsumexp(table[count.astype(int)] - powers, axis=-1)
         return within(count, most, self.log_laplace(rate) + total)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
@@ -67,9 +67,7 @@ def log_ratios(
     solution: FrailtySolution, pairs: tuple[Subjects, Subjects], times: Array
 ) -> tuple[Float[Array, "rows times"], Float[Array, "rows times"]]:
     """With one cause: the log of the first row's hazard over the second's, and its variance."""
-    subjects = Subjects._make(
-        None if a is None else jnp.concatenate([a, b]) for a, b in zip(*pairs, strict=True)
-    )
+    subjects = jax.tree.map(lambda *both: jnp.concatenate(both), *pairs)
 
     def curves(given: Given, vector: Array) -> Array:
         return jnp.subtract(*jnp.split(_overall(solution, subjects, given, vector)[1], 2))
@@ -85,7 +83,7 @@ def log_cause_curves(
 
     Overall survival has a last axis of length one. `horizon` is the end of follow-up.
     """
-    grid, place = times, np.arange(times.size)
+    grid, place = times, jnp.arange(times.size)
     if kind in ("incidence", "cumulative_hazard"):
         first = _EARLIEST * jnp.min(times, where=times > 0, initial=horizon)
         grid = jnp.append(times, jnp.geomspace(first, jnp.maximum(times.max(), first), _STEPS))

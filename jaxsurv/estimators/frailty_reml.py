@@ -34,7 +34,7 @@ def restricted(problem: Problem, solution: FrailtySolution, maximum: Array) -> P
     profiled = problem.free.at[variances].set(False)
     constant = fixed.shape[1] * np.log(2 * np.pi) / 2 - jnp.log(solution.units()).sum()
     count = variances.size
-    steps = np.vstack([np.zeros((2, count)), _STEP * np.eye(count), -_STEP * np.eye(count)])
+    steps = jnp.vstack([np.zeros((2, count)), _STEP * np.eye(count), -_STEP * np.eye(count)])
 
     def expand(point: Array) -> Expansion:
         def visit(state: tuple, step: Array) -> tuple[tuple, Array]:

@@ -86,7 +86,7 @@ class FrailtySolution(eqx.Module):
         if self.causes > 1:
             design, x = self._by_cause(design), jnp.kron(np.eye(self.causes), x)
         if isinstance(self.baseline, Stratified):
-            stratum = np.arange(self.causes).repeat(len(x) // self.causes) * self.strata
+            stratum = jnp.arange(self.causes).repeat(len(x) // self.causes) * self.strata
             stratum = stratum if design.strata is None else stratum + design.strata.code
         mask = design.mask
         rows = Rows(

@@ -22,7 +22,8 @@ def quantile_table(
     shares = _checked(probabilities)
     rows = jax.tree.map(lambda a: a.repeat(shares.size, axis=0), subjects)
     target = np.tile(np.log(-np.log1p(-shares)), len(new.x))[:, None]
-    low, width = np.full(len(target), -_REACH), 2 * _REACH
+    low: np.ndarray = np.full(len(target), -_REACH)
+    width = 2 * _REACH
     for _ in range(_PASSES):
         width /= _CUTS + 1
         times = np.exp(width * np.arange(1, _CUTS + 1))
