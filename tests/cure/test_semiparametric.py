@@ -155,7 +155,9 @@ def test_profile_likelihood_agrees_with_a_refit():
 def test_no_covariates_gives_nearly_the_plateau(latency):
     data = simulated()
     fit = js.cure("Surv(time, cause) ~ 1", data, latency=latency)
-    plateau = js.cumulative_incidence("Surv(time, cause) ~ 1", data).predict(times=[19])
+    plateau = js.cumulative_incidence("Surv(time, cause) ~ 1", data).predict(
+        times=[19], kind="incidence"
+    )
     # exp(-Nelson-Aalen) and the product limit differ by the order of one over the rows.
     cure = fit.predict(kind="cure").estimate[0]
     assert cure == pytest.approx(1 - plateau.estimate.sum(), abs=2 / len(data))
