@@ -11,7 +11,8 @@ from jaxsurv.core.errors import DataError, check_count, listing
 from jaxsurv.studies.config import Config, section, word
 from jaxsurv.studies.measures import RATES, Statistic
 
-_KEYS = {"file": (str,), "table": (str,), "replicates": (int,), "values": (list,)}
+_KEYS: dict[str, tuple] = {"file": (str,), "table": (str,), "replicates": (int,)}
+_KEYS |= {"values": (list,), "ignore": (list,)}
 _CELL = ["scenario", "method", "parameter", "statistic"]
 
 
@@ -42,7 +43,7 @@ class Published:
             raise DataError(f"The published values lack the columns {listing(sorted(absent))}.")
         table = table[table["table"] == spec["table"]] if "table" in spec else table
         texts = table["scenario"].dropna().unique()
-        labels = {text: _matching_label(text, config) for text in texts}
+        labels = {text: _matching_label(text, config, spec.get("ignore", [])) for text in texts}
         table = table.assign(scenario=table["scenario"].map(labels)).dropna(
             subset=[*_CELL, "value"]
         )
@@ -80,9 +81,10 @@ class Published:
         return cells.assign(z=(cells["value"] - cells["published"]) / error)
 
 
-def _matching_label(text: str, config: Config) -> str | None:
-    """The one scenario that agrees with `a=1;b=2` on every parameter that both name."""
+def _matching_label(text: str, config: Config, ignored: list[str]) -> str | None:
+    """The one scenario that agrees with `a=1;b=2` on every other parameter that both name."""
     pairs = {k: _spelling(v) for k, _, v in (pair.partition("=") for pair in text.split(";"))}
+    pairs = {name: value for name, value in pairs.items() if name not in ignored}
 
     def agrees(values: dict) -> bool:
         return all(word(values[name]) == pairs[name] for name in pairs.keys() & values.keys())
