@@ -97,9 +97,7 @@ def whole_study(folder):
     yield Measure("With 5,000 replicates, against that", large.gigabytes / small.gigabytes, "times")
     if hasattr(os, "sched_setaffinity") and cores() > 1:
         one, two = (float(process("-m", __name__, "cores", n, config).output) for n in (1, 2))
-        yield Measure(
-            "The study, two cores against one", one / two, "times as fast", at_least=1.7
-        )
+        yield Measure("The study, two cores against one", one / two, "times as fast", at_least=1.7)
 
 
 def large_fits():

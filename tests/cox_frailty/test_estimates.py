@@ -70,6 +70,7 @@ def test_christians_second_order_solves_his_equation(data):
     assert first_order == pytest.approx(correction, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_independent_effects_for_each_cause(data, competing):
     def at(values):
         z, x = per_cause(indicators(data.centre), 2), data[["x", "z"]].to_numpy()

@@ -54,6 +54,7 @@ def test_marginal_survival_integrates_over_the_frailty(data, fit):
     )
 
 
+@pytest.mark.slow
 def test_marginal_survival_with_a_gamma_frailty_has_its_closed_form():
     kidney, formula = table("kidney"), "Surv(time, status) ~ female + age + (1 | id)"
     fit = js.cox_frailty(formula, kidney, distribution="gamma", method="HL(1,2)")

@@ -15,7 +15,8 @@ slow = pytest.mark.slow
 ONE_CAUSE = "Surv(time, status) ~ x"
 
 
-@pytest.mark.parametrize("family", [pytest.param("weibull", marks=slow), "gamma"])
+@slow
+@pytest.mark.parametrize("family", ["weibull", "gamma"])
 def test_shape_covariates_entry_offset_and_weights(family):
     data = simulated().rename(columns={"entry": "start"})
     data = data.assign(count=1.0 + data.centre % 3, shift=0.1 * (data.centre % 2))
@@ -111,6 +112,7 @@ def test_cluster_effect_matches_brute_force_integration(effect_on, entry):
     pd.testing.assert_frame_equal(unseen, fit.predict(new, [2]))
 
 
+@slow
 def test_absent_cluster_effect_ends_on_the_boundary():
     data = simulated(60)
     # Identical clusters leave nothing for an effect to explain.

@@ -70,6 +70,7 @@ def dense_expansion(point, *rest):
     return both(point), jax.jacrev(both)(point), jax.hessian(lambda p: both(p)[0])(point)
 
 
+@pytest.mark.slow
 def test_two_causes_with_ties_entry_and_weights_invert_the_full_information():
     data = simulated(120).assign(
         time=lambda d: np.ceil(4 * d.time) / 4, w=lambda d: 1.0 + d.centre % 2

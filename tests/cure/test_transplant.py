@@ -97,6 +97,7 @@ def test_no_cure_model_does_not_depend_on_the_reference(bmt):
     np.testing.assert_allclose(first.coef["incidence:2"], -last.coef["incidence:1"], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_piecewise_models_warn_of_the_empty_interval(fit, bmt):
     fits = []
     for form, minimum in [("boundary", 816.350), ("no-cure", 816.350), ("interior", 816.342)]:

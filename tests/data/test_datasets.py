@@ -24,7 +24,8 @@ def test_published_counts_of_rows_and_events(name):
 @pytest.mark.parametrize("name", js.datasets.names())
 def test_each_is_credited_and_loads_afresh(name):
     assert "Source: " in js.datasets.describe(name)
-    js.datasets.load(name)["mine"] = 1
+    first = js.datasets.load(name)
+    first["mine"] = 1
     assert "mine" not in js.datasets.load(name)
 
 

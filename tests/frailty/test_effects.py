@@ -44,6 +44,7 @@ def test_narrow_intervals_give_the_spline_fit_of_exact_times():
     pd.testing.assert_frame_equal(narrow.tidy(), exact.tidy(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_interval_censoring_with_a_frailty():
     (points,), log_weights = normal_grid()
 
@@ -143,7 +144,8 @@ def mixed_model(y, x, group, reml):
     return profile(best.x)[1], np.exp(best.x), -best.fun
 
 
-@pytest.mark.parametrize("reml", [pytest.param(False, marks=slow), True])
+@slow
+@pytest.mark.parametrize("reml", [False, True])
 def test_uncensored_lognormal_times_are_a_linear_mixed_model(reml):
     data = D.head(60)
     options = {"baseline": "lognormal", "aft": True, "reml": reml, "nodes": 3}

@@ -112,6 +112,7 @@ def spline():
     return js.missing_cause(FORMULA, DATA, method="ml", baseline="spline", knots=0)
 
 
+@pytest.mark.slow
 def test_full_likelihood_is_that_of_its_own_predictions(spline):
     times, place = np.unique(DATA.time, return_inverse=True)
 

@@ -52,6 +52,7 @@ def test_band_of_curves_holds_the_truth(study):
     assert ((band.low < band.truth) & (band.truth < band.high)).all()
 
 
+@pytest.mark.slow
 def test_vmapped_lanes_agree_with_single_fits(config, study):
     pd.testing.assert_frame_equal(js.study(config, lanes=8).replicates, study.replicates, rtol=1e-7)
 
