@@ -48,7 +48,7 @@ def single_fit():
     answer = "c(fixef(fit), rev(unlist(VarCorr(fit))))"
     work = "One fit, 20 x 10 x 5, formula to `Fit`"
     yield Race(work, own, r_peer(["coxme"], f"coxme({FORMULA}, d)", data, answer=answer), 80)
-    yield Race(work, own, r_peer(["frailtyHL"], FRAILTY_HL, data, repeats=0, limit=30))
+    yield Race(work, own, r_peer(["frailtyHL"], FRAILTY_HL, data, repeats=0, limit=20))
     yield (
         "coxme and frailtyHL estimate the same effects with an unspecified baseline and a Laplace "
         "approximation, so their answers are near ours but not equal."
@@ -90,7 +90,8 @@ def whole_study(folder):
     yield Race("The same as a whole process, empty cache", Timing.of("", [cold.seconds]), loop, 25)
     yield (
         f"coxme's loop is timed on {LOOP_SAMPLE} of the study's data sets, scaled to 500, and "
-        "divided by the number of cores, as if it ran perfectly in parallel."
+        "divided by the number of cores, as if it ran perfectly in parallel. Our warm study "
+        "reuses the first one's calibration of the censoring rate."
     )
     small, large = (command(str(n), "--replicates", n, "--no-plots") for n in (500, 5000))
     yield Measure("Peak memory of the study, 500 replicates", small.gigabytes, "GB")

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -119,7 +120,9 @@ def bind(function: Callable, values: Mapping[str, Any]) -> Bound:
     for calibration in calibrations(function):
         if calibration.target in values:
             tables = max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // rows)
-            generator = _calibrate(generator, calibration, values[calibration.target], tables)
+            target = values[calibration.target]
+            value = _calibrate(_ByValue(generator), calibration, target, tables)
+            generator = generator.with_value(calibration.parameter, value)
     return generator
 
 
@@ -174,11 +177,28 @@ def _average(generator: Bound, measure: Callable, tables: int) -> Array:
     return jax.lax.map(lambda key: measure(generator(key)) * 1.0, keys).mean()
 
 
-def _calibrate(generator: Bound, calibration: Calibration, target: float, tables: int) -> Bound:
+class _ByValue:
+    """A generator as a cache's key: equal if its function and all its arguments are."""
+
+    def __init__(self, generator: Bound) -> None:
+        self.generator = generator
+        leaves, structure = jax.tree.flatten(generator)
+        contents = [(a.shape, a.dtype, a.tobytes()) if eqx.is_array(a) else a for a in leaves]
+        self._key = (structure, *contents)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self._key == other._key
+
+
+@lru_cache(maxsize=1024)  # A study is often run again with other methods, seeds or replicates.
+def _calibrate(given: _ByValue, calibration: Calibration, target: float, tables: int) -> float:
     from scipy.optimize import brentq
 
     def at(log_value: float) -> Bound:
-        return generator.with_value(calibration.parameter, np.exp(log_value))
+        return given.generator.with_value(calibration.parameter, np.exp(log_value))
 
     seen: dict[float, float] = {}
 
@@ -188,10 +208,10 @@ def _calibrate(generator: Bound, calibration: Calibration, target: float, tables
         return seen[log_value]
 
     if target == 0:
-        return at(-np.inf)
+        return 0.0
     for reach in (3.0, 10.0, 40.0):
         if miss(-reach) * miss(reach) < 0:
-            return at(brentq(miss, -reach, reach, xtol=1e-3))
+            return np.exp(brentq(miss, -reach, reach, xtol=1e-3))
     low, high = sorted(miss(end) + target for end in (-reach, reach))
     raise DataError(
         f"{calibration.target} = {target:g} cannot be reached: as {calibration.parameter!r} "

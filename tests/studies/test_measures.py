@@ -1,5 +1,6 @@
 """Performance measures, on a design where each is known exactly."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -84,3 +85,16 @@ def test_scenarios_that_differ_in_numbers_share_one_trace():
     first = len(traces)
     js.study(mean_config(methods={"average": counted}, grid={"mean": [1.5, 2, 3]}))
     assert len(traces) - first <= 3  # Each scenario's shapes are checked, and none is compiled.
+
+
+def test_each_scenario_is_calibrated_to_its_own_parameters():
+    def censored(key, rate=1.0, censoring_rate=1.0):
+        failure, censoring = jax.random.exponential(key, (2, 100))
+        status = failure / rate <= censoring / censoring_rate
+        return {"status": status, "y": jnp.full(100, censoring_rate)}
+
+    grid = {"rate": [1.0, 3.0], "censoring": [0.2, 0.5]}
+    config = mean_config(generator=censored, grid=grid, estimands={"mean": {}}, replicates=2)
+    rates = js.study(config).summary.query("statistic == 'mean'").value
+    # The share censored is c / (rate + c).
+    assert_allclose(rates, [0.25, 1, 0.75, 3], rtol=0.02)
