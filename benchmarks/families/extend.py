@@ -85,7 +85,9 @@ def run():
 
     fit = js.fit(Weibull(), PLAIN, data, cluster="doctor")
     bootstrap = ours(lambda: fit.bootstrap(1000, progress=False), repeats=2)
-    yield Measure("Cluster bootstrap of that model, 1,000 replicates", bootstrap.median, "s")
+    yield Measure(
+        "Cluster bootstrap of the plain Weibull model, 1,000 replicates", bootstrap.median, "s"
+    )
     yield (
         "The built-in frailty model integrates each cluster's event count and summed hazard, so "
         "its quadrature does not grow with the rows. The generic quadrature evaluates every row "

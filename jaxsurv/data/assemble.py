@@ -1,5 +1,6 @@
 """Put coded columns together as a padded `Design`, for real and for simulated tables alike."""
 
+import math
 from typing import Any
 
 import jax
@@ -36,9 +37,17 @@ def padded(design: Design, order: Any = None) -> Design:
         if order is None or namespace(column, order) is not np:
             return pad(column if order is None else column[order], size, value)
         # Gathering whole rows straight into their place saves two passes over a large matrix.
-        out = np.empty((size, *column.shape[1:]), column.dtype)
+        out = _aligned((size, *column.shape[1:]), column.dtype)
         np.take(np.ascontiguousarray(column), order, axis=0, out=out[: len(order)], mode="clip")
         out[len(order) :] = value
         return out
 
     return jax.tree.map(fill, design)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a 64-byte boundary, so that JAX need not copy it."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    first = -memory.ctypes.data % 64
+    return memory[first : first + size].view(dtype).reshape(shape)

@@ -181,8 +181,9 @@ class Covariates:
 
     def _assemble(self, blocks: list[Callable], ones: Any) -> Any:
         xp = transforms.namespace(ones)
-        columns = [math.prod((blocks[k](j) for k, j in p), start=ones) for p in self.products]
-        return xp.stack(columns).T if columns else xp.zeros((len(ones), 0))
+        factors = ([blocks[k](j) for k, j in product] or [ones] for product in self.products)
+        columns = [math.prod(rest, start=first) for first, *rest in factors]
+        return xp.stack(columns, dtype=ones.dtype).T if columns else xp.zeros((len(ones), 0))
 
 
 @functools.lru_cache(maxsize=256)

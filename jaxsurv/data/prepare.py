@@ -212,5 +212,6 @@ def _typical(coding: Coding, table: Table) -> dict[str, Any]:
             codes, labels = factorize(column)
             typical[name] = labels[np.bincount(codes[codes >= 0]).argmax()]
         else:
-            typical[name] = float(np.nanmean(column))
+            mean = float(np.mean(column))
+            typical[name] = float(np.nanmean(column)) if np.isnan(mean) else mean
     return typical
