@@ -148,8 +148,9 @@ def _read(path: Path) -> dict[str, Any]:
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
         text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+    except UnicodeDecodeError as error:  # Guessing a code page could garble a label unnoticed.
+        line = content.count(b"\n", 0, error.start) + 1
+        raise DataError(f"Line {line} of {str(path)!r} is not UTF-8. Save it as UTF-8.") from None
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -62,6 +62,13 @@ def test_wrong_file_is_refused(old, new, message, encoding, tmp_path):
         js.study(path)
 
 
+def test_code_page_is_refused_rather_than_guessed(tmp_path):
+    path = tmp_path / "study.toml"
+    path.write_text(f'# A study\ntitle = "Größe"{FRAILTY_TOML}', encoding="cp1252")
+    with pytest.raises(js.DataError, match=r"Line 2 .* Save it as UTF-8"):
+        js.study(path)
+
+
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_bundled_config_is_sound(path):
     config = Config.of(path)
