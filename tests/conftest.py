@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,15 @@ def x64():
     enable_cache()
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel takes memory maps, of which Linux allows a process about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.hookimpl(tryfirst=True)

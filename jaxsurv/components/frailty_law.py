@@ -1,6 +1,7 @@
 """The interface of a frailty distribution."""
 
 import abc
+import math
 from typing import ClassVar
 
 import jax
@@ -100,7 +101,7 @@ class FrailtyLaw(Parametrised):
         slope, bend = jax.jvp(jax.grad(self.log_laplace), (rate,), (jnp.ones_like(rate),))
         # With this step the wanted coefficient is near one for a gamma law, so it stays in range.
         size = jnp.maximum(count, 1.0)
-        step = jax.lax.stop_gradient(size / (-np.e * slope - size * bend / slope))
+        step = jax.lax.stop_gradient(size / (-math.e * slope - size * bend / slope))
 
         def expanded(step: Array) -> Array:
             series = taylor(self.log_laplace, rate, -step, most)
