@@ -162,19 +162,33 @@ class CommonCovariance(Structure):
     The Cholesky factor has d[j] on its diagonal and one value l[j] below it. Equal covariances mean
     l[j + 1] = l[j] t[j] and d[j] = l[j] + d[j + 1] t[j] for some t, so the vector holds l[0], the
     ratios t, and the last two of d.
+
+    Attributes:
+        by_angle: Whether the last ratio is held as its arctangent, with l[0] and the last d but one
+            over its cosine. That effect's variance can then be zero while those before it are not.
+            Fits saved without this field have plain ratios.
     """
+
+    by_angle: bool = eqx.field(static=True, default=False)
 
     def start(self) -> np.ndarray:
         factor = START_SD * np.linalg.cholesky(0.75 * np.eye(self.size) + 0.25)
         below = factor[-1, :-1]
-        return np.concatenate([below[:1], below[1:] / below[:-1], np.diag(factor)[-2:]])
+        vector = np.concatenate([below[:1], below[1:] / below[:-1], np.diag(factor)[-2:]])
+        if self.by_angle:
+            vector[-3] = np.arctan(vector[-3])
+            vector[[0, -2]] /= np.cos(vector[-3])
+        return vector
 
     def roots(self) -> np.ndarray:
         return np.arange(self.size + 1) >= self.size - 1
 
     def factor(self, vector: Array) -> Array:
-        below, diagonal = jnp.cumprod(vector[:-2]), [vector[-2], vector[-1]]
-        for j in reversed(range(self.size - 2)):
+        first, (last, reach, end) = jnp.cumprod(vector[:-3]), vector[-3:]
+        run, rise = (jnp.cos(last), jnp.sin(last)) if self.by_angle else (1.0, last)
+        below = jnp.append(first * run, first[-1] * rise)
+        diagonal = [below[-2] + reach * rise, reach * run, end]
+        for j in reversed(range(self.size - 3)):
             diagonal.insert(0, below[j] + diagonal[0] * vector[j + 1])
         return jnp.diag(jnp.stack(diagonal)) + np.tri(self.size, k=-1) * jnp.append(below, 0.0)
 

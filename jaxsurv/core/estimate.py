@@ -113,6 +113,10 @@ class Estimator(eqx.Module):
     def labels(self, names: Names) -> tuple[Label, ...]:
         """One label for each entry of `Estimate.values`."""
 
+    def parameter_count(self, estimate: Estimate) -> Array:
+        """What the AIC counts. Values that are derived from others are left out."""
+        return estimate.used.sum()
+
     def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
         """Named baseline curves at positive `times`, for a study's percentile bands."""
         return {}

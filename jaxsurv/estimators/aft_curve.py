@@ -6,11 +6,13 @@ rows whatever the clusters.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
+from jaxsurv.core.design import Design
 from jaxsurv.estimators.aft_rows import Ranking, Rows, ratio
 
 # Shares of the events, closest together at both ends, where the variance bends most.
@@ -36,6 +38,16 @@ class ResidualCurve(NamedTuple):
     hazard: Float[Array, " knots"]
     variance: Float[Array, " knots"]
     covariance: Float[Array, "knots parameters"]
+
+    def draw(
+        self, design: Design, values: Array, key: Array, frailty: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """A new failure time and a cause for each row; infinite if beyond the last step."""
+        wait = jax.random.exponential(key, design.time.shape) / frailty
+        residual = jnp.append(self.residual, jnp.inf)[jnp.searchsorted(self.cumulative, wait)]
+        location = (design.x - self.centre) @ values[: self.centre.size]
+        location += 0.0 if design.offset is None else design.offset
+        return jnp.exp(location + residual), jnp.ones_like(design.cause)
 
 
 class Steps(NamedTuple):

@@ -229,6 +229,12 @@ class AftFrailtyEstimator(RoundsEstimator):
     def labels(self, names: Names) -> tuple[Label, ...]:
         return *(Label("time", term) for term in names.terms), *self.law.labels(names.groups[0])
 
+    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+        """New failure times, with new frailties and errors from the fitted baseline."""
+        details, (clusters,), keys = estimate.details, design.groups, jax.random.split(key)
+        frailty = details.law.sample(keys[0], (clusters.size,))[clusters.code]
+        return details.curve.draw(design, estimate.values, keys[1], frailty)
+
     def _law(self, search: FrailtySearch) -> FrailtyLaw:
         return self.law.with_vector(search.vector)
 

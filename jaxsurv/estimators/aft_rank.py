@@ -159,6 +159,10 @@ class RankEstimator(RoundsEstimator):
     def labels(self, names: Names) -> tuple[Label, ...]:
         return tuple(Label("time", term) for term in names.terms)
 
+    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+        """New failure times, with errors from the Kaplan-Meier curve of the residuals."""
+        return estimate.details.curve.draw(design, estimate.values, key)
+
     def _smoothing_is(self, name: str) -> bool:
         return isinstance(self.smoothing, str) and self.smoothing == name
 

@@ -8,6 +8,7 @@ from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimators.partial_solve import expansion
 from jaxsurv.estimators.proportional import Hazard, PartialEstimator, standardised
+from jaxsurv.estimators.step_draws import first_failure
 from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.risk_sets import RiskSets
@@ -57,29 +58,7 @@ class CoxEstimator(PartialEstimator):
 
     def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
         """A new failure time and cause for each row; infinite if beyond the last event."""
-        sets, coef = risk_sets(design), estimate.values.reshape(design.n_causes, -1)
-        stratum = jnp.cumsum(sets.opens)
-
-        def latent(which: Array) -> Array:
-            """The place of the row at whose time this cause would strike."""
-            hazard = self.hazard(design, sets, which)
-            at = hazard.at(coef[which] * hazard.scaling.scale)
-            total = jnp.cumsum(at.steps)
-            wait = jax.random.exponential(jax.random.fold_in(key, which), total.shape)
-            target = total[sets.last] - sets.so_far(at.steps) + wait * jnp.exp(-at.eta)
-            row = jnp.minimum(jnp.searchsorted(total, target), total.size - 1)
-            strikes = (total[row] >= target) & (stratum[row] == stratum)
-            # The fraction of the jump that was needed settles a tie between causes.
-            jump = sets.tied(at.steps)[row]
-            left = (total[sets.last[row]] - target) / jnp.where(jump > 0, jump, 1.0)
-            return jnp.where(strikes, sets.first[row] + 0.5 * (1 - left.clip(0, 1)), jnp.inf)
-
-        places = jax.lax.map(latent, jnp.arange(design.n_causes))
-        first = places.min(axis=0)
-        time = design.time[jnp.where(jnp.isinf(first), 0, first).astype(jnp.int32)]
-        return jnp.where(jnp.isinf(first), jnp.inf, time), places.argmin(axis=0).astype(
-            jnp.int32
-        ) + 1
+        return first_failure(design, *self.fitted_hazards(design, estimate), key)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         parts = self.parts or (None,) * len(names.causes)

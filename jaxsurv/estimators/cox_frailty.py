@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.components.covariance import START_SD, Entry
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
-from jaxsurv.estimators.cox_frailty_effects import Fitted, fitted
+from jaxsurv.estimators.cox_frailty_effects import Fitted, draw_effects, fitted
 from jaxsurv.estimators.cox_frailty_score import Likelihoods, Method, Mode, Profile
 from jaxsurv.estimators.cox_frailty_surface import profile_surface
 from jaxsurv.estimators.cox_frailty_terms import Covariances, RandomTerm
+from jaxsurv.estimators.step_draws import first_failure, subdistribution_failure
 from jaxsurv.likelihoods.hierarchical import RIDGE, Hierarchy, each
 from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
@@ -142,6 +143,34 @@ class CoxFrailtyEstimator(Estimator):
             profile, scale, estimate.values[: scale.size], estimate.details.vector
         )
 
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each independent unit standing for as many copies as its multiplier."""
+        return self(replace(design, weight=multiplier))
+
+    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+        """A new failure time and cause for each row, with new effects."""
+        (profile, scaling), (effect_key, key) = self.profile(design), jax.random.split(key)
+        model, details = profile.model, estimate.details
+        beta = estimate.values[: model.coefficients] * jnp.tile(scaling.scale, model.causes)
+
+        def predictors(effects: list[Array]) -> Array:
+            unchanged = tuple(jnp.eye(term.size) for term in model.terms)
+            point = jnp.concatenate([*map(jnp.ravel, effects), beta])
+            return model.ingredients(unchanged, point).eta
+
+        at = model.at(predictors([own.mode for own in details.fitted.effects]))
+        drawn = draw_effects(model, details.covariances(details.vector), effect_key)
+        eta = predictors(drawn) - at.shift[:, None]
+        if self.subdistribution:
+            return subdistribution_failure(design, self.causes[0], at.steps, eta, key)
+        return first_failure(design, at.steps, eta, key)
+
+    def parameter_count(self, estimate: Estimate, restricted: bool | None = None) -> Array:
+        """A restricted likelihood, by default the method's own, counts no coefficients."""
+        chosen = self.method.restricted if restricted is None else restricted
+        causes, terms, _ = estimate.details.fitted.coef_slopes.shape
+        return estimate.details.vector.size + (1 - chosen) * causes * terms
+
     def modelled(self, names: Names) -> tuple[Any, ...]:
         """The user's label for each cause that is modelled."""
         return tuple(names.causes[code - 1] for code in self.causes)
@@ -159,13 +188,13 @@ class CoxFrailtyEstimator(Estimator):
     def profile(self, design: Design) -> tuple[Profile, Scaling]:
         """The h-likelihood of `design`, and how its covariates were standardised."""
         sets, scaling = risk_sets(design), Scaling.of(design.x, design.mask)
+        weight = design.row_weight
         if self.subdistribution:
             competing = design.event & (design.cause != self.causes[0])
             sets = Censoring.of(design, sets).risk_sets(sets, competing, left_limit=self.left_limit)
 
         def partial(cause: Array) -> Partial:
-            events = jnp.where(design.mask & (design.cause == cause), 1.0, 0.0)
-            return Partial.of(sets, events, design.row_weight, self.ties)
+            return Partial.of(sets, weight * (design.cause == cause), weight, self.ties)
 
         pairs = zip(self.terms, design.groups, strict=True)
         special = (design.strata, sets.entries, sets.lingering)
@@ -173,9 +202,10 @@ class CoxFrailtyEstimator(Estimator):
             each(partial, jnp.array(self.causes)),
             scaling.apply(design.x, design.mask),
             jnp.where(design.mask, 0.0 if design.offset is None else design.offset, 0.0),
-            tuple(term.arrays(groups, design.mask) for term, groups in pairs),
+            tuple(term.arrays(groups, weight) for term, groups in pairs),
             self.gamma,
             self.ties == "breslow" and all(part is None for part in special),
+            design.weight is not None,
         )
         covariances = Covariances.of(self.terms, design, self.start)
         return Profile(model, covariances, self.method, self.spans), scaling

@@ -7,13 +7,14 @@ the baseline most. Each direction is a standard normal, independent of the other
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.estimators.cox_frailty_score import Mode, Profile
 from jaxsurv.estimators.steps import Jumps, Steps
-from jaxsurv.likelihoods.hierarchical import each
+from jaxsurv.likelihoods.hierarchical import Factors, Hierarchy, each
 from jaxsurv.likelihoods.hierarchical_information import span_means
 from jaxsurv.numerics.newton import Curvature
 from jaxsurv.numerics.scaling import Scaling
@@ -86,3 +87,16 @@ def fitted(
     steps, coef_slopes = Steps.of(design, jumps), coef_slopes / scaling.scale[:, None]
     found = Fitted(steps, scaling.centre, coef_slopes, effects, jnp.asarray(size - shrunk, float))
     return found, solved[size - count :, :count]
+
+
+def draw_effects(model: Hierarchy, factors: Factors, key: Array) -> list[Array]:
+    """New effects on the log hazard for each term, as `Effects.mode` holds them."""
+    drawn = []
+    for k, (term, factor) in enumerate(zip(model.terms, factors, strict=True)):
+        own, shape = jax.random.fold_in(key, k), (term.groups.size, term.size)
+        if model.gamma:
+            variance = jnp.maximum(jnp.diag(factor) ** 2, 1e-12)
+            drawn.append(jax.random.loggamma(own, 1 / variance, shape) + jnp.log(variance))
+        else:
+            drawn.append(jax.random.normal(own, shape) @ factor.T)
+    return drawn

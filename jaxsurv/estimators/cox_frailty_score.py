@@ -17,7 +17,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.estimators.cox_frailty_terms import Covariances
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, each, second_order
-from jaxsurv.likelihoods.hierarchical_information import Inverse, Logdets, dense, sparse
+from jaxsurv.likelihoods.hierarchical_information import (
+    Inverse,
+    Logdets,
+    between_copies,
+    dense,
+    sparse,
+)
 from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.conjugate import conjugate_gradients
 
@@ -207,9 +213,11 @@ class Profile(eqx.Module):
         )
 
     def _logdets(self, parts: Ingredients) -> tuple[Logdets, Inverse]:
-        if self.spans is None:
-            return dense(self.model, parts)
-        return sparse(self.model, parts, self.spans)
+        model, spans = self.model, self.spans
+        logdets, inverse = dense(model, parts) if spans is None else sparse(model, parts, spans)
+        if model.has_copies and model.terms:
+            logdets += between_copies(model, parts)
+        return logdets, inverse
 
     def through_mode(
         self, vector: Array, point: Array, at: Evaluation, adjoint: Array, bent: Array

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,13 +28,15 @@ class RandomTerm(eqx.Module):
     intercept: bool = eqx.field(static=True, default=True)
     fixed: Float[np.ndarray, "size size"] | None = None
 
-    def arrays(self, groups: Grouping, mask: Array) -> Term:
-        """The term as the likelihood takes it."""
-        columns = [jnp.ones((mask.size, 1))] if groups.intercept else []
+    def arrays(self, groups: Grouping, weight: Array) -> Term:
+        """The term as the likelihood takes it, for weights that are constant within clusters."""
+        columns = [jnp.ones((weight.size, 1))] if groups.intercept else []
         columns += [] if groups.slopes is None else [groups.slopes]
-        occupied = groups.sum(mask.astype(np.int32)) > 0
-        masked = jnp.where(mask[:, None], jnp.hstack(columns), 0.0)
-        return Term(groups, masked, occupied, self.structure.size)
+        scaled = jnp.hstack(columns) * jax.lax.rsqrt(weight)[:, None]
+        copies = jnp.zeros(groups.size).at[groups.code].max(weight)
+        return Term(
+            groups, jnp.where(weight[:, None] > 0, scaled, 0.0), copies, self.structure.size
+        )
 
     def effect_names(self, slopes: tuple[str, ...], causes: tuple[Any, ...]) -> list[str]:
         """A name for each of a cluster's effects, such as "intercept", "age" or "cause 1"."""

@@ -104,6 +104,10 @@ class BoundedEstimator(CureEstimator):
         """The fit with each row's weight times its multiplier."""
         return self(replace(design, weight=design.row_weight * multiplier))
 
+    def parameter_count(self, estimate: Estimate) -> Array:
+        """The shares add up to one, and the fates' probabilities follow from them."""
+        return estimate.used.sum() - len(estimate.details.solution.parameters.latency) - 2
+
     def labels(self, names: Names) -> tuple[Label, ...]:
         causes = [f"cause {cause}" for cause in names.causes]
         return (

@@ -3,8 +3,9 @@
 from jaxtyping import Array
 
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Label
+from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimators.proportional import Hazard, PartialEstimator, standardised
+from jaxsurv.estimators.step_draws import subdistribution_failure
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.numerics.risk_sets import RiskSets
@@ -36,6 +37,11 @@ class FineGrayEstimator(PartialEstimator):
         if self.censoring_variance == "crr":
             censoring = censoring._replace(informs=member)
         return hazard if self.censoring_variance == "none" else hazard._replace(censoring=censoring)
+
+    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+        """A new failure time and cause for each row; infinite if beyond the last event."""
+        steps, eta = self.fitted_hazards(design, estimate)
+        return subdistribution_failure(design, self.cause, steps, eta, key)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return tuple(Label("subdistribution", term) for term in names.terms)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
 from jaxsurv.estimators import frailty_rows
 from jaxsurv.estimators.frailty_reml import restricted
@@ -127,6 +126,10 @@ class FrailtyEstimator(Estimator):
             ),
         )
 
+    def parameter_count(self, estimate: Estimate) -> Array:
+        derived = len(estimate.values) - estimate.details.solution.point.size
+        return estimate.used.sum() - derived
+
     def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
         solution = estimate.details.solution
         if solution.strata * solution.causes > 1:
@@ -138,13 +141,10 @@ class FrailtyEstimator(Estimator):
 
     def surface(self, design: Design, estimate: Estimate) -> Surface:
         """The log-likelihood about its maximum, for profiles and likelihood-ratio tests."""
-        if self.reml:
-            raise DataError(
-                "A restricted likelihood has its coefficients profiled out, so it gives no profile "
-                "intervals. Fit with reml=False, or test a variance with js.compare."
-            )
         solution = estimate.details.solution
         problem = self.problem(solution, solution.rows(design, truncated=self.truncated))
+        if self.reml:
+            problem = restricted(problem, solution, solution.point, profiled_out=False)
         return Surface(problem.expand, solution.point, solution.report, problem.free, problem.roots)
 
     def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:

@@ -23,11 +23,17 @@ _LEAST_START = 0.1
 _SLACK = 1e-7
 
 
-def restricted(problem: Problem, solution: FrailtySolution, maximum: Array) -> Problem:
+def restricted(
+    problem: Problem, solution: FrailtySolution, maximum: Array, profiled_out: bool = True
+) -> Problem:
     """The problem whose stationary point is the REML estimate, started from the ML `maximum`.
 
     The adjustment's derivatives are central differences along the profile. They need only the
     information, where autodiff would need a program for the fourth derivative.
+
+    Args:
+        profiled_out: If false, the value also falls as the likelihood does when the other
+            parameters leave their maximum, which gives them profile intervals too.
     """
     fixed = _fixed_directions(replace(solution, point=maximum))
     variances = _variance_positions(solution)
@@ -57,7 +63,7 @@ def restricted(problem: Problem, solution: FrailtySolution, maximum: Array) -> P
         _, centre, above, below = jnp.split(adjustments, [1, 2, 2 + count])
         bend = (above + below - 2 * centre) / _STEP**2
         return Expansion(
-            at_point.value + gain + centre[0] + constant,
+            at_point.value + profiled_out * gain + centre[0] + constant,
             at_point.score.at[variances].add((above - below) / (2 * _STEP)),
             at_point.information.at[variances, variances].add(-bend),
         )

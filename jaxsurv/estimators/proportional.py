@@ -160,6 +160,17 @@ class PartialEstimator(Estimator):
         """The fit with each row's weight multiplied, for a bootstrap."""
         return self(replace(design, weight=design.row_weight * multiplier))
 
+    def fitted_hazards(self, design: Design, estimate: Estimate) -> tuple[Array, Array]:
+        """Each hazard's baseline steps and linear predictors, as `first_failure` takes them."""
+        sets, coef = risk_sets(design), estimate.values.reshape(self.hazard_count(design), -1)
+
+        def one(which: Array) -> tuple[Array, Array]:
+            hazard = self.hazard(design, sets, which)
+            at = hazard.at(coef[which] * hazard.scaling.scale)
+            return at.steps, at.eta
+
+        return jax.lax.map(one, jnp.arange(len(coef)))
+
     def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
         """The cumulative hazards at zero covariates, in the first stratum."""
         time, stratum, jumps, offset = estimate.details.steps

@@ -7,6 +7,7 @@ With w = N_k / n_k for the measured members of stratum k, scores S and informati
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -127,6 +128,20 @@ class TwoStageEstimator(Estimator):
                 design.strata.sum(rows.weight), design.strata.sum(1.0 * rows.mask), complete
             ),
         )
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with both stages resampled, from one multiplier for each measured subject.
+
+        The multipliers share out each stratum. Its size then varies as a count of N_k subjects
+        does, which is less than their total over n_k.
+        """
+        strata, weight = design.strata, design.row_weight
+        assert strata is not None
+        counts = jnp.maximum(strata.sum(1.0 * design.mask), 1)
+        mean = (strata.sum(multiplier * design.mask) / counts)[strata.code]
+        size = 1 + (mean - 1) * jax.lax.rsqrt(jnp.maximum(weight, 1.0))
+        share = jnp.where(mean > 0, multiplier / mean, 1.0)
+        return self(replace(design, weight=weight * size * share))
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         error = [Label("error", "variance", "other", "log")] * self.is_linear

@@ -5,6 +5,9 @@
 Here l_k is the partial likelihood of cause k and L is a factor of the effects' covariance. Working
 in the standardised u keeps everything finite where that covariance is singular. A point holds u for
 each term in turn, cluster by cluster, and then beta, cause by cause.
+
+A cluster of weight w stands for w copies of itself. Its u is then sqrt(w) times that of one copy,
+which leaves the normal prior standard.
 """
 
 from collections.abc import Callable
@@ -14,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Grouping
 from jaxsurv.likelihoods.partial import Evaluation, Partial
@@ -31,15 +34,21 @@ class Term(eqx.Module):
     """One random term.
 
     Attributes:
-        columns: What its effects multiply: ones, slopes or both. Zero for padding.
-        occupied: Which of the slots hold a cluster.
+        columns: What its effects multiply: ones, slopes or both, over the root of `copies`. Zero
+            for padding.
+        copies: Each cluster's weight, usually one; zero for an empty slot.
         size: Effects per cluster.
     """
 
     groups: Grouping
     columns: Float[Array, "rows columns"]
-    occupied: Bool[Array, " slots"]
+    copies: Float[Array, " slots"]
     size: int = eqx.field(static=True)
+
+    @property
+    def per_copy(self) -> Float[Array, " slots"]:
+        """One over `copies`, and zero for an empty slot."""
+        return jnp.where(self.copies > 0, 1 / self.copies, 0.0)
 
     def by_cause(self, factor: Array, causes: int) -> Float[Array, "causes columns size"]:
         """The rows of L that belong to each cause."""
@@ -67,6 +76,7 @@ class Hierarchy(eqx.Module):
         x: Standardised, and zero for padding.
         gamma: Whether exp(v) is gamma with mean one, rather than v normal. L is then diagonal.
         has_plain_sets: Whether each risk set is simply the rows whose time has not passed.
+        has_copies: Whether the clusters have weights.
     """
 
     partials: Partial
@@ -75,6 +85,7 @@ class Hierarchy(eqx.Module):
     terms: tuple[Term, ...]
     gamma: bool = eqx.field(static=True)
     has_plain_sets: bool = eqx.field(static=True)
+    has_copies: bool = eqx.field(static=True)
 
     @property
     def causes(self) -> int:
@@ -140,7 +151,7 @@ class Hierarchy(eqx.Module):
         if not self.gamma:
             return -squares.sum() / 2
         constants = (
-            term.occupied.sum() * _stirling_error(jnp.diag(factor) ** 2).sum()
+            term.copies.sum() * _stirling_error(jnp.diag(factor) ** 2).sum()
             for term, factor in zip(self.terms, factors, strict=True)
         )
         return -squares @ _exp_remainder(self._gamma_sd(factors) * point) - sum(constants)
@@ -152,7 +163,7 @@ class Hierarchy(eqx.Module):
 
     def _gamma_sd(self, factors: Factors) -> Array:
         pieces = [
-            (term.occupied[:, None] * jnp.diag(factor)).ravel()
+            (jnp.sqrt(term.per_copy)[:, None] * jnp.diag(factor)).ravel()
             for term, factor in zip(self.terms, factors, strict=True)
         ]
         return jnp.concatenate([*pieces, jnp.zeros(self.coefficients)])
@@ -175,13 +186,13 @@ def second_order(
     """
     (term,), sd = model.terms, factors[0][0, 0]
     if model.gamma:
-        events = term.groups.sum(model.partials.event_weight.sum(axis=0))
-        return jnp.sum(term.occupied * sd**2 / (1 + sd**2 * events)) / 12
-    expected = term.groups.sum(at.expected.sum(axis=0))
-    effect = jnp.where(frozen, 0.0, sd * point[: term.groups.size])
+        events = term.per_copy * term.groups.sum(model.partials.event_weight.sum(axis=0))
+        return term.copies @ (sd**2 / (1 + sd**2 * events)) / 12
+    expected = term.per_copy * term.groups.sum(at.expected.sum(axis=0))
+    effect = jnp.where(frozen, 0.0, sd * jnp.sqrt(term.per_copy) * point[: term.groups.size])
     expected *= jnp.exp(effect - jax.lax.stop_gradient(effect))
     variance = sd**2 / (1 + sd**2 * expected)
-    return -jnp.sum(3 * expected * variance**2 - 5 * expected**2 * variance**3) / 24
+    return -term.copies @ (3 * expected * variance**2 - 5 * expected**2 * variance**3) / 24
 
 
 def each(function: Callable[..., Any], *stacked: Any) -> Any:

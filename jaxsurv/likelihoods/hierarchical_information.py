@@ -16,12 +16,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, Term, each, flat
-from jaxsurv.likelihoods.hierarchical_products import column_products, column_starts, in_passes
-from jaxsurv.likelihoods.partial import Evaluation, Partial
+from jaxsurv.likelihoods.hierarchical_products import in_passes, information
+from jaxsurv.likelihoods.partial import Evaluation
 
 
 class Inverse(NamedTuple):
@@ -81,32 +81,14 @@ Logdets = Float[Array, " 2"]
 
 def dense(model: Hierarchy, parts: Ingredients) -> tuple[Logdets, Inverse]:
     """The exact determinants, which can be differentiated once, and the inverse."""
-    starts = column_starts(model)
-
-    # The columns of Z and X are the same for every cause and every L, so those come in afterwards.
-    def of_cause(own: Partial, eta: Array, chosen: Array, loadings: list[Array]) -> Array:
-        def standardised(matrix: Array) -> Array:
-            *effects, beta = jnp.split(matrix, starts[1:])
-            pieces = [
-                (loading[..., None] * piece.reshape(-1, len(loading), 1, matrix.shape[1])).sum(1)
-                for loading, piece in zip(loadings, effects, strict=True)
-            ]
-            return jnp.concatenate([flat(a) for a in (*pieces, chosen[:, None, None] * beta)])
-
-        return standardised(standardised(column_products(model, own.at(eta))).T)
-
-    pairs = zip(model.terms, parts.factors, strict=True)
-    loadings = [term.by_cause(factor, model.causes) for term, factor in pairs]
-    matrices = each(of_cause, model.partials, parts.eta, jnp.eye(model.causes), loadings)
-    logdets, inverse = _logdets(matrices.sum(0) + jnp.diag(parts.curvature), model.coefficients)
+    logdets, inverse = _logdets(information(model, parts), model.coefficients)
     return logdets, Inverse(inverse)
 
 
 def sparse(model: Hierarchy, parts: Ingredients, spans: int) -> tuple[Logdets, Inverse]:
     """As `dense`, with each cause's events gathered into so many `spans`, each within a stratum."""
-    at, causes = model.at(parts.eta), model.causes
-    pairs = zip(model.terms, parts.factors, strict=True)
-    *outer, inner = (_Block(term, term.loading(factor, causes)) for term, factor in pairs)
+    at = model.at(parts.eta)
+    *outer, inner = _blocks(model, parts)
     (*_, inner_curvature), _ = model.split(parts.curvature)
     end = parts.curvature.size - model.coefficients
     cuts = [end - inner_curvature.size, end]
@@ -131,16 +113,30 @@ def sparse(model: Hierarchy, parts: Ingredients, spans: int) -> tuple[Logdets, I
     curvature = jnp.concatenate([outer_curvature, jnp.zeros(means.shape[1]), beta_curvature])
     border = jnp.vstack([top, jnp.hstack([top[:, cuts[0] :].T, corner])]) + jnp.diag(curvature)
 
-    own = inner.term.groups.sum(inner.products(inner, at.expected))
-    own += inner_curvature[..., None] * np.eye(inner.term.size)
-    if inner.term.size == 1:
-        blocks, logdet = 1 / own, jnp.log(own).sum()
-    else:
-        blocks, logdet = jnp.linalg.inv(own), jnp.linalg.slogdet(own)[1].sum()
     cross = row(inner, inner_means)
-    reach = (blocks[..., None] * cross.reshape(len(own), 1, inner.term.size, -1)).sum(axis=2)
+    own_logdets, blocks, reach = inner.eliminated(at.expected, inner_curvature, cross)
     logdets, inverse = _logdets(border - cross.T @ flat(reach), model.coefficients)
-    return logdet + logdets, Inverse(inverse, blocks, reach)
+    return own_logdets.sum() + logdets, Inverse(inverse, blocks, reach)
+
+
+def between_copies(model: Hierarchy, parts: Ingredients) -> Float[Array, ""]:
+    """What the differences between a cluster's copies add to both determinants.
+
+    Copies share every risk set, so each difference has the cluster's own block of H with no m_r.
+    """
+    expected, (curvatures, _) = model.at(parts.eta).expected, model.split(parts.curvature)
+    *outer, inner = _blocks(model, parts)
+    none = jnp.zeros((curvatures[-1].size, 0))
+    cross = jnp.hstack([none, *(inner.cross(block, expected) for block in outer)])
+    own_logdets, _, reach = inner.eliminated(expected, curvatures[-1], cross)
+    total = (inner.term.copies - 1) @ own_logdets
+    if not outer:
+        return total
+    border = jnp.block([[one.cross(other, expected) for other in outer] for one in outer])
+    border += jnp.diag(parts.curvature[: len(border)]) - cross.T @ flat(reach)
+    copies = jnp.concatenate([block.term.copies.repeat(block.term.size) for block in outer])
+    # The border joins no two independent clusters, so each pivot belongs to one of them.
+    return total + 2 * (copies - 1) @ jnp.log(jnp.diag(jnp.linalg.cholesky(border)))
 
 
 def span_means(
@@ -185,19 +181,38 @@ class _Block(NamedTuple):
         cells = cells.at[own.code, theirs.code].add(self.products(other, expected))
         return cells.swapaxes(1, 2).reshape(own.size * self.term.size, -1)
 
+    def eliminated(self, expected: Array, curvature: Array, cross: Array) -> tuple[Array, ...]:
+        """Each cluster's own block: its log determinant, its inverse, and that times `cross`."""
+        size = self.term.size
+        own = self.term.groups.sum(self.products(self, expected))
+        own += curvature[..., None] * np.eye(size)
+        if size == 1:
+            inverses, logdets = 1 / own, jnp.log(own).ravel()
+        else:
+            inverses, logdets = jnp.linalg.inv(own), jnp.linalg.slogdet(own)[1]
+        rows = cross.reshape(len(own), 1, size, cross.shape[1])
+        return logdets, inverses, (inverses[..., None] * rows).sum(axis=2)
+
+
+def _blocks(model: Hierarchy, parts: Ingredients) -> list[_Block]:
+    pairs = zip(model.terms, parts.factors, strict=True)
+    return [_Block(term, term.loading(factor, model.causes)) for term, factor in pairs]
+
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
 def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:
-    """Without and with the `trailing` rows and columns; and the inverse, which has no gradient."""
+    """Of the symmetric part, without and with the `trailing` rows and columns; and its inverse.
+
+    The inverse has no gradient.
+    """
     return _logdets_forward(matrix, trailing)[0]
 
 
 def _logdets_forward(matrix: Array, trailing: int) -> tuple[tuple[Logdets, Array], tuple]:
-    factor, leading = jnp.linalg.cholesky(matrix), len(matrix) - trailing
-    logs = 2 * jnp.log(jnp.diag(factor))
-    root = solve_triangular(factor, jnp.eye(len(matrix)), lower=True, trans=1)
-    inverse = root @ root.T  # XLA is far slower when the transpose comes first.
-    return (jnp.stack([logs[:leading].sum(), logs.sum()]), inverse), (inverse, root[:, leading:])
+    factor, size, leading = jnp.linalg.cholesky(matrix), len(matrix), len(matrix) - trailing
+    logs, inverse = 2 * jnp.log(jnp.diag(factor)), cho_solve((factor, True), jnp.eye(size))
+    last = solve_triangular(factor, jnp.eye(size, trailing, -leading), lower=True, trans=1)
+    return (jnp.stack([logs[:leading].sum(), logs.sum()]), inverse), (inverse, last)
 
 
 def _logdets_backward(trailing: int, saved: tuple, cotangent: tuple) -> tuple[Array]:

@@ -1,7 +1,7 @@
-"""A' W A for one cause, where A = [Z X] and W is the partial likelihood's information in eta.
+"""H, the information of the h-likelihood, as a dense matrix that can be differentiated.
 
-Z has an indicator column for each cluster, times each of its term's columns. Neither function
-here forms W, and both can be differentiated in eta.
+H = A' W A + prior curvature, where A holds the columns of u and beta, and W is the partial
+likelihoods' information in eta. Neither function here forms W.
 """
 
 from collections.abc import Callable
@@ -9,78 +9,77 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxsurv.likelihoods.hierarchical import Hierarchy, flat
-from jaxsurv.likelihoods.partial import Evaluation
+from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, each, flat
 
 _ELEMENTS_PER_PASS = 2**21
 _MOST_PAIRS = 2**24
 
 
-def column_products(model: Hierarchy, at: Evaluation) -> Float[Array, "columns columns"]:
-    """A' W A, by the quicker of the two ways that the risk sets allow."""
-    rows, width = len(model.x), column_starts(model)[-1]
-    entries = sum(term.columns.shape[1] for term in model.terms)
+def information(model: Hierarchy, parts: Ingredients) -> Float[Array, "unknowns unknowns"]:
+    """A matrix whose symmetric part is H, by the quicker way that the risk sets allow."""
+    rows, width = model.causes * len(model.x), model.is_effect.size
+    entries = sum(term.size for term in model.terms)
     block = int(np.clip(width // (8 * max(entries, 1)), 2, 256))
     is_small = rows * max(block * entries**2, width // block) <= _MOST_PAIRS
     if model.terms and model.has_plain_sets and is_small:
-        return by_blocks(model, at, block)
-    return by_sums(model, at)
+        return by_blocks(model, parts, block)
+    return by_sums(model, parts)
 
 
-def column_starts(model: Hierarchy) -> np.ndarray:
-    """Where each term's columns begin in A, and then X's."""
-    return np.cumsum([0, *(term.groups.size * term.columns.shape[1] for term in model.terms)])
-
-
-def by_sums(model: Hierarchy, at: Evaluation) -> Float[Array, "columns columns"]:
-    """For any risk sets, at a cost of rows times columns."""
-    width, terms = column_starts(model)[-1], model.x.shape[1]
+def by_sums(model: Hierarchy, parts: Ingredients) -> Float[Array, "unknowns unknowns"]:
+    """For any risk sets, at a cost of rows times unknowns."""
+    at, width = model.at(parts.eta), model.is_effect.size
 
     def products(index: Array) -> Array:
-        columns = model.x @ (width + np.arange(terms)[:, None] == index)
-        for place, value in _entries(model):
-            columns += jnp.where(place[:, None] == index, value[:, None], 0.0)
-        return _transposed_times(model, at.information_times(columns))
+        return model.information_times(parts, at, 1.0 * (jnp.arange(width)[:, None] == index))
 
-    return in_passes(products, width + terms, len(model.x))
+    return in_passes(products, width, parts.eta.size)
 
 
-def by_blocks(model: Hierarchy, at: Evaluation, block: int) -> Float[Array, "columns columns"]:
-    """For risk sets that only shrink, at a cost of rows times `block` and one matrix product.
+def by_blocks(
+    model: Hierarchy, parts: Ingredients, block: int
+) -> Float[Array, "unknowns unknowns"]:
+    """For risk sets that only shrink, at a cost of rows times `block` and one thin product.
 
     Two rows then share every risk set of the earlier one, so above its diagonal W is minus the
     product of a term for each row. Pairs within a block of rows are added one by one, and the rest
-    through the blocks' totals.
+    through the blocks' totals. Each pair appears once, doubled, so the result is not symmetric.
     """
-    width, spare = column_starts(model)[-1], -len(model.x) % block
+    at, width, causes = model.at(parts.eta), model.is_effect.size, model.causes
+    blocks = -(-len(model.x) // block)
 
     def blocked(values: Array) -> Array:
-        padding = [(0, spare)] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, padding).reshape(-1, block, *values.shape[1:])
+        """From (entries, causes, rows) to (entries * block, causes * blocks), which vectorises."""
+        padded = jnp.pad(values, ((0, 0), (0, 0), (0, blocks * block - len(model.x))))
+        return flat(padded.reshape(len(values), -1, block).swapaxes(1, 2))
 
-    place, value = (blocked(jnp.stack(a, axis=1)) for a in zip(*_entries(model), strict=True))
-    shared = at.risk * at.partial.exposure(at.steps / at.total)
-    early, late, own = (blocked(a) for a in (shared, at.risk, at.expected))
+    place, value = _effect_entries(model, parts)
+    shared = each(lambda own: own.risk * own.partial.exposure(own.steps / own.total), at)
+    weighted = (-2 * shared * value, at.risk * value, (at.expected + shared * at.risk) * value)
+    place, value, early, late, own = map(blocked, (place, value, *weighted))
 
-    which = jnp.arange(len(place))[:, None, None]
-    totals = jnp.zeros((len(place), width))
-    early_totals, late_totals = (
-        totals.at[which, place].add(a[..., None] * value) for a in (early, late)
-    )
-    later = jnp.roll(jax.lax.cumsum(late_totals, reverse=True).at[0].set(0.0), -1, axis=0)
+    which = np.arange(causes * blocks)
+    totals = jnp.zeros((which.size, width))
+    early_totals, late_totals = (totals.at[which, place].add(a) for a in (early, late))
+    later = np.kron(np.eye(causes), np.tri(blocks, k=-1).T) @ late_totals
 
-    first, second = np.triu_indices(block)
-    pairs = early[:, first] * late[:, second]
-    pairs = jnp.where(first == second, (own[:, first] - pairs) / 2, -pairs)
-    pairs = pairs[..., None, None] * value[:, first, :, None] * value[:, second, None]
-    cells = (place[:, first, :, None] * width + place[:, second, None]).ravel()
-    upper = jnp.zeros(width**2).at[cells].add(pairs.ravel(), mode="promise_in_bounds")
-    upper = upper.reshape(width, width) - early_totals.T @ later
+    # The columns of beta join the blocks' totals as further rows of the product.
+    moved = each(lambda own: own.information_times(model.x), at)
+    by_cause = moved[:, :, None] * np.eye(causes)[:, None, :, None]
+    with_beta = model.collect(parts.factors, by_cause.reshape(causes, len(model.x), -1))
+    left = jnp.hstack([early_totals.T, with_beta * (1.0 + model.is_effect[:, None])])
+    is_beta = np.eye(model.coefficients, width, width - model.coefficients)
+    matrix = (left @ jnp.vstack([later, is_beta])).ravel()
 
-    with_x = _transposed_times(model, at.information_times(model.x))
-    return jnp.hstack([jnp.vstack([upper + upper.T, with_x[:width].T]), with_x])
+    row = np.arange(len(place)) % block
+    for related, one, other in ((np.less_equal, early, late), (np.equal, own, value)):
+        first, second = np.nonzero(related(row[:, None], row))
+        cells, values = place[first] * width + place[second], one[first] * other[second]
+        matrix = matrix.at[cells.ravel()].add(values.ravel(), mode="promise_in_bounds")
+    matrix = matrix.at[np.arange(width) * (width + 1)].add(parts.curvature)
+    return matrix.reshape(width, width)
 
 
 def in_passes(function: Callable[[Array], Array], count: int, rows: int) -> Array:
@@ -93,15 +92,11 @@ def in_passes(function: Callable[[Array], Array], count: int, rows: int) -> Arra
     return pieces.swapaxes(0, 1).reshape(pieces.shape[1], -1)[:, :count]
 
 
-def _entries(model: Hierarchy) -> list[tuple[Int[Array, " rows"], Float[Array, " rows"]]]:
-    """Z as a sum of matrices that have one entry in each row: its column and its value."""
-    return [
-        (int(start) + term.groups.code * term.columns.shape[1] + k, column)
-        for term, start in zip(model.terms, column_starts(model), strict=False)
-        for k, column in enumerate(term.columns.T)
-    ]
-
-
-def _transposed_times(model: Hierarchy, values: Array) -> Array:
-    sums = [flat(t.groups.sum(t.columns[..., None] * values[:, None])) for t in model.terms]
-    return jnp.concatenate([*sums, model.x.T @ values])
+def _effect_entries(model: Hierarchy, parts: Ingredients) -> tuple[Array, Array]:
+    """Each row's columns of u, and its values in them, as (entries, causes, rows)."""
+    places, values, start = [], [], 0
+    for term, factor in zip(model.terms, parts.factors, strict=True):
+        places += [start + k + term.groups.code * term.size for k in range(term.size)]
+        values.append(jnp.moveaxis(term.loading(factor, model.causes), 2, 0))
+        start += term.groups.size * term.size
+    return jnp.stack(places)[:, None].repeat(model.causes, axis=1), jnp.concatenate(values)

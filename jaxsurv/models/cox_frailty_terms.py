@@ -112,7 +112,11 @@ def _structure(covariance: str, equal: bool, causes: int, columns: int) -> Struc
         return EqualVariances(causes, correlated=covariance != "independent")
     if causes == 2:  # With one pair, both senses of exchangeable restrict nothing.
         return Unstructured(2)
-    return CommonCorrelation(causes) if covariance == "exchangeable" else CommonCovariance(causes)
+    return (
+        CommonCorrelation(causes)
+        if covariance == "exchangeable"
+        else CommonCovariance(causes, by_angle=True)
+    )
 
 
 def _with_fixed(

@@ -149,7 +149,7 @@ class CoxFrailtyFit(Fit):
 
     @property
     def _parameter_count(self) -> float:
-        return self._details.vector.size + (0 if self._is_restricted else len(self._coefficients))
+        return int(self._estimator.parameter_count(self._estimate, self._is_restricted))
 
     @property
     def _predictor(self) -> Predictor:
@@ -212,6 +212,12 @@ class CoxFrailtyFit(Fit):
         if self._estimator.method.second and not self.converged:
             notes.append("Second-order methods can run away when events are few; try 'HL(0,1)'.")
         return notes
+
+    def _refuses(self, what: str) -> str | None:
+        is_whole = self._estimator.subdistribution or self._modelled == self._coding.causes
+        if what == "parametric" and not is_whole:
+            return "it leaves the other causes' hazards unmodelled. Fit it without cause="
+        return None
 
     def _criteria(self) -> dict[str, float]:
         own, count = self._details.likelihoods, self._details.vector.size

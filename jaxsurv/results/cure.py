@@ -230,10 +230,6 @@ class BoundedFit(StepCureFit):
     def _likelihood_kind(self) -> Any:
         return "partial likelihood of the failures and their causes"
 
-    @property
-    def _parameter_count(self) -> float:
-        return len(self._coefficients) + len(self._coding.causes) - 1
-
 
 def _probability(log_odds: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0.0, -log_odds))

@@ -8,6 +8,7 @@ from jaxsurv.core.errors import listing
 from jaxsurv.core.estimate import Status
 from jaxsurv.estimators.cure_mixture import MixtureSolution
 from jaxsurv.estimators.cure_starts import SAME_MODE
+from jaxsurv.results.verdict import coarse_quadrature
 
 if TYPE_CHECKING:
     from jaxsurv.results.cure import CureFit
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 _MOST_UNSEEN, _MOST_LATE = 0.1, 0.15
 # A mode within this of the highest log-likelihood is not ruled out by the data.
 _CLOSE_RIVAL = 3.0
-_MATERIAL_LOGLIK = 0.1
 
 
 def latency_is(fit: "CureFit", name: str) -> bool:
@@ -39,8 +39,11 @@ def notes(fit: "CureFit") -> list[str]:
     """All that applies of the doubts below."""
     if fit._estimate.status == Status.FAILED:
         return []
-    checks = (_no_cure, _short_follow_up, _empty_intervals, _several_modes, _coarse_quadrature)
-    return [note for check in checks if (note := check(fit))]
+    checks = (_no_cure, _short_follow_up, _empty_intervals, _several_modes)
+    found = [note for check in checks if (note := check(fit))]
+    if (change := fit._details.loglik_shift) is not None:
+        found += coarse_quadrature(fit._estimate, fit._estimator.nodes, change)  # type: ignore[attr-defined]
+    return found
 
 
 def _no_cure(fit: "CureFit") -> str | None:
@@ -103,16 +106,6 @@ def _several_modes(fit: "CureFit") -> str | None:
         f"The starts disagree: beside the highest mode, at {fit.loglik:.3f}, the log-likelihood "
         f"has another at {_shown(close)}, which standard errors do not reflect. See modes(), and "
         "try more starts."
-    )
-
-
-def _coarse_quadrature(fit: "CureFit") -> str | None:
-    change = fit._details.loglik_shift
-    if change is None or not abs(change) > _MATERIAL_LOGLIK:
-        return None
-    return (
-        "The quadrature is too coarse: doubling the nodes would move the log-likelihood by "
-        f"{abs(change):.2g}. Use more nodes."
     )
 
 

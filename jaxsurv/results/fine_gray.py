@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataWarning, warn
 from jaxsurv.core.estimate import Status, run_estimator
 from jaxsurv.data.coding import NewRows
-from jaxsurv.estimators.fine_gray import FineGrayEstimator
+from jaxsurv.estimators.fine_gray import CENSORING_GROUPS, FineGrayEstimator
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.proportional import PartialFit
 from jaxsurv.results.step_curves import StepModel, compact
@@ -87,6 +87,11 @@ class FineGrayFit(PartialFit):
         source = f"Kaplan-Meier by {', '.join(by)}" if by else "Kaplan-Meier"
         known = ", treated as known" if self._estimator.censoring_variance == "none" else ""
         return {"Censoring": source + known} | super()._own_facts()
+
+    def _refuses(self, what: str) -> str | None:
+        if what == "parametric" and CENSORING_GROUPS in self._coding.parts:
+            return "it would censor every group of censoring_by alike. Use the cluster bootstrap"
+        return super()._refuses(what)
 
     def _likelihood_kind(self) -> str:
         return f"pseudo-likelihood of cause {self._modelled[0]}{self._strata_words()}"

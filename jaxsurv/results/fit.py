@@ -364,7 +364,7 @@ class Fit:
 
     @property
     def _parameter_count(self) -> float:
-        return int(self._estimate.used.sum())
+        return int(self._estimator.parameter_count(self._estimate))
 
     def _criteria(self) -> dict[str, float]:
         """Further columns for `compare`, such as a conditional AIC."""

@@ -25,9 +25,7 @@ from jaxsurv.results.fit import Fit
 from jaxsurv.results.frailty_nesting import members, nests
 from jaxsurv.results.frailty_quantiles import quantile_table
 from jaxsurv.results.frailty_subjects import subjects
-
-# Doubling the nodes is material beyond these: a share of a standard error, and a log-likelihood.
-_MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
+from jaxsurv.results.verdict import coarse_quadrature
 
 _cluster_effects = compiled(prediction.cluster_effects)
 _log_curves = compiled(prediction.log_curves)
@@ -215,25 +213,15 @@ class FrailtyFit(Fit):
 
     def _own_notes(self) -> list[str]:
         details, notes = self._estimate.details, []
-        shift, change = float(details.estimate_shift), abs(float(details.loglik_shift))
-        if self.converged and (shift > _MATERIAL_SHIFT or change > _MATERIAL_LOGLIK):
-            nodes = details.solution.frailties.nodes
-            notes.append(
-                f"The quadrature is too coarse: doubling the nodes from {nodes} would move an "
-                f"estimate by {shift:.2g} standard errors and the log-likelihood by {change:.2g}. "
-                f"Use quadrature='adaptive' with nodes={max(2 * nodes, 10)}."
-            )
+        if details.solution.frailties.refined() is not None:
+            shifts = details.loglik_shift, details.estimate_shift
+            notes += coarse_quadrature(self._estimate, details.solution.frailties.nodes, *shifts)
         if self.converged and details.negative_hazard:
             notes.append(
                 "The fitted hazard is not positive at the times of some censored rows, so their "
                 "survival curves rise. Use fewer knots, or a smaller time_varying_df."
             )
         return notes
-
-    @property
-    def _parameter_count(self) -> float:
-        derived = len(self._estimate.values) - self._solution.point.size
-        return super()._parameter_count - derived
 
     def _likelihood_kind(self) -> str:
         if not self._estimator.reml:

@@ -12,16 +12,14 @@ from jaxsurv.core.errors import DataError, DataWarning, check_choice, warn
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.estimators.model_coordinates import Regressors
-from jaxsurv.estimators.model_likelihood import ModelSolution, finer
+from jaxsurv.estimators.model_likelihood import ModelSolution
 from jaxsurv.estimators.model_prediction import Subjects, cumulative_hazards, log_curves
 from jaxsurv.estimators.own_model import ModelEstimator, effect_term
 from jaxsurv.results.bare import COUNTED, fixed_facts, holds_the_same
 from jaxsurv.results.curves import FROM_LOG_CUMULATIVE_HAZARD, Curves, in_blocks
 from jaxsurv.results.effects import effects_table
 from jaxsurv.results.fit import Fit
-
-# More nodes are material beyond these: a share of a standard error, and a log-likelihood.
-_MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
+from jaxsurv.results.verdict import coarse_quadrature
 
 _log_curves, _cumulative_hazards = compiled(log_curves), compiled(cumulative_hazards)
 
@@ -128,14 +126,9 @@ class ModelFit(Fit):
                 "The model or its derivatives are not finite at some quadrature nodes, which lie "
                 "well beyond the fitted values. Guard its formula against overflow and underflow."
             ]
-        shift, change = float(effects.estimate_shift), abs(float(effects.loglik_shift))
-        if (shift <= _MATERIAL_SHIFT or not self.converged) and change <= _MATERIAL_LOGLIK:
-            return []
-        return [
-            f"The quadrature is too coarse: {finer(nodes)} nodes in place of {nodes} would move an "
-            f"estimate by {shift:.2g} standard errors and the log-likelihood by {change:.2g}. "
-            f"Use nodes={2 * nodes}."
-        ]
+        return coarse_quadrature(
+            self._estimate, nodes, effects.loglik_shift, effects.estimate_shift
+        )
 
     def _refuses(self, what: str) -> str | None:
         model, coding = self._estimator.model, self._coding

@@ -27,6 +27,7 @@ class TwoStageFit(Fit):
     _stratum_names: tuple[Any, ...] = ()
 
     _kinds = _timeless_kinds = ("mean", "linear_predictor")
+    _resamples_by_weight = True
 
     @property
     def strata(self) -> pd.DataFrame:
@@ -114,6 +115,7 @@ class TwoStageFit(Fit):
         ]
 
     def _refuses(self, what: str) -> str | None:
-        return (
-            "The sample was drawn in fixed numbers from each stratum; use the two-stage variance."
-        )
+        return {
+            "profile": "a weighted loss is no likelihood",
+            "parametric": "the model does not say how new outcomes would be sampled at stage two",
+        }.get(what)

@@ -1,11 +1,15 @@
 """Say in words why a fit is doubtful."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxsurv.core.errors import listing
 from jaxsurv.core.estimate import Estimate, Label, Status
+
+# A finer rule is material beyond these: a share of a standard error, and a log-likelihood.
+_MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
 
 
 def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
@@ -51,6 +55,23 @@ def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
     if status is not Status.CONVERGED and not notes:
         notes.append(f"The fit ended with the status {status.word!r}.")
     return notes
+
+
+def coarse_quadrature(
+    estimate: Estimate, nodes: int, loglik_shift: Any, estimate_shift: Any = None
+) -> list[str]:
+    """A note if a rule finer than `nodes` would move the fit, by the amounts given."""
+    change, status = abs(float(loglik_shift)), Status(int(estimate.status))
+    moves = [f"the log-likelihood by {change:.2g}"] * (change > _MATERIAL_LOGLIK)
+    # Away from a maximum, any rule would move the estimates.
+    if estimate_shift is not None and status.converged and estimate_shift > _MATERIAL_SHIFT:
+        moves.append(f"an estimate by {float(estimate_shift):.2g} standard errors")
+    if not moves:
+        return []
+    return [
+        f"The quadrature is too coarse: more than its {nodes} nodes would move "
+        f"{' and '.join(moves)}. Use adaptive quadrature with nodes={max(2 * nodes, 10)}."
+    ]
 
 
 def _flagged(labels: Sequence[Label], flags: Iterable) -> list[Label]:

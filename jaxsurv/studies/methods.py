@@ -188,7 +188,7 @@ class _ModelRun(eqx.Module):
     def __call__(self, table: Columns, key: Array) -> dict[str, Array]:
         design, usable = self.recipe.design(table, jax.random.key_data(key))
         estimate = self.estimator(design)
-        aic = 2 * estimate.used.sum() - 2 * estimate.loglik
+        aic = 2 * self.estimator.parameter_count(estimate) - 2 * estimate.loglik
         derived = self.estimator.derived(estimate)
         more: list[tuple] = [derived[term] for term in self.derived]
         more += [(value, jnp.nan) for value in (estimate.loglik, aic, estimate.iterations)]

@@ -128,8 +128,6 @@ def test_structures_of_three_causes_inside_and_on_their_boundary(name):
         for truth in (np.ones((3, 3)), np.zeros((3, 3))):
             fits = [js.cox_frailty(formula, three_causes(truth, k), **options) for k in range(8)]
             statuses = {fit.status for fit in fits} - {"converged"}
-            if name == "common-covariance" and "iteration limit" in statuses:
-                pytest.xfail("This structure can reach the iteration limit near a singular matrix.")
             assert statuses == {"boundary"}
             assert all(bool(fit.notes) == (fit.status == "boundary") for fit in fits)
 

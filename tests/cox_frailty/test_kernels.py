@@ -18,9 +18,13 @@ def both_ways(estimator, design, point):
     profile, _ = estimator.profile(design)
     model, factors = profile.model, profile.factors(jnp.array([0.5, 0.8, -0.3]))
     parts = model.ingredients(factors, point)
-    at = jax.tree.map(lambda a: a[0], model.partials).at(parts.eta[0])
     hessian = jax.hessian(lambda z: h_likelihood(model, factors, z))(point)
-    return by_blocks(model, at, 7), by_sums(model, at), dense(model, parts)[1].border, -hessian
+    return (
+        by_blocks(model, parts, 7),
+        by_sums(model, parts),
+        dense(model, parts)[1].border,
+        -hessian,
+    )
 
 
 def test_information_is_minus_the_hessian_of_h(data):
@@ -28,7 +32,8 @@ def test_information_is_minus_the_hessian_of_h(data):
     job = js.cox_frailty.plan("Surv(time, cause) ~ z + (1 + x | centre)", tied)
     point = np.random.default_rng(0).normal(size=34)
     blocks, sums, inverse, information = both_ways(job.estimator, job.data.design, point)
-    np.testing.assert_allclose(blocks, sums, atol=1e-10)
+    np.testing.assert_allclose((blocks + blocks.T) / 2, information, atol=1e-10)
+    np.testing.assert_allclose(sums, information, atol=1e-10)
     np.testing.assert_allclose(inverse @ information, np.eye(34), atol=1e-10)
 
 

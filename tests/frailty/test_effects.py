@@ -224,5 +224,6 @@ def test_reml_maximises_the_adjusted_profile_likelihood():
         js.compare(
             js.frailty("Surv(time, status) ~ x", data, baseline="exponential", reml=True), fit
         )
-    with pytest.raises(js.DataError, match="reml=False"):
-        fit.profile("x")
+    limits = fit.profile(["g", "x"])[["conf_low", "conf_high"]].to_numpy()
+    assert_allclose(2 * (fit.loglik - profile(limits[0, 1])[0]), 3.841459, rtol=1e-4)
+    assert_allclose((limits[1] - fit.coef["x"]) / fit.se["x"], [-1.96, 1.96], atol=0.2)

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
+from jaxsurv.core.runtime import compiled
 
 pytestmark = pytest.mark.slow
 
 REPLICATES = 200
+COVERAGE_TOLERANCE = 3 * (0.95 * 0.05 / REPLICATES) ** 0.5
 GROUP = np.arange(500) // 5
 
 
@@ -69,6 +71,22 @@ def truncated_pairs(key):
     }
 
 
+def accelerated(key):
+    """Log-logistic times of scale 0.5, with a normal effect on log time."""
+    x, effects, key = draws(key)
+    failure = jnp.exp(0.5 * x + 0.8 * effects[0, GROUP] + 0.5 * jax.random.logistic(key, (500,)))
+    return {"time": jnp.minimum(failure, 3.0), "status": 1 * (failure < 3), "x": x, "g": GROUP}
+
+
+def time_varying(key):
+    """log H = (1.5 + 0.3 x) log t + 0.5 x + effect: the effect of x is linear in log time."""
+    x, effects, key = draws(key)
+    x = 1.0 * (x > 0)
+    exposure = jax.random.exponential(key, (500,)) / jnp.exp(0.5 * x + 0.8 * effects[0, GROUP])
+    failure = exposure ** (1 / (1.5 + 0.3 * x))
+    return {"time": jnp.minimum(failure, 1.5), "status": 1 * (failure < 1.5), "x": x, "g": GROUP}
+
+
 RIGHT = "Surv(time, status) ~ x"
 STUDIES = {
     intervals: (
@@ -83,7 +101,7 @@ STUDIES = {
     ),
     three_levels: (
         f"{RIGHT} + (1 | a/b/c)",
-        {"nodes": 4},
+        {"nodes": 7},
         {"x": 0.5, "a": 0.64, "a:b": 0.64, "a:b:c": 0.64},
     ),
     causes: (
@@ -97,6 +115,12 @@ STUDIES = {
             "g[cause 1, cause 2]": 0.4,
         },
     ),
+    accelerated: (
+        f"{RIGHT} + (1 | g)",
+        {"aft": True, "baseline": "loglogistic"},
+        {"x": 0.5, "g": 0.64, "scale": 0.5},
+    ),
+    time_varying: (f"{RIGHT} + (1 | g)", {"time_varying": "x"}, {"g": 0.64, "shape": 1.5}),
     truncated_pairs: (
         "Surv(start, time, status) ~ x + (1 | g)",
         {"entry": "truncated"},
@@ -116,4 +140,18 @@ def test_estimates_recover_the_truth_with_nominal_coverage(generator):
     # Maximum likelihood has a bias of a lower order than its spread, which gets a fifth of that.
     allowed = found["sd"] * (3 / REPLICATES**0.5 + 0.2)
     assert (abs(found["mean"] - [truth[name] for name in found.index]) < allowed).all()
-    assert (abs(found["coverage"] - 0.95) < 3 * (0.95 * 0.05 / REPLICATES) ** 0.5).all()
+    assert (abs(found["coverage"] - 0.95) < COVERAGE_TOLERANCE).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary:jaxsurv.FitWarning")
+def test_a_time_varying_hazard_ratio_has_nominal_coverage():
+    """The spline's coefficient depends on each table's knots, so the ratio is checked instead."""
+    times, draw = np.array([0.1, 0.5, 1.2]), compiled(time_varying)
+    truth, covered = 1.8 / 1.5 * np.exp(0.5) * times**0.3, []
+    for seed in range(REPLICATES):
+        table = draw(jax.random.key(seed))
+        fit = js.frailty(f"{RIGHT} + (1 | g)", table, baseline="weibull", time_varying="x")
+        ratio = fit.hazard_ratio({"x": [1.0]}, {"x": [0.0]}, times)
+        covered.append((ratio.conf_low < truth) & (truth < ratio.conf_high))
+    print(coverage := np.mean(covered, axis=0))
+    assert (abs(coverage - 0.95) < COVERAGE_TOLERANCE).all()

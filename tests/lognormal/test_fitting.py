@@ -108,7 +108,7 @@ def test_inner_labels_may_repeat_across_parents():
 
 
 def test_coarse_quadrature_is_reported():
-    with pytest.warns(js.FitWarning, match="doubling the nodes"):
+    with pytest.warns(js.FitWarning, match="too coarse"):
         js.frailty(
             "Surv(time, status) ~ x + (1 | centre)",
             clustered_table(),

@@ -118,5 +118,11 @@ def test_refusals(fit, sample):
     for message, (formula, data, options) in refused.items():
         with pytest.raises(js.DataError, match=message):
             js.two_stage_fit(formula, data, **options)
-    with pytest.raises(js.DataError, match="two-stage variance"):
-        fit.bootstrap()
+    with pytest.raises(js.DataError, match="sampled at stage two"):
+        fit.bootstrap(method="parametric")
+
+
+@pytest.mark.parametrize("method", ["cluster", "multiplier"])
+def test_the_bootstrap_repeats_both_stages(sample, method):
+    fit = js.two_stage_fit(FORMULA, sample, variance="robust")
+    np.testing.assert_allclose(fit.bootstrap(1000, method=method).se, fit.se, rtol=3 / 2000**0.5)
