@@ -3,33 +3,30 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.nn import logsumexp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.components.gamma import Gamma
 from jaxsurv.components.parametric import Piecewise, Weibull
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimators.cure_likelihood import MixtureLikelihood
 from jaxsurv.estimators.cure_parameters import Covariates, Parameters, Ties
+from jaxsurv.estimators.cure_smooth import MixtureSolution, moved_by
 from jaxsurv.estimators.cure_solution import (
     CureDetails,
     CureEstimator,
-    Solution,
     as_estimate,
-    last_time,
-    log_total,
 )
 from jaxsurv.estimators.cure_starts import Modes, starting_fates
 from jaxsurv.likelihoods import normal_effects
-from jaxsurv.likelihoods.mixture import NEVER, Fates, Mixture
-from jaxsurv.likelihoods.normal_effects import Integrand, Nesting
+from jaxsurv.likelihoods.normal_effects import Nesting
 from jaxsurv.numerics.covariance import assess
-from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import Optimum
 from jaxsurv.numerics.optimize import Problem, optimize
 from jaxsurv.numerics.surface import Surface
@@ -39,102 +36,6 @@ _START_SD = 0.5
 _START_PASSES = 5
 _MOST_PASSES, _MOST_EM_STEPS = 100, 10_000
 _EM_TOLERANCE = 1e-7
-
-
-class MixtureSolution(Solution):
-    """`baseline` holds the constants, such as knots, which all causes share."""
-
-    baseline: Baseline
-
-    def model(self, point: Array, predictors: Covariates) -> Mixture:
-        """The model of rows with these predictors."""
-        return Mixture(*predictors, self._vectors(point), self.baseline)
-
-    def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
-        safe, exposed = safe_times(self.baseline, time, jnp.ones(time.shape, bool))
-        value, hazard = self.model(point, predictors).latencies(self.baseline.tabulate(safe))
-        value, hazard = jnp.where(time > 0, value, NEVER), jnp.where(exposed, hazard, jnp.nan)
-        return Fates.of(predictors.incidence, value, hazard)
-
-    def report(self, point: Array, noise: Array | None = None) -> Array:
-        reported = self.parameters.with_vector(point).reported(self.scalings)
-
-        def uncentred(vector: Array, shift: Array) -> Array:
-            law = self.baseline.with_vector(vector)
-            return (_moved(law, shift) or law).report()
-
-        shifts = -reported.latency @ self.scalings.latency.centre
-        baseline = jax.vmap(uncentred)(self._vectors(point), shifts)
-        return reported._replace(baseline=baseline).vector()
-
-    def tail(self, design: Design) -> Float[Array, ""]:
-        """The share of the uncured who would outlast the follow-up."""
-        fates = self.fates(design, last_time(design))
-        return jax.nn.sigmoid(log_total(fates.waiting, design) - log_total(fates.failed, design))
-
-    def _vectors(self, point: Array) -> Array:
-        vectors = self.parameters.with_vector(point).baseline
-        return jnp.where(self.baseline.layout().increments, vectors**2, vectors)
-
-
-def _moved(law: Baseline, amount: Array | float) -> Baseline | None:
-    """`law` with a constant added to its linear predictor, if its family has such a member."""
-    return law.stretched(amount) if isinstance(law, Gamma) else law.shifted(amount)
-
-
-class _Likelihood(NamedTuple):
-    """The log-likelihood of one design. `exit` and `entry` are tabulated times and exposure."""
-
-    solution: MixtureSolution
-    design: Design
-    standard: Covariates
-    exit: tuple[Any, Array]
-    entry: tuple[Any, Array] | None
-
-    @classmethod
-    def of(cls, solution: MixtureSolution, design: Design) -> "_Likelihood":
-        def tabulated(time: Array, mask: Array) -> tuple[Any, Array]:
-            safe, exposed = safe_times(solution.baseline, time, mask)
-            return solution.baseline.tabulate(safe), exposed
-
-        entry = design.entry
-        entered = None if entry is None else tabulated(entry, design.mask & (entry > 0))
-        standard = solution.standardised(design)
-        return cls(solution, design, standard, tabulated(design.time, design.mask), entered)
-
-    def joint(self, point: Array, effect: Array | None = None) -> tuple[Array, Array, Array]:
-        """Log odds of the fates: at first, with survival to entry, and with the outcome."""
-        solution, design = self.solution, self.design
-        predictors = solution.parameters.with_vector(point).predictors(self.standard, design.offset)
-        predictors = predictors if effect is None else solution.shifted(predictors, effect)
-        model, cause = solution.model(point, predictors), jnp.where(design.mask, design.cause, 0)
-        entered = model.log_odds
-        if self.entry is not None:
-            entered = model.joint(self.entry[0], jnp.zeros_like(cause), self.entry[1])
-        return model.log_odds, entered, model.joint(self.exit[0], cause, self.exit[1])
-
-    def total(self, fates: Array, are_known: Array | bool, point: Array) -> Array:
-        """The log-likelihood, or if the `fates` are taken as known, what an M-step maximises."""
-        _, entered, joint = self.joint(point)
-        by_row = _of_outcome(joint, fates, are_known) - logsumexp(entered, axis=0)
-        return by_row @ self.design.row_weight
-
-    def integrand(self, fates: Any, are_known: Any, point: Array, entry: bool = False) -> Integrand:
-        """The rows given their cluster's effect: their outcomes, or their survival to `entry`."""
-
-        def by_row(shift: Array) -> Array:
-            odds, entered, joint = self.joint(point, shift[0])
-            own = logsumexp(entered, axis=0) if entry else _of_outcome(joint, fates, are_known)
-            return (own - logsumexp(odds, axis=0)) * self.design.row_weight
-
-        return Integrand(by_row, self.solution.parameters.with_vector(point).sd.reshape(1, 1, 1))
-
-
-def _of_outcome(joint: Array, fates: Array, are_known: Array | bool) -> Array:
-    if are_known is False:
-        return logsumexp(joint, axis=0)
-    expected = (fates * jnp.where(fates > 0, joint, 0.0)).sum(axis=0)
-    return jnp.where(are_known, expected, logsumexp(joint, axis=0))
 
 
 class MixtureEstimator(CureEstimator):
@@ -156,8 +57,8 @@ class MixtureEstimator(CureEstimator):
             weights = design.groups[0].sum(multiplier * design.mask) / jnp.maximum(rows, 1)
         elif multiplier is not None:
             design = replace(design, weight=design.row_weight * multiplier)
-        start = self._start(design)
-        likelihood, ties = _Likelihood.of(start, design), self._ties(start)
+        start = self.start(design)
+        likelihood, ties = MixtureLikelihood.of(start, design), self._ties(start)
         expansion = partial(self._expand, likelihood, ties, weights)
         climb = self._by_em if self.method == "em" else self._directly
         covariates = jnp.concatenate(likelihood.standard[:2])
@@ -182,7 +83,7 @@ class MixtureEstimator(CureEstimator):
     def surface(self, design: Design, estimate: Estimate) -> Surface:
         """The likelihood around its highest mode."""
         solution = estimate.details.solution
-        likelihood, ties = _Likelihood.of(solution, design), self._ties(solution)
+        likelihood, ties = MixtureLikelihood.of(solution, design), self._ties(solution)
         return Surface(
             partial(self._expand, likelihood, ties, None, None, False),
             solution.parameters.vector(),
@@ -191,7 +92,7 @@ class MixtureEstimator(CureEstimator):
             self._roots(solution),
         )
 
-    def _start(self, design: Design) -> MixtureSolution:
+    def start(self, design: Design) -> MixtureSolution:
         """Equal odds, no covariate effects, and for every cause a latency that fits the margin."""
         time, exposed = safe_times(self.baseline, design.time, design.mask)
         events = design.event if design.weight is None else design.event * design.weight
@@ -205,7 +106,7 @@ class MixtureEstimator(CureEstimator):
         parameters = zeros._replace(
             cure_root=jnp.ones(1), sd=zeros.sd + _START_SD, baseline=zeros.baseline + vector
         )
-        centred = ~no_level & (_moved(baseline, 0.0) is not None)
+        centred = ~no_level & (moved_by(baseline, 0.0) is not None)
         matrices = Covariates.of(design.x, design.extra)
         scalings = matrices.scalings(design.mask, self.intercept, centred)
         covariance = jnp.zeros((parameters.vector().size,) * 2)
@@ -220,12 +121,17 @@ class MixtureEstimator(CureEstimator):
         return solution.parameters.flags(cure_root=True, sd=True, baseline=increments)
 
     def _expand(
-        self, own: _Likelihood, ties: Ties, weights: Any, fates: Any, are_known: Any, point: Array
+        self,
+        own: MixtureLikelihood,
+        ties: Ties,
+        weights: Any,
+        fates: Any,
+        are_known: Any,
+        point: Array,
     ) -> Expansion:
         design = own.design
         if not design.groups:
-            width = self.starts * design.mask.size * (design.n_causes + 1)
-            return ties.restricted(expand(partial(own.total, fates, are_known), ties(point), width))
+            return ties.restricted(own.expand(fates, are_known, ties(point)))
 
         def integral(entry: bool) -> Expansion:
             integrand = partial(own.integrand, fates, are_known, entry=entry)
@@ -237,7 +143,7 @@ class MixtureEstimator(CureEstimator):
         return ties.restricted(jax.tree.map(jnp.subtract, integral(False), integral(True)))
 
     def _maximise(
-        self, own: _Likelihood, expansion: Callable, start: Array, free: Array, limit: Any
+        self, own: MixtureLikelihood, expansion: Callable, start: Array, free: Array, limit: Any
     ) -> Optimum:
         spreads = own.solution.parameters.flags(cure_root=True, sd=True)
         increments = self._roots(own.solution) & ~spreads
@@ -246,7 +152,9 @@ class MixtureEstimator(CureEstimator):
             problem = problem._replace(slack=normal_effects.SLACK)
         return optimize(problem, max_iterations=limit)
 
-    def _directly(self, own: _Likelihood, ties: Ties, expansion: Callable, fates: Array) -> Optimum:
+    def _directly(
+        self, own: MixtureLikelihood, ties: Ties, expansion: Callable, fates: Array
+    ) -> Optimum:
         """An M-step for the guessed fates, then Newton's method; one loop serves for both."""
         parameters = own.solution.parameters
 
@@ -259,7 +167,9 @@ class MixtureEstimator(CureEstimator):
         _, stages = jax.lax.scan(stage, parameters.vector(), jnp.array([True, False]))
         return jax.tree.map(lambda stacked: stacked[1], stages)
 
-    def _by_em(self, own: _Likelihood, ties: Ties, expansion: Callable, fates: Array) -> Optimum:
+    def _by_em(
+        self, own: MixtureLikelihood, ties: Ties, expansion: Callable, fates: Array
+    ) -> Optimum:
         """Alternate M- and E-steps until the parameters settle."""
 
         def step(state: tuple) -> tuple:
@@ -276,7 +186,7 @@ class MixtureEstimator(CureEstimator):
         point, _, _, count = jax.lax.while_loop(unfinished, step, first)
         return Optimum(point, expansion(None, False, point), count)
 
-    def _details(self, own: _Likelihood, modes: Modes) -> CureDetails:
+    def _details(self, own: MixtureLikelihood, modes: Modes) -> CureDetails:
         solution, design = own.solution, own.design
         details = CureDetails(solution, modes, solution.tail(design))
         if isinstance(solution.baseline, Piecewise):

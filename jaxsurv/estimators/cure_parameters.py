@@ -83,11 +83,16 @@ class Parameters(NamedTuple):
         flags = (jnp.broadcast_to(blocks.get(name, False), jnp.shape(a)) for name, a in named)
         return Parameters(*flags).vector()
 
+    @property
+    def log_cured(self) -> Float[Array, ""]:
+        """The log odds of the cured."""
+        root = self.cure_root[0]
+        return jnp.where(root == 0, NEVER, 2 * jnp.log(jnp.abs(jnp.where(root == 0, 1.0, root))))
+
     def predictors(self, standard: Covariates, offset: ArrayLike | None) -> Covariates:
         """The fates' log odds, the latency predictors, and those of the shape or None."""
-        causes, root = self.incidence @ standard.incidence, self.cure_root
-        cured = jnp.where(root == 0, NEVER, 2 * jnp.log(jnp.abs(jnp.where(root == 0, 1.0, root))))
-        log_odds = jnp.concatenate([causes, jnp.broadcast_to(cured, causes[:1].shape)])
+        causes = self.incidence @ standard.incidence
+        log_odds = jnp.concatenate([causes, jnp.broadcast_to(self.log_cured, causes[:1].shape)])
         latency = self.latency @ standard.latency + (0.0 if offset is None else offset)
         shape = self.shape @ standard.shape if self.shape.size else None
         return Covariates(log_odds, latency, shape)

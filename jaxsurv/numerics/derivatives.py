@@ -1,7 +1,9 @@
 """Autodiff arranged for speed and bounded memory."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ Objective = Callable[[Array], Array]
 
 # Intermediate arrays of a Hessian pass are kept to about this many elements.
 _ELEMENTS_PER_PASS = 2**22
+
+_ROWS_PER_BLOCK = 8192
 
 
 class Expansion(NamedTuple):
@@ -37,3 +41,25 @@ def expand(objective: Objective, point: Array, width: int = 1) -> Expansion:
     at_once = width * point.size <= _ELEMENTS_PER_PASS
     hessian = jax.vmap(column)(basis) if at_once else jax.lax.map(column, basis)
     return Expansion(value, score, -(hessian + hessian.T) / 2)
+
+
+def over_row_blocks(function: Callable[[Any, Any], Any], by_row: Any, by_column: Any) -> Any:
+    """The total of `function` over blocks of rows that fit a CPU's cache, if there are many rows.
+
+    It takes two pytrees, whose arrays have the rows on their first axis and on their last.
+    """
+    rows = len(jax.tree.leaves(by_row)[0])
+    size = math.gcd(rows, _ROWS_PER_BLOCK)
+    if rows <= 2 * _ROWS_PER_BLOCK or 4 * size < _ROWS_PER_BLOCK or jax.default_backend() != "cpu":
+        return function(by_row, by_column)
+
+    def block(first: Array | int) -> tuple:
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+        return jax.tree.map(cut, by_row), jax.tree.map(partial(cut, axis=-1), by_column)
+
+    # Each step cuts the next one's block, since XLA does not vectorise a loop fused with a slice.
+    def step(own: tuple, first: Array) -> tuple[tuple, Any]:
+        return block(first + size), function(*own)
+
+    _, results = jax.lax.scan(step, block(0), jnp.arange(0, rows, size))
+    return jax.tree.map(lambda a: a.sum(axis=0), results)

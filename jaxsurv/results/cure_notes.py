@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.core.errors import listing
 from jaxsurv.core.estimate import Status
-from jaxsurv.estimators.cure_mixture import MixtureSolution
+from jaxsurv.estimators.cure_smooth import MixtureSolution
 from jaxsurv.estimators.cure_starts import SAME_MODE
 from jaxsurv.results.verdict import coarse_quadrature
 

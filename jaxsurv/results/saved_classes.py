@@ -18,8 +18,8 @@ from typing import Any, NoReturn
 import jaxsurv
 from jaxsurv.core.errors import DataError, listing
 
-MOVED: dict[str, str] = {}
-"""Former names, such as "results.frailty.FrailtyFit", and the present one of each."""
+MOVED = {"estimators.cure_mixture.MixtureSolution": "estimators.cure_smooth.MixtureSolution"}
+"""Former names, and the present one of each."""
 
 UPGRADES: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 """By present name, a function from any earlier layout of a class's fields to the present one."""
