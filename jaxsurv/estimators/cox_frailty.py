@@ -67,7 +67,7 @@ class CoxFrailtyEstimator(Estimator):
     spans: int | None = None
     start: Any = START_SD**2
     tolerance: Any = 1e-6
-    max_iterations: Any = 60
+    max_iterations: Any = 500
 
     def __call__(self, design: Design) -> Estimate:
         profile, scaling = self.profile(design)

@@ -52,7 +52,7 @@ def cox_frailty(
     solver: str = "auto",
     start: float = 0.36,
     tolerance: float = 1e-6,
-    max_iterations: int = 60,
+    max_iterations: int = 500,
     tie_tolerance: float = TIE_TOLERANCE,
     missing: str = "drop",
 ) -> Job[CoxFrailtyFit]:

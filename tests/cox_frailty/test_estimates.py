@@ -295,3 +295,15 @@ def test_no_covariates_and_no_random_term(data, fit):
 def test_cluster_bootstrap_agrees_with_the_standard_errors(fit):
     # The standard deviation of 60 replicates has a relative error of 9%.
     np.testing.assert_allclose(fit.bootstrap(60, seed=1).se, fit.se, rtol=0.4)
+
+
+@pytest.mark.slow
+def test_a_common_covariance_reaches_a_middle_cause_that_hardly_varies():
+    formula, data = (
+        "Surv(time, cause, censored=0) ~ x + (1 | g)",
+        three_causes(np.diag([1, 0, 1]), 4),
+    )
+    with pytest.warns(js.FitWarning, match="singular"):
+        fit = js.cox_frailty(formula, data, covariance="common-covariance", method="exact")
+    assert fit.status == "boundary"
+    assert fit.variances.iloc[1] < 1e-4 < 0.5 < fit.variances.iloc[[0, 2]].min()
