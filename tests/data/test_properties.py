@@ -12,6 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsurv as js
+from jaxsurv.core.design import Design, Grouping
+from jaxsurv.data.assemble import row_order
 from jaxsurv.data.files import read_file
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from tests.data.tables import assert_same_design, matrix, prepared, trial
@@ -127,3 +129,11 @@ def test_a_written_table_reads_back_exactly(tmp_path_factory, rows, dialect, enc
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The file is not UTF-8")
         assert list(read_file(path).itertuples(index=False, name=None)) == rows
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3), st.integers(0, 9)), min_size=1))
+def test_rows_are_sorted_stably_even_by_their_last_bit(rows):
+    stratum, whole, bits = np.array(rows).T
+    time = np.where(whole + bits == 0, -0.0, whole + bits * np.spacing(3.0))
+    design = Design(time, whole, whole >= 0, time[:, None], strata=Grouping(stratum, 16))
+    np.testing.assert_array_equal(row_order(design), np.lexsort((time, stratum)))
