@@ -1,5 +1,6 @@
 """Each row's hazards and log-likelihood, given its random effects."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -82,6 +83,10 @@ class Rows(eqx.Module):
     def weighted(self, values: Array) -> Array:
         """`values` times the frequency weights."""
         return values if self.weight is None else self.weight * values
+
+    def ungrouped(self) -> "Rows":
+        """Only what each row's own hazards depend on."""
+        return replace(self, clusters=None, parents=None, groups=(), nesting=None, selection=None)
 
     def baselines(self, baseline: Baseline) -> Baseline:
         """The baseline of each row."""

@@ -20,7 +20,7 @@ from jaxsurv.likelihoods import lognormal_integral as integral
 from jaxsurv.likelihoods.lognormal_integral import Totals
 from jaxsurv.likelihoods.marginal import Parameters, Rows, cluster_totals, row_hazards
 from jaxsurv.numerics import poisson_normal
-from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.derivatives import Expansion, expand, over_row_blocks
 
 FEWEST_NODES = 8
 
@@ -59,11 +59,14 @@ def marginal_expansion(
     # What remains is the curvature of the event terms and of b itself.
     weight = (integrals.in_rates * per_rate)[clusters.code]
 
-    def linearised(at: Array) -> Array:
-        log_hazard, cumulative = row_hazards(unpack(at), rows)
-        return jnp.sum(log_hazard + weight * cumulative)
+    def curvature(by_row: tuple[Rows, Array], _: None) -> Expansion:
+        def linearised(at: Array) -> Array:
+            log_hazard, cumulative = row_hazards(unpack(at), by_row[0])
+            return jnp.sum(log_hazard + by_row[1] * cumulative)
 
-    _, score, information = expand(linearised, point, weight.size)
+        return expand(linearised, point, by_row[1].size)
+
+    _, score, information = over_row_blocks(curvature, (rows.ungrouped(), weight), None)
     information += (d_log_rate.T * integrals.in_rates) @ d_log_rate - integrals.hessian
     return Expansion(events + integrals.value, score + integrals.in_sds @ d_sd, information)
 

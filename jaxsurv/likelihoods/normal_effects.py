@@ -6,7 +6,7 @@ rule applied to the identities of Louis (1982), and need only two derivatives of
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ SLACK = 1e-2
 MOST_POINTS = 30_000_000
 
 _MOST_RECENTRINGS = 8
+_MANY_ROWS, _POINTS_AT_ONCE = 4096, 2**19
 
 
 class Posterior(NamedTuple):
@@ -95,7 +96,8 @@ def expansion(
         values = log_integrals(integrand(moved), nesting, nodes, placement)
         return (values if weights is None else weights * values).sum()
 
-    return expand(total, point, nesting.mask.size * nodes ** len(nesting.levels))
+    columns = nesting.mask.size if _at_once(nesting, nodes) else nesting.leaves.size
+    return expand(total, point, columns * nodes ** len(nesting.levels))
 
 
 def posterior(
@@ -112,8 +114,7 @@ def integrals_and_posterior(
     """`log_integrals` and `posterior` from one pass over the grid."""
     values, log_probability = _integrate(integrand, nesting, nodes, placement)
     probability = jnp.exp(log_probability).reshape(-1, 1, log_probability.shape[-1])
-    z = jnp.stack(jnp.broadcast_arrays(*_nodes(placement, nodes)), axis=-2)
-    z = z.reshape(-1, *placement.centre.shape)
+    z = _grid(_nodes(placement, nodes))
     mean = (probability * z).sum(axis=0)
     covariance = ((probability * (z - mean))[:, None] * (z - mean)[:, :, None]).sum(axis=0)
     return nesting.outermost(values), Posterior(mean, covariance)
@@ -140,12 +141,7 @@ def _integrate(
     """Each leaf's share of its outermost cluster's log integral, and its log posterior by node."""
     points, log_weights = gauss_hermite(nodes)
     effects, z = len(nesting.levels), _nodes(placement, nodes)
-    shift = sum(
-        integrand.loading[:, q] * nesting.to_rows(z[q])[..., None, :] for q in range(effects)
-    )
-    assert isinstance(shift, jax.Array)
-    by_row = jax.vmap(integrand.row_loglik)(shift.reshape(-1, *shift.shape[-2:]))
-    values = nesting.from_rows(by_row).reshape(*[nodes] * effects, -1)
+    values = _by_leaf(integrand, nesting, nodes, z).reshape(*[nodes] * effects, -1)
 
     log_probability = jnp.zeros(())
     for q in reversed(range(effects)):
@@ -155,3 +151,32 @@ def _integrate(
         log_probability += terms - integral
         values = integral * nesting.shares[q]
     return values.ravel(), log_probability
+
+
+def _by_leaf(integrand: Integrand, nesting: Nesting, nodes: int, z: list[Array]) -> Array:
+    """Each leaf's log-likelihood at each point of the grid."""
+
+    def shifts(effects: Any) -> Any:
+        pairs = zip(jnp.moveaxis(integrand.loading, 1, 0), effects, strict=True)
+        return sum(loading * nesting.to_rows(own)[..., None, :] for loading, own in pairs)
+
+    if _at_once(nesting, nodes):
+        shift = shifts(z)
+        by_row = jax.vmap(integrand.row_loglik)(shift.reshape(-1, *shift.shape[-2:]))
+        return nesting.from_rows(by_row)
+
+    def at_point(effects: Array) -> Array:
+        return nesting.from_rows(integrand.row_loglik(shifts(effects)))
+
+    return jax.lax.map(jax.checkpoint(at_point), _grid(z))
+
+
+def _at_once(nesting: Nesting, nodes: int) -> bool:
+    """Whether to take all rows at all points together. If not, a point's rows stay in cache."""
+    rows = nesting.mask.size
+    return rows < _MANY_ROWS or rows * nodes ** len(nesting.levels) <= _POINTS_AT_ONCE
+
+
+def _grid(z: list[Array]) -> Float[Array, "points effects leaves"]:
+    stacked = jnp.stack(jnp.broadcast_arrays(*z), axis=-2)
+    return stacked.reshape(-1, *stacked.shape[-2:])

@@ -46,9 +46,11 @@ def expand(objective: Objective, point: Array, width: int = 1) -> Expansion:
 def over_row_blocks(function: Callable[[Any, Any], Any], by_row: Any, by_column: Any) -> Any:
     """The total of `function` over blocks of rows that fit a CPU's cache, if there are many rows.
 
-    It takes two pytrees, whose arrays have the rows on their first axis and on their last.
+    It takes two pytrees, whose arrays have the rows on their first axis and on their last. If any
+    array has another layout, as a user's may, the rows are taken all at once.
     """
-    rows = len(jax.tree.leaves(by_row)[0])
+    lengths = {jnp.shape(a)[:1] for a in jax.tree.leaves(by_row)}
+    rows = math.prod(lengths.pop()) if len(lengths) == 1 else 0
     size = math.gcd(rows, _ROWS_PER_BLOCK)
     if rows <= 2 * _ROWS_PER_BLOCK or 4 * size < _ROWS_PER_BLOCK or jax.default_backend() != "cpu":
         return function(by_row, by_column)

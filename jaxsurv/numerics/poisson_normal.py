@@ -66,20 +66,19 @@ class Peak(NamedTuple):
         return self.mode * (count + self.rate) / 2 - self.rate
 
 
-def _node_term(rate: Array, move: Array, log_weight: ArrayLike) -> tuple[Array, Array]:
-    """exp(move) - 1 at a node `move` from the mode, and its share of the ratio to Laplace's value.
+def _node_term(rate: Array, move: Array, excess: Array, log_weight: ArrayLike) -> Array:
+    """The share of the ratio to Laplace's value of a node that is `move` from the mode.
 
-    The exponent never exceeds x^2 / 2, so no maximum need be taken out.
+    `excess` is exp(move) - 1. The exponent never exceeds x^2 / 2, so no maximum need be taken out.
     """
-    excess = jnp.exp(move) - 1
-    return excess, jnp.exp(log_weight - rate * (excess - move - move**2 / 2))
+    return jnp.exp(log_weight - rate * (excess - move - move**2 / 2))
 
 
 def adaptive_terms(peak: Peak, sd: Array, nodes: int) -> tuple[Array, Array]:
     """The effect v at each node, along a new first axis, and its unnormalised posterior weight."""
     points, log_weights = (a.reshape((-1,) + (1,) * peak.rate.ndim) for a in gauss_hermite(nodes))
     move = sd * jax.lax.rsqrt(peak.precision) * points
-    return peak.mode + move, _node_term(peak.rate, move, log_weights)[1]
+    return peak.mode + move, _node_term(peak.rate, move, jnp.exp(move) - 1, log_weights)
 
 
 def log_integral(log_rate: Array, sd: Array, count: Array, nodes: int) -> Array:
@@ -134,15 +133,26 @@ def expansion(log_rate: Array, sd: Array, count: Array, nodes: int) -> tuple[Arr
 
 
 def _node_moments(rate: Array, width: Array, nodes: int) -> tuple[Array, Array]:
-    """The ratio to Laplace's value, and posterior means of q^i x^j, with q = exp(width x) - 1."""
-    points, log_weights = gauss_hermite(nodes)
-    power = np.arange(3)[:, None, None]
+    """The ratio to Laplace's value, and posterior means of q^i x^j, with q = exp(width x) - 1.
+
+    The nodes x and -x are taken together, since one exponential gives q for both.
+    """
+    points, log_weights = (a[nodes // 2 :] for a in gauss_hermite(nodes))
+    log_weights = log_weights - np.log(2) * (np.arange(points.size) < nodes % 2)
+    power, sign = np.arange(3)[:, None, None], np.array([[1.0], [-1.0], [1.0]])
+
+    def powers(excess: Array) -> Array:
+        return jnp.where(power > 0, excess, 1.0) * jnp.where(power > 1, excess, 1.0)
 
     def add(sums: Array, node: tuple) -> tuple[Array, None]:
         point, log_weight, point_powers = node
-        excess, term = _node_term(rate, width * point, log_weight)
-        excess_powers = jnp.where(power > 0, excess, 1.0) * jnp.where(power > 1, excess, 1.0)
-        return sums + term * excess_powers * point_powers[:, None], None
+        move = width * point
+        growth = jnp.exp(move)
+        # The floor stops XLA from turning the quotient into a second exponential.
+        up, down = growth - 1, 1 / jnp.maximum(growth, 1e-300) - 1
+        both = _node_term(rate, move, up, log_weight) * powers(up)
+        both += _node_term(rate, -move, down, log_weight) * powers(down) * sign
+        return sums + both * point_powers[:, None], None
 
     rule = (points, log_weights, points[:, None] ** np.arange(3))
     sums = jax.lax.scan(add, jnp.zeros((3, 3, rate.size)), rule)[0]

@@ -81,3 +81,24 @@ def test_a_grid_too_large_or_too_coarse_is_refused():
         effects.check_grid(100_000, 3, 10)
     with pytest.raises(js.DataError, match="at least 3"):
         effects.check_grid(100, 1, 1)
+
+
+def test_many_rows_taken_a_point_at_a_time_match_the_closed_kernel():
+    rng = np.random.default_rng(2)
+    inner = np.arange(6000) // 5
+    effect = 0.7 * rng.normal(size=120)[inner // 10] + 0.5 * rng.normal(size=1200)[inner]
+    x = rng.normal(size=6000)
+    time = rng.exponential(size=6000) / np.exp(0.5 * x + effect)
+    data = {"t": time.clip(max=2), "s": time < 2, "x": x, "a": inner // 10, "b": inner}
+
+    class Exponential(js.Model):
+        log_rate: jax.Array = 0.0
+
+        def log_cumulative_hazard(self, time):
+            return self.log_rate + jnp.log(time)
+
+    formula = "Surv(t, s) ~ x + (1 | a/b)"
+    generic = js.fit(Exponential(), formula, data)
+    closed = js.frailty(formula, data, baseline="exponential")
+    for name in ("coef", "se", "variances"):
+        np.testing.assert_allclose(getattr(generic, name), getattr(closed, name), rtol=1e-4)

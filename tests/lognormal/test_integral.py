@@ -65,24 +65,24 @@ def unpack(levels, point):
     return Parameters(Weibull(point[0], point[1]), point[2:3], point[3 : 3 + levels])
 
 
-@pytest.mark.parametrize("levels", [1, 2])
-def test_fast_derivatives_equal_autodiff(levels):
+@pytest.mark.parametrize(("levels", "size", "nodes"), [(1, 64, 30), (2, 64, 25), (1, 20480, 30)])
+def test_fast_derivatives_equal_autodiff(levels, size, nodes):
     rng = np.random.default_rng(0)
-    real = np.arange(64) < 60
+    real = np.arange(size) < size - 4
     rows = Rows(
-        table=np.log(rng.exponential(size=64)),
-        event=real & (rng.random(64) < 0.7),
+        table=np.log(rng.exponential(size=size)),
+        event=real & (rng.random(size) < 0.7),
         exposed=real,
-        x=rng.normal(size=(64, 1)),
-        clusters=Grouping(np.where(real, np.arange(64) % 13, 0), 16),
+        x=rng.normal(size=(size, 1)),
+        clusters=Grouping(np.where(real, np.arange(size) % (size // 4 - 3), 0), size // 4),
         parents=Grouping(np.arange(16) % 3, 4) if levels == 2 else None,
     )
 
     @compiled
     def both(point, rows):
         parameters = partial(unpack, levels)
-        plain = expand(lambda at: marginal_loglik(parameters(at), rows, "adaptive", 25), point)
-        return marginal_expansion(parameters, point, rows, 25), plain
+        plain = expand(lambda at: marginal_loglik(parameters(at), rows, "adaptive", nodes), point)
+        return marginal_expansion(parameters, point, rows, nodes), plain
 
     fast, plain = both(np.array([-0.3, 0.1, 0.4, 0.8, 0.5])[: 3 + levels], rows)
     jax.tree.map(partial(assert_allclose, rtol=1e-7, atol=1e-7), fast, plain)
