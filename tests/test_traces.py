@@ -22,10 +22,16 @@ def raised(power, x):
 
 @pytest.fixture
 def call(tmp_path):
+    """Each call is as if in a new process."""
     TRACED.clear()
-    return lambda scale, exponent, x: traces.call(
-        raised, (Power(np.float32(scale), exponent), np.float32(x)), tmp_path, {}
-    )
+
+    def run(scale, exponent, x):
+        traces._loaded.clear()
+        return traces.call(
+            raised, (Power(np.float32(scale), exponent), np.float32(x)), tmp_path, {}
+        )
+
+    return run
 
 
 def test_trace_is_reused_for_new_numbers_but_not_for_new_options_or_shapes(call):
@@ -44,6 +50,14 @@ def test_damaged_trace_is_made_again(call, tmp_path):
     path.write_bytes(path.read_bytes()[:-5])
     assert call(2, 2, 3)["value"] == 18
     assert TRACED == [2, 2]
+
+
+def test_a_process_reads_each_trace_once(call, tmp_path):
+    call(2, 2, 3)
+    (path,) = tmp_path.iterdir()
+    path.unlink()
+    again = traces.call(raised, (Power(np.float32(3), 2), np.float32(2)), tmp_path, {})
+    assert (again["value"], TRACED) == (12, [2])
 
 
 def test_local_functions_are_never_kept(tmp_path):

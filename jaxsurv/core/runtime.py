@@ -86,10 +86,13 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *, brief: bool = False) -> Callable[..., Any]:
     """Jit `function` for the outer layers: double precision inside, NumPy arrays out.
 
     Arrays among the arguments are traced; everything else is static.
+
+    Args:
+        brief: Whether it runs so briefly that compiling quickly always pays.
     """
 
     @functools.cache
@@ -99,7 +102,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     @double_precision
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        programs, quick = enable_cache(), compiles_quickly()
+        programs, quick = enable_cache(), brief or compiles_quickly()
         if (
             programs
             and keeps_traces.get()

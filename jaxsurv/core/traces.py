@@ -19,6 +19,9 @@ from typing import Any
 import equinox as eqx
 import jax
 
+# A command may call one program many times, as prediction in blocks does.
+_loaded: dict[tuple, tuple[Callable, Any]] = {}
+
 
 def call(function: Callable, arguments: tuple, folder: Path, options: dict[str, Any]) -> Any:
     """`function(*arguments)`, compiled with XLA's `options` from a trace kept in `folder`."""
@@ -30,8 +33,12 @@ def call(function: Callable, arguments: tuple, folder: Path, options: dict[str, 
         return eqx.filter_jit(function, compiler_options=options)(*arguments)  # type: ignore[call-overload]
     # The suffix is that of JAX's entries, so that clearing the cache takes both.
     path = folder / f"trace-{hashlib.sha256(identity).hexdigest()}-cache"
-    program, shell = _read(path) or _traced(function, arrays, skeleton, path)
-    return _joined(jax.jit(program.call, compiler_options=options)(arrays), shell)
+    key = (path, *options.items())
+    if key not in _loaded:
+        program, shell = _read(path) or _traced(function, arrays, skeleton, path)
+        _loaded[key] = jax.jit(program.call, compiler_options=options), shell
+    run, shell = _loaded[key]
+    return _joined(run(arrays), shell)
 
 
 def _name(function: Callable) -> str:

@@ -78,7 +78,7 @@ def simulated_table(source: Source, number: int) -> dict[str, np.ndarray]:
     return _table(source, np.asarray(number, np.int32))
 
 
-_table = compiled(Source.table)
+_table = compiled(Source.table, brief=True)
 
 
 @double_precision
