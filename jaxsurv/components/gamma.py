@@ -3,40 +3,27 @@
 from dataclasses import replace
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.components.baseline import Baseline, baseline_label
-from jaxsurv.components.parameters import zero
-from jaxsurv.components.parametric import matching_level
+from jaxsurv.components.baseline import baseline_label
+from jaxsurv.components.parametric import LevelAndShape, matching_level
 from jaxsurv.core.estimate import Label
 from jaxsurv.numerics.incomplete_gamma import log_gamma_cumulative_hazard, log_gamma_density
 
 
-class Gamma(Baseline):
+class Gamma(LevelAndShape):
     """The density is proportional to t ** (shape - 1) * exp(-rate * t).
 
-    It is fitted as `level`, the log rate in units of the time exp(`pivot`), which is not a
-    parameter. With the pivot amid the data, the fit is the same in any time unit.
+    `level` is the log rate in units of the time exp(`pivot`).
     A multiple of a gamma hazard is not a gamma hazard, so the family has no `shifted`.
     """
 
     holds_exponential: ClassVar[bool] = True
 
-    level: Array = eqx.field(default_factory=zero)
-    log_shape: Array = eqx.field(default_factory=zero)
-    pivot: Array = eqx.field(default_factory=zero)
-
-    def log_cumulative_hazard(self, time: Array) -> Array:
-        return self.log_hazards(self.tabulate(time))[0]
-
     def started(self, time: Array, event: Array, mask: Array) -> Self:
         pivot = -matching_level(jnp.log(time), event, mask)
         return replace(self, level=jnp.zeros(()), log_shape=jnp.zeros(()), pivot=pivot)
-
-    def tabulate(self, time: Array) -> Array:
-        return jnp.log(time)
 
     def log_hazards(self, table: Array) -> tuple[Array, Array]:
         shape, log_rate = jnp.exp(self.log_shape), self.log_rate
@@ -47,12 +34,6 @@ class Gamma(Baseline):
     def log_rate(self) -> Array:
         """On the user's time scale."""
         return self.level - self.pivot
-
-    def vector(self) -> Array:
-        return jnp.stack([self.level, self.log_shape])
-
-    def with_vector(self, vector: Array) -> Self:
-        return replace(self, level=vector[0], log_shape=vector[1])
 
     def stretched(self, amount: Array | float) -> Self:
         return replace(self, level=self.level + amount)

@@ -52,14 +52,11 @@ class Exponential(Baseline):
         return "exponential"
 
 
-class Weibull(Baseline):
-    """H0(t) = rate * t ** shape.
+class LevelAndShape(Baseline):
+    """A family fitted as a level and a log shape, about a log time `pivot` that is no parameter.
 
-    It is fitted as `level`, the value of log H0 at the log time `pivot`, which is not a parameter.
     With the pivot amid the data, the fit is the same in any time unit.
     """
-
-    holds_weibull: ClassVar[bool] = True
 
     level: Array = eqx.field(default_factory=zero)
     log_shape: Array = eqx.field(default_factory=zero)
@@ -68,6 +65,21 @@ class Weibull(Baseline):
     def log_cumulative_hazard(self, time: Array) -> Array:
         return self.log_hazards(self.tabulate(time))[0]
 
+    def tabulate(self, time: Array) -> Array:
+        return jnp.log(time)
+
+    def vector(self) -> Array:
+        return jnp.stack([self.level, self.log_shape])
+
+    def with_vector(self, vector: Array) -> Self:
+        return replace(self, level=vector[0], log_shape=vector[1])
+
+
+class Weibull(LevelAndShape):
+    """H0(t) = rate * t ** shape. `level` is log H0 at the pivot."""
+
+    holds_weibull: ClassVar[bool] = True
+
     def started(self, time: Array, event: Array, mask: Array) -> Self:
         log_time = jnp.log(time)
         pivot, spread = Scaling.of(log_time, mask)
@@ -75,18 +87,9 @@ class Weibull(Baseline):
         level = matching_level(shape * (log_time - pivot), event, mask)
         return replace(self, level=level, log_shape=jnp.log(shape), pivot=pivot)
 
-    def tabulate(self, time: Array) -> Array:
-        return jnp.log(time)
-
     def log_hazards(self, table: Array) -> tuple[Array, Array]:
         value = self.level + jnp.exp(self.log_shape) * (table - self.pivot)
         return value, value + self.log_shape - table
-
-    def vector(self) -> Array:
-        return jnp.stack([self.level, self.log_shape])
-
-    def with_vector(self, vector: Array) -> Self:
-        return replace(self, level=vector[0], log_shape=vector[1])
 
     def shifted(self, amount: Array | float) -> Self:
         return replace(self, level=self.level + amount)

@@ -130,3 +130,8 @@ class Estimator(eqx.Module):
 def run_estimator(estimator: Estimator, design: Design) -> Estimate:
     """The one compiled program behind every single fit."""
     return estimator(design)
+
+
+def effect_term(group: str, effect: str) -> str:
+    """The name of one random effect, such as "centre" or "centre[trt]"."""
+    return group if effect == "intercept" else f"{group}[{effect}]"

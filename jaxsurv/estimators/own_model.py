@@ -13,7 +13,7 @@ from jaxsurv.components.covariance import Unstructured
 from jaxsurv.components.model import Model
 from jaxsurv.components.named import element_names
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Estimator, Label, effect_term, status_code
 from jaxsurv.estimators.bare import robust_covariance
 from jaxsurv.estimators.model_coordinates import Coordinates, Level, Regressors
 from jaxsurv.estimators.model_likelihood import ModelLikelihood, ModelSolution
@@ -208,11 +208,6 @@ class ModelEstimator(Estimator):
         return likelihood._replace(
             coordinates=replace(likelihood.coordinates, levels=levels)
         ), point
-
-
-def effect_term(group: str, effect: str) -> str:
-    """The name of one random effect, such as "centre" or "centre[trt]"."""
-    return group if effect == "intercept" else f"{group}[{effect}]"
 
 
 def _by_effect(design: Design, coordinates: Coordinates) -> list:

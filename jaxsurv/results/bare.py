@@ -8,6 +8,7 @@ from jaxsurv.components.named import with_vector
 from jaxsurv.estimators.bare import BareEstimator
 from jaxsurv.results import wald
 from jaxsurv.results.fit import Fit
+from jaxsurv.results.term_nesting import parameters_nest
 
 COUNTED = "a weighted row stands for several subjects; repeat the rows, or fit with cluster="
 
@@ -53,7 +54,7 @@ class BareFit(Fit):
 
     def _nests_in(self, larger: Fit) -> bool:
         same = isinstance(larger, BareFit) and larger._estimator.loglik is self._estimator.loglik
-        return same and self._terms_nest_in(larger) and holds_the_same(self, larger)
+        return same and parameters_nest(self, larger) and holds_the_same(self, larger)
 
     def _boundary_restrictions(self, smaller: Fit) -> int:
         edges = {"log": (0,), "logit": (0, 1)}

@@ -18,6 +18,7 @@ from jaxsurv.results.effects import effects_table
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.proportional import PartialFit
 from jaxsurv.results.step_curves import STEP_KINDS
+from jaxsurv.results.term_nesting import parameters_nest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -280,7 +281,7 @@ class CoxFrailtyFit(Fit):
             for fit in (self, larger)
         )
         nested = terms_nest(ours, theirs)
-        return nested and self._terms_nest_in(larger, but=("correlation", "covariance"))
+        return nested and parameters_nest(self, larger, but=("correlation", "covariance"))
 
     def _boundary_restrictions(self, smaller: Fit) -> int:
         """The rank that the covariance matrices lose."""

@@ -15,10 +15,10 @@ from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.table import as_frame
-from jaxsurv.results import plots, wald
+from jaxsurv.results import fit_plots, wald
 from jaxsurv.results.curves import Curves, check_times
 from jaxsurv.results.summary import Summary
+from jaxsurv.results.term_nesting import parameters_nest
 from jaxsurv.results.terms import Terms
 from jaxsurv.results.verdict import doubts
 
@@ -246,24 +246,7 @@ class Fit:
                 or a kind of `predict`, with its arguments. By default it is "survival" if `data=`
                 is given or there are no coefficients, and otherwise "forest".
         """
-        curves = [name for name in self._kinds if name not in self._timeless_kinds]
-        own = [name.removeprefix("_plot_") for name in dir(self) if name.startswith("_plot_")]
-        if kind is None:
-            wants_curves = curves and ("data" in options or not len(self._coefficients))
-            kind = curves[0] if wants_curves else "forest"
-        check_choice("kind", kind, [*own, *curves])
-        if kind in own:
-            return getattr(self, f"_plot_{kind}")(ax=ax, **options)
-        labels = [""]
-        if options.get("data") is not None:
-            frame = options["data"] = as_frame(options["data"], self._coding.wording)
-            groups = [name for term in self._coding.random for name in term.groups.variables]
-            used = {*self._coding.predictors(tuple(self._coding.parts)), *groups}
-            labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
-        table = self.predict(kind=kind, **options)
-        ylabel = kind.replace("_", " ").capitalize()
-        steps = self._steps and kind != "restricted_mean"
-        return plots.curves(table, labels, ylabel, steps=steps, ax=ax)
+        return fit_plots.draw(self, kind, ax, options)
 
     def save(self, path: str | os.PathLike, *, include_data: bool = False) -> None:
         """Write the fit to a file that `js.load` reads, without its rows unless asked."""
@@ -380,32 +363,14 @@ class Fit:
 
     def _nests_in(self, larger: "Fit") -> bool:
         """Whether this is a special case of `larger`."""
-        return type(self) is type(larger) and self._terms_nest_in(larger)
+        return type(self) is type(larger) and parameters_nest(self, larger)
 
     def _boundary_restrictions(self, smaller: "Fit") -> int:
         """How many of the restrictions that give `smaller` put a parameter on its boundary."""
         return len(self.variances) - len(smaller.variances)
 
-    def _plot_forest(self, ax: "Axes | None", level: float = 0.95) -> "Axes":
-        if not len(self._coefficients):
-            raise DataError("A forest plot needs coefficients, and this model has none.")
-        table = self.confint(level).assign(estimate=self.coef)
-        table.index = [f"{k[0]}: {k[1]}" if self._has_parts else k for k in table.index]
-        ratios = {self._ratio_of(self._labels[k].part) for k in self._coefficients}
-        name = ratios.pop() if len(ratios) == 1 else None
-        xlabel = f"{(name or 'coefficient').capitalize()}, with {100 * level:g}% interval"
-        return plots.intervals(table, xlabel, ratio=name is not None, ax=ax)
-
-    def _plot_caterpillar(
-        self, ax: "Axes | None", group: str | None = None, level: float = 0.95
-    ) -> "Axes":
-        effects = self.random_effects(level)
-        group = effects["group"].iloc[0] if group is None else group
-        check_choice("group", group, list(effects["group"].unique()))
-        table = effects[effects["group"] == group].sort_values("estimate").set_index("level")
-        ax = plots.intervals(table, f"Random effect, with {100 * level:g}% interval", ax=ax)
-        ax.set_ylabel(plots.literal(group))
-        return ax
+    _plot_forest = fit_plots.forest
+    _plot_caterpillar = fit_plots.caterpillar
 
     # Helpers for subclasses.
 
@@ -441,25 +406,6 @@ class Fit:
 
     def _parameters(self) -> list[Label]:
         return [self._labels[k] for k in np.flatnonzero(self._estimate.used)]
-
-    def _terms_nest_in(self, larger: "Fit", but: tuple[Any, ...] = ()) -> bool:
-        """Whether `larger` has all our parameters, leaving aside the parts in `but`."""
-        own, other = (
-            {
-                (a.part, a.term)
-                for a in fit._parameters()
-                if a.part not in but and a.role != "variance"
-            }
-            for fit in (self, larger)
-        )
-        # A term is ours under another name, as `x` is within `ns(x, 3)`, if its column is spanned.
-        if not own <= other and self._data is not None and larger._data is not None:
-            spanned = self._data.spanned_by(larger._data) if not self._has_parts else ()
-            own = {(part, term) for part, term in own if term not in spanned}
-        groups = [
-            {(len(t.groups), t.groups.by[-1]) for t in f._coding.random} for f in (self, larger)
-        ]
-        return own <= other and groups[0] <= groups[1]
 
     def _index(self) -> pd.Index:
         labels = [self._labels[k] for k in self._coefficients]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.components.laws import PositiveStable
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, warn
+from jaxsurv.core.estimate import effect_term
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.estimators import frailty_prediction as prediction
@@ -17,7 +18,7 @@ from jaxsurv.estimators.frailty_dependence import kendall_tau
 from jaxsurv.estimators.frailty_rows import martingale_residuals
 from jaxsurv.estimators.frailty_solution import FrailtySolution
 from jaxsurv.likelihoods.frailties.base import Effects
-from jaxsurv.likelihoods.frailties.normal import NormalFrailties, effect_term
+from jaxsurv.likelihoods.frailties.normal import NormalFrailties
 from jaxsurv.results import wald
 from jaxsurv.results.curves import FROM_LOG_CUMULATIVE_HAZARD, Curves, check_times, in_blocks
 from jaxsurv.results.effects import effects_table
@@ -25,6 +26,7 @@ from jaxsurv.results.fit import Fit
 from jaxsurv.results.frailty_nesting import members, nests
 from jaxsurv.results.frailty_quantiles import quantile_table
 from jaxsurv.results.frailty_subjects import subjects
+from jaxsurv.results.term_nesting import parameters_nest
 from jaxsurv.results.verdict import coarse_quadrature
 
 _cluster_effects = compiled(prediction.cluster_effects)
@@ -236,7 +238,9 @@ class FrailtyFit(Fit):
         return f"likelihood restricted for [{', '.join(fixed)}] on {scale} ({baselines})"
 
     def _nests_in(self, larger: Fit) -> bool:
-        if not isinstance(larger, FrailtyFit) or not self._terms_nest_in(larger, but=("baseline",)):
+        if not isinstance(larger, FrailtyFit) or not parameters_nest(
+            self, larger, but=("baseline",)
+        ):
             return False
         own, other = (fit._coding for fit in (self, larger))
         slopes = [

@@ -19,6 +19,7 @@ from jaxsurv.estimators.working_models import CAUSE_MODEL, PROBABILITIES, SELECT
 from jaxsurv.results.curves import Curves, step_times
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.increment_curves import HazardModel, by_blocks, link_curves, path_curves
+from jaxsurv.results.term_nesting import parameters_nest
 
 # A known cause that stands for more than ten failures, or an unknown one with no such stand-in.
 _SMALL_CHANCES = (0.1, 0.02)
@@ -232,7 +233,7 @@ class MissingCauseFit(UnknownCauseFit):
         if not isinstance(larger, MissingCauseFit) or not self._smooth:
             return super()._nests_in(larger)
         baselines = tuple({label.part for label in self._labels if label.role == "other"})
-        return self._terms_nest_in(larger, but=baselines) and baselines_nest(self, larger)
+        return parameters_nest(self, larger, but=baselines) and baselines_nest(self, larger)
 
     def _heading(self, part: Any) -> str:
         # The names of the other parts hold the user's labels, whose case must stay.

@@ -9,16 +9,18 @@ import pandas as pd
 from jaxsurv.components.model import Model, has_cumulative_hazard
 from jaxsurv.components.named import with_vector
 from jaxsurv.core.errors import DataError, DataWarning, check_choice, warn
+from jaxsurv.core.estimate import effect_term
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.estimators.model_coordinates import Regressors
 from jaxsurv.estimators.model_likelihood import ModelSolution
 from jaxsurv.estimators.model_prediction import Subjects, cumulative_hazards, log_curves
-from jaxsurv.estimators.own_model import ModelEstimator, effect_term
+from jaxsurv.estimators.own_model import ModelEstimator
 from jaxsurv.results.bare import COUNTED, fixed_facts, holds_the_same
 from jaxsurv.results.curves import FROM_LOG_CUMULATIVE_HAZARD, Curves, in_blocks
 from jaxsurv.results.effects import effects_table
 from jaxsurv.results.fit import Fit
+from jaxsurv.results.term_nesting import parameters_nest
 from jaxsurv.results.verdict import coarse_quadrature
 
 _log_curves, _cumulative_hazards = compiled(log_curves), compiled(cumulative_hazards)
@@ -145,7 +147,7 @@ class ModelFit(Fit):
         same = type(own.model) is type(other.model) and own.truncated == other.truncated
         spreads = set(self.variances.index) <= set(larger.variances.index)
         same &= not self._coding.random or (own.random == other.random and spreads)
-        return same and self._terms_nest_in(larger) and holds_the_same(self, larger)
+        return same and parameters_nest(self, larger) and holds_the_same(self, larger)
 
     def _require_cumulative_hazard(self, purpose: str) -> None:
         if not has_cumulative_hazard(model := self._estimator.model):

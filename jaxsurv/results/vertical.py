@@ -21,6 +21,7 @@ from jaxsurv.results.fit import Fit
 from jaxsurv.results.increment_curves import HazardModel, Path, by_blocks, link_curves, path_curves
 from jaxsurv.results.missing_cause import UnknownCauseFit, baselines_nest
 from jaxsurv.results.relative_hazards import RelativeHazards, contrast_variance
+from jaxsurv.results.term_nesting import parameters_nest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -148,7 +149,7 @@ class VerticalFit(UnknownCauseFit):
         ):
             return False
         if self._data is None or larger._data is None:
-            return self._terms_nest_in(larger, but=("baseline",))
+            return parameters_nest(self, larger, but=("baseline",))
         # Spans decide, since one basis in time may lie within another of a different name.
         own, other = self._data, larger._data
         known = own.design.cause[np.argsort(own.table.rows)] > 0

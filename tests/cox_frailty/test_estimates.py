@@ -303,7 +303,8 @@ def test_a_common_covariance_reaches_a_middle_cause_that_hardly_varies():
         "Surv(time, cause, censored=0) ~ x + (1 | g)",
         three_causes(np.diag([1, 0, 1]), 4),
     )
-    with pytest.warns(js.FitWarning, match="singular"):
+    with pytest.warns(js.FitWarning):
         fit = js.cox_frailty(formula, data, covariance="common-covariance", method="exact")
     assert fit.status == "boundary"
+    assert "matrix is singular" in fit.notes[-1]
     assert fit.variances.iloc[1] < 1e-4 < 0.5 < fit.variances.iloc[[0, 2]].min()

@@ -7,6 +7,8 @@ import threading
 import time
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +40,27 @@ def test_replicate_equals_a_single_fit_to_its_data(study, scenario, number):
     assert_allclose(
         rows[columns], fit.tidy().set_index("term").loc[["z3", "physician"], columns], rtol=1e-7
     )
+
+
+def test_aic_does_not_count_what_a_frailty_law_only_derives():
+    class Gamma(js.FrailtyLaw):
+        log_variance: jax.Array = -1.0
+
+        def log_laplace(self, s):
+            return -jnp.log1p(s * jnp.exp(self.log_variance)) / jnp.exp(self.log_variance)
+
+    options = {"baseline": "weibull", "distribution": Gamma()}
+    study = js.study(
+        {
+            "generator": "tang2012.nested",
+            "replicates": 2,
+            "parameters": {"hospitals": 6, "physicians": 5, "patients": 6},
+            "estimands": {"aic": {}, "loglik": {}},
+            "methods": {"own": {"model": "frailty", "formula": ONE_LEVEL, **options}},
+        }
+    )
+    found = study.replicates.query("replicate == 0").set_index("term").estimate
+    assert found["aic"] == pytest.approx(2 * 5 - 2 * found["loglik"])
 
 
 @pytest.mark.parametrize("target", [0.2, 0.5])

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxsurv.components.covariance import Structure
 from jaxsurv.core.design import Design, Grouping, Names
-from jaxsurv.core.estimate import Label
+from jaxsurv.core.estimate import Label, effect_term
 from jaxsurv.likelihoods import normal_effects
 from jaxsurv.likelihoods.conditional import Parameters, Rows, row_hazards, row_logliks
 from jaxsurv.likelihoods.frailties.base import Effects, Frailties, Unpack
@@ -209,8 +209,3 @@ class NormalFrailties(Frailties):
             lambda shift: jnp.sum(log_hazard + events * shift - rate * jnp.exp(shift), axis=0),
             loading,
         )
-
-
-def effect_term(group: str, effect: str) -> str:
-    """The name of one effect of a grouping."""
-    return group if effect == "intercept" else f"{group}[{effect}]"
