@@ -59,8 +59,8 @@ def test_aic_does_not_count_what_a_frailty_law_only_derives():
             "methods": {"own": {"model": "frailty", "formula": ONE_LEVEL, **options}},
         }
     )
-    found = study.replicates.query("replicate == 0").set_index("term").estimate
-    assert found["aic"] == pytest.approx(2 * 5 - 2 * found["loglik"])
+    aic, loglik = study.replicates.query("replicate == 0").estimate
+    assert aic == pytest.approx(2 * 5 - 2 * loglik)
 
 
 @pytest.mark.parametrize("target", [0.2, 0.5])
