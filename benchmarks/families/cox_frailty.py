@@ -61,8 +61,9 @@ def run(scale=1.0):
     yield Measure(f"{work}: peak memory of the process", large.gigabytes, "GB", at_most=4)
     yield (
         "Answers are the coefficients and variances. By default coxme keeps only the diagonal of "
-        "the information of a term with many clusters, which accounts for its differences. With "
-        "2,000 clusters or more we use the sparse solver. None of the Python peers fits this model."
+        "the information of a term with many clusters, which accounts for its differences. Our "
+        "determinants are exact with 2,000 clusters, and sparse with 50,000. None of the Python "
+        "peers fits this model."
     )
 
 

@@ -13,7 +13,8 @@ from jaxsurv.components.covariance import START_SD, Entry
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
 from jaxsurv.estimators.cox_frailty_effects import Fitted, draw_effects, fitted
-from jaxsurv.estimators.cox_frailty_score import Likelihoods, Method, Mode, Profile
+from jaxsurv.estimators.cox_frailty_score import Likelihoods, Method, Profile
+from jaxsurv.estimators.cox_frailty_search import search
 from jaxsurv.estimators.cox_frailty_surface import profile_surface
 from jaxsurv.estimators.cox_frailty_terms import Covariances, RandomTerm
 from jaxsurv.estimators.step_draws import first_failure, subdistribution_failure
@@ -23,7 +24,7 @@ from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.newton import Curvature
 from jaxsurv.numerics.scaling import Scaling
-from jaxsurv.numerics.score_root import FARTHEST, Root, find_root
+from jaxsurv.numerics.score_root import FARTHEST, Root
 from jaxsurv.numerics.surface import Surface
 
 # For standardised parameters, a variance beyond this means that the data say nothing.
@@ -55,6 +56,7 @@ class CoxFrailtyEstimator(Estimator):
         causes: The codes of the causes that are modelled.
         left_limit: Whether censoring weights are taken just before each time.
         spans: None for the dense information; for the sparse one, its spans of time.
+        search_spans: Those of a sparse search that the dense information only finishes.
     """
 
     terms: tuple[RandomTerm, ...]
@@ -68,12 +70,13 @@ class CoxFrailtyEstimator(Estimator):
     start: Any = START_SD**2
     tolerance: Any = 1e-6
     max_iterations: Any = 500
+    search_spans: int | None = None
 
     def __call__(self, design: Design) -> Estimate:
         profile, scaling = self.profile(design)
         model, covariances = profile.model, profile.factors
-        root = self._solve(profile)
-        (mode, null), vector = root.state, root.point[: covariances.roots.size]
+        root, null = search(profile, self.search_spans, self.tolerance, self.max_iterations)
+        mode, vector = root.state, root.point[: covariances.roots.size]
         found, beta_covariance = fitted(profile, vector, mode, design, scaling)
         vector_covariance, vanished, unsure = self._vector_covariance(root, covariances.roots)
 
@@ -209,26 +212,6 @@ class CoxFrailtyEstimator(Estimator):
         )
         covariances = Covariances.of(self.terms, design, self.start)
         return Profile(model, covariances, self.method, self.spans), scaling
-
-    def _solve(self, profile: Profile) -> Root:
-        """Find the variances; where the method adjusts beta, find its extra score with them."""
-        model, covariances = profile.model, profile.factors
-        count, tilts = covariances.roots.size, model.coefficients * profile.method.adjusted
-        unit = jnp.sqrt(1 + model.partials.event_weight.sum())  # About one standard error.
-
-        def score(point: Array, state: tuple[Mode, Likelihoods], measuring: Array) -> tuple:
-            (near, null), (vector, tilt) = state, jnp.split(point, [count])
-            value, extra, mode = profile.score(vector, unit * tilt, near, measuring)
-            is_first = null.h == jnp.inf
-            null = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), mode.likelihoods, null)
-            # Without a mode there is no score, and a zero ends the search.
-            both = jnp.append(value, extra[:tilts] / unit - tilt)
-            return jnp.where(mode.converged, both, 0.0), (mode, null)
-
-        start, unseen = jnp.append(covariances.start, jnp.zeros(tilts)), jnp.full(5, jnp.inf)
-        state = (profile.start(), Likelihoods(*unseen))
-        limits = (self.tolerance, self.max_iterations)
-        return find_root(score, start, state, covariances.roots, *limits)
 
     def _vector_covariance(self, root: Root, roots: np.ndarray) -> tuple[Array, Array, Array]:
         """The covariance, whether some root is zero, and whether the curvature is doubtful."""

@@ -115,6 +115,7 @@ def cox_frailty(
             f"method={method!r} is defined for a single term (1 | g) with one effect per cluster. "
             f"Use one of {first_order}."
         )
+    spans, search_spans = choose_spans(solver, prepared, terms, len(causes))
     estimator = CoxFrailtyEstimator(
         terms,
         causes,
@@ -123,10 +124,11 @@ def cox_frailty(
         ties,
         subdistribution,
         left_limit,
-        choose_spans(solver, prepared, terms, len(causes)),
+        spans,
         _number("start", start, 1e-3, 10.0),
         _number("tolerance", tolerance, 1e-9, 1e-2),
         np.asarray(check_count("max_iterations", max_iterations, 1, 100_000), np.int32),
+        search_spans,
     )
     return CoxFrailtyJob(prepared, estimator, CoxFrailtyFit)
 

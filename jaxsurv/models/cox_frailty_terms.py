@@ -24,8 +24,11 @@ COVARIANCES = ("shared", "independent", "exchangeable", "common-covariance", "un
 MOST_PARAMETERS = 60
 """Variances and correlations."""
 
-DENSE_BY_DEFAULT, MOST_DENSE = 1024, 6144
+DENSE_THROUGHOUT, DENSE_BY_DEFAULT, MOST_DENSE = 1024, 3072, 6144
 """Of the order of a dense matrix."""
+
+_DENSE_WORK = 2**27
+"""Rows times effects, beyond which `DENSE_BY_DEFAULT` does not apply."""
 
 MOST_CELLS = 50_000_000
 """Of the sparse matrix's border."""
@@ -67,8 +70,8 @@ def random_terms(
 
 def choose_spans(
     solver: str, prepared: Prepared, terms: tuple[RandomTerm, ...], causes: int
-) -> int | None:
-    """None for the dense solver, or the sparse one's spans of time. Refuses what cannot fit."""
+) -> tuple[int | None, int | None]:
+    """The estimator's `spans` and `search_spans`. Refuses what cannot fit."""
     check_choice("solver", solver, ("auto", "dense", "sparse"))
     design, strata = prepared.design, len(prepared.coding.names.strata)
     sizes = [g.size * term.structure.size for g, term in zip(design.groups, terms, strict=True)]
@@ -77,9 +80,12 @@ def choose_spans(
     border = order - sum(sizes[-1:]) + causes * spans
     dense_fits = order * max(causes / 2, 1) ** 0.5 <= MOST_DENSE
     sparse_fits = bool(terms) and border <= MOST_DENSE and border * sizes[-1] <= MOST_CELLS
+    sparse_pays = sum(sizes) > DENSE_THROUGHOUT and 2 * border <= order and sparse_fits
     if solver == "auto":
-        is_small = sum(sizes) <= DENSE_BY_DEFAULT or 2 * border > order
-        solver = "dense" if dense_fits and (is_small or not sparse_fits) else "sparse"
+        is_modest = sum(sizes) <= DENSE_BY_DEFAULT and sum(sizes) * len(design.time) <= _DENSE_WORK
+        if dense_fits and is_modest and sparse_pays and all(t.fixed is None for t in terms):
+            return None, spans
+        solver = "dense" if dense_fits and (is_modest or not sparse_pays) else "sparse"
     if solver == "dense" and not dense_fits:
         raise DataError(
             f"A dense matrix for {order:,} effects and coefficients is beyond the limit of about "
@@ -93,7 +99,7 @@ def choose_spans(
             f"other terms and the strata need {border:,} columns. The limits are {MOST_DENSE:,} "
             f"columns and {MOST_CELLS:,} effects times columns. Use fewer strata or random terms."
         )
-    return None if solver == "dense" else spans
+    return None if solver == "dense" else spans, None
 
 
 def _structure(covariance: str, equal: bool, causes: int, columns: int) -> Structure:

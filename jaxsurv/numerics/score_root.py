@@ -25,6 +25,7 @@ FARTHEST = 30.0
 
 _FORWARD_STEP, _CENTRAL_STEP = 1e-5, 1e-4
 _WIDEST_RADIUS = 0.7
+_MOST_REFINING = 30
 
 # Keeps rounding error from driving steps along directions in which the score is flat.
 _RIDGE = 1e-6
@@ -37,6 +38,7 @@ class Root(NamedTuple):
         state: What the score left at `point`.
         measured: For the leading coordinates, the score and minus its Jacobian there, from the
             calls that measure the final curvature.
+        jacobian: The search's last estimate of minus the score's Jacobian.
     """
 
     point: Float[Array, " coordinates"]
@@ -44,6 +46,7 @@ class Root(NamedTuple):
     measured: Expansion
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
+    jacobian: Float[Array, "coordinates coordinates"]
 
 
 class _Search(NamedTuple):
@@ -112,7 +115,32 @@ def find_root(
     middle = (above + below).sum(axis=0) / (2 * max(leading, 1))
     measured = Expansion(jnp.zeros(()), middle, (information + information.T) / 2)
     converged = (search.distance < tolerance**2) & jnp.isfinite(search.scores).all()
-    return Root(search.point, search.state, measured, converged, search.iterations)
+    return Root(search.point, search.state, measured, converged, search.iterations, search.jacobian)
+
+
+def refine_root(score: Score, root: Root, roots: np.ndarray, tolerance: Array) -> Root:
+    """Move the root of a close stand-in for `score` to its own, by the stand-in's Jacobian.
+
+    The stand-in's measure of the curvature is kept, and so are its bounds at zero.
+    """
+    vanished = (root.point == 0) & np.pad(roots, (0, root.point.size - roots.size))
+
+    def iterate(state: tuple) -> tuple:
+        last, step, _, count = state
+        point = jnp.where(vanished, 0.0, last.point + step)
+        value, left = score(point, last.state, jnp.array(False))
+        step, distance = _newton_step(point, value, root.jacobian, roots)
+        return last._replace(point=point, state=left), step, distance, count + 1
+
+    def unfinished(state: tuple) -> Array:
+        *_, distance, count = state
+        is_short = (distance >= tolerance**2) & (count < _MOST_REFINING)
+        return (count == 0) | (root.converged & is_short)
+
+    first = (root, jnp.zeros_like(root.point), jnp.zeros(()), jnp.int32(0))
+    last, _, distance, count = jax.lax.while_loop(unfinished, iterate, first)
+    converged = root.converged & (distance < tolerance**2)
+    return last._replace(converged=converged, iterations=root.iterations + count)
 
 
 def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array) -> _Search:

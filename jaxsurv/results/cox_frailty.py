@@ -191,6 +191,8 @@ class CoxFrailtyFit(Fit):
         }
         if estimator.spans is not None:
             facts["Solver"] = f"sparse (determinants from {estimator.spans} spans of time)"
+        elif estimator.search_spans is not None:
+            facts["Solver"] += ", after a sparse search"
         if self._coding.strata:
             facts["Strata"] = f"{len(self._coding.strata):,} of {self._coding.strata.name}"
         pairs = zip(names.groups, estimator.terms, strict=True)

@@ -1,6 +1,7 @@
 """Estimates against the textbook formulas, and fits that end on a boundary or go wrong."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -168,6 +169,32 @@ def test_sparse_solver_changes_only_the_determinants(data, fit):
     effects = sparse.random_effects()
     np.testing.assert_allclose(effects.estimate, book.point[:48], atol=1e-8)
     np.testing.assert_allclose(effects.std_error**2, np.diag(book.inverse)[:48], rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary:jaxsurv.FitWarning")
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {}),
+        pytest.param(
+            FORMULA, {"method": "HL(1,2)", "distribution": "gamma"}, marks=pytest.mark.slow
+        ),
+        pytest.param(COMPETING, {"covariance": "unstructured"}, marks=pytest.mark.slow),
+        pytest.param(FORMULA + " + (1 | noise)", {"method": "PPL"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_sparse_search_ends_at_the_dense_solution(data, formula, options):
+    job = js.cox_frailty.plan(formula, data.assign(noise=np.arange(len(data)) % 2), **options)
+    dense = job.run()
+    found = replace(job, estimator=replace(job.estimator, search_spans=64)).run()
+    assert "after a sparse search" in found.summary().facts["Solver"]
+    assert found.status == dense.status
+    np.testing.assert_allclose(found.tidy().estimate, dense.tidy().estimate, atol=1e-6)
+    np.testing.assert_allclose(found.tidy().std_error, dense.tidy().std_error, rtol=0.01)
+    np.testing.assert_allclose(*(f.random_effects().std_error for f in (found, dense)), atol=1e-6)
+    np.testing.assert_allclose(found.loglik, dense.loglik, atol=1e-6)
+    np.testing.assert_allclose(found._details.null, dense._details.null, atol=1e-8)
+    print(found.status, found._estimate.iterations, dense._estimate.iterations)
 
 
 @pytest.mark.slow

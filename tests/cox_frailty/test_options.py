@@ -46,12 +46,14 @@ def test_many_clusters_take_the_sparse_solver_or_are_refused_before_fitting():
         "a": rows // 2,
         "b": rows % 9001,
         "c": rows % 900,
+        "d": rows % 3000,
     }
 
     def plan(terms, **options):
         return js.cox_frailty.plan(f"Surv(time, status) ~ {terms}", data, **options).estimator
 
     assert plan("(1 | c)").spans is None
+    assert (plan("(1 | d)").spans, plan("(1 | d)").search_spans) == (None, 64)
     assert plan("(1 | a) + (1 | c)").spans is not None
     with pytest.raises(js.DataError, match="dense matrix"):
         plan("(1 | a)", solver="dense")
