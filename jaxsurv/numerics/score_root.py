@@ -161,6 +161,8 @@ def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array)
     radius = jnp.where(overshot, length(move) / 2, jnp.minimum(2 * search.radius, _WIDEST_RADIUS))
     is_root = np.append(roots, np.zeros(point.size - leading, bool))
     ahead = point + step * jnp.minimum(1.0, radius / length(step))
+    # Broyden's update can show a saddle that is not there. Measure again before leaping from it.
+    ahead = jnp.where(~search.refresh & (distance > 10 * search.distance), point, ahead)
 
     found = distance < tolerance**2
     vanishes = is_root & (ahead**2 * jnp.abs(jnp.diag(jacobian)) < 1e-7) & (jnp.abs(ahead) < 1e-2)

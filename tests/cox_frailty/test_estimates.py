@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -335,3 +336,13 @@ def test_a_common_covariance_reaches_a_middle_cause_that_hardly_varies():
     assert fit.status == "boundary"
     assert "matrix is singular" in fit.notes[-1]
     assert fit.variances.iloc[1] < 1e-4 < 0.5 < fit.variances.iloc[[0, 2]].min()
+
+
+def test_a_flat_approach_to_the_boundary_does_not_cycle():
+    # One of 500 draws from the design of Christian's Table 5.4, with ranks for times.
+    data = pd.read_csv(Path(__file__).with_name("false_saddle.csv"))
+    formula = "Surv(time, status, censored=0) ~ x1 + x2 + (1 | cluster)"
+    with pytest.warns(js.FitWarning, match="boundary"):
+        fit = js.cox_frailty(formula, data, covariance="unstructured", max_iterations=30)
+    assert fit.status == "boundary"
+    assert fit.correlation().iloc[0, 1] == pytest.approx(-1)
