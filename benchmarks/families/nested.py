@@ -59,9 +59,9 @@ def single_fit():
 def exponential_floor(data):
     job = js.frailty.plan(FORMULA, data)
     kernel = ours(lambda: run_estimator(job.estimator, job.data.design), repeats=60)
-    # Two per node and pass; the last pass, which checks the quadrature, doubles the nodes.
+    # Three per pair of nodes and pass; the last, which checks the quadrature, doubles the nodes.
     passes = int(run_estimator(job.estimator, job.data.design).iterations)
-    count = 2 * 200 * (passes * 10**2 + 20**2)
+    count = 3 * 200 * (passes * 10**2 + 20**2) // 2
     with jax.enable_x64(True):
         values, exp = jnp.linspace(-3, 3, count), jax.jit(jnp.exp)
         floor = ours(lambda: exp(values).block_until_ready(), repeats=60)
