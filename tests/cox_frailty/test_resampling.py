@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
@@ -51,10 +52,21 @@ def test_simulated_times_follow_the_marginal_prediction(data, options):
     # With censoring only at the end, the share that has failed needs no estimator.
     data = data.assign(time=data.time.clip(upper=12), status=1 * (data.time < 12))
     fit = js.cox_frailty(FORMULA, data, **options)
-    shares = pd.Series([fit.simulate(seed).eval("time <= 6").mean() for seed in range(200)])
+    shares = pd.Series([fit.simulate(seed).eval("time <= 6").mean() for seed in range(400)])
     expected = 1 - fit.predict(data, [6]).estimate.mean()
     assert shares.mean() == pytest.approx(expected, abs=3 * shares.sem())
-    assert shares.var() > 1.5 * expected * (1 - expected) / len(data)  # The clusters show.
+
+    # The law of total variance, over equally likely frailties that a doctor's rows share.
+    theta = fit.variances["doctor"]
+    law = stats.gamma(1 / theta, scale=theta) if options else stats.lognorm(theta**0.5)
+    hazard = fit.predict(data, [6], kind="cumulative_hazard", frailty="zero").estimate
+    failed = 1 - np.exp(-np.outer(hazard, law.ppf((np.arange(2000) + 0.5) / 2000)))
+    within = (failed * (1 - failed)).mean(axis=1).sum()
+    between = pd.DataFrame(failed).groupby(data.doctor.to_numpy()).sum().var(axis=1).sum()
+    squares = (shares - expected) ** 2 * len(data) ** 2
+    assert squares.mean() == pytest.approx(within + between, abs=3 * squares.sem())
+    unclustered = within + failed.var(axis=1).sum()
+    assert squares.mean() > unclustered + 3 * squares.sem()
 
 
 def test_simulation_needs_a_hazard_for_every_cause(data):
