@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import cache, partial
 from operator import itemgetter
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,19 +20,20 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core.errors import check_count
-from jaxsurv.core.runtime import compiler_options, compiles_quickly, double_precision, enable_cache
+from jaxsurv.core.runtime import Effort, double_precision, enable_cache
 
 T = TypeVar("T")
 Replicate = Callable[[Array], Any]
 """An Equinox module: given a replicate's number, it returns a pytree of arrays."""
 
-# Replicates per call of a compiled program; a call may ask for fewer.
-_CALL_SIZE = 64
+# A block holds at most this many replicates, and fewer if they would pass on more rows than this.
+_BLOCK_SIZE, _BLOCK_ROWS = 64, 2**16
 
 # A vmapped loop waits for its slowest member, which pays only where the lanes run in parallel.
 _LANES = {"cpu": 1}
 
 _compiling: dict[Any, threading.Lock] = {}
+_compiled: set[Any] = set()
 
 
 def key_data(seed: int) -> np.ndarray:
@@ -57,34 +58,56 @@ def workers() -> list[Any]:
     return [devices[k % len(devices)] for k in range(count)]
 
 
+class Block(NamedTuple):
+    """Replicates that one call of a program takes: the first `used` along a padded first axis."""
+
+    used: int
+    lanes: int
+    device: Any
+
+    def map(self, function: Callable, *inputs: Any) -> Any:
+        """`function` of each replicate's inputs. Results stay on the device, for a further step."""
+        leaves, structure = jax.tree.flatten(function)
+        arrays, rest = eqx.partition(leaves, eqx.is_array)
+        static = (structure, tuple(rest), self.lanes)
+        given = jax.device_put((arrays, inputs), self.device)
+        effort = Effort.of(given)
+        run = partial(_program(effort), static, *given)
+
+        # Threads that meet a new program together would each compile it, so one goes first.
+        shapes = tuple(map(jax.typeof, jax.tree.leaves(given)))
+        if (program := hash((static, shapes, effort, self.device))) not in _compiled:
+            with _compiling.setdefault(program, threading.Lock()):
+                run(np.int32(0))
+            _compiled.add(program)
+        return run(np.int32(self.used))
+
+
 @double_precision
-def run_chunk(
-    replicate: Replicate, numbers: np.ndarray, device: Any = None, lanes: int | None = None
+def run_blocks(
+    run: Callable[[Block, np.ndarray], Any],
+    inputs: np.ndarray,
+    device: Any = None,
+    lanes: int | None = None,
+    rows: int = 1,
 ) -> Any:
-    """The results for these replicate numbers, stacked along a first axis, as NumPy arrays.
+    """What `run` gives for each block of `inputs`, stacked along a first axis, as NumPy arrays.
 
     Args:
+        inputs: One for each replicate, along the first axis.
         lanes: How many replicates one `vmap` takes: by default one on a CPU, and otherwise 64.
+        rows: The length of what one replicate passes from step to step.
     """
     enable_cache()
     device = device or jax.local_devices()[0]
-    lanes = lanes or _LANES.get(device.platform, _CALL_SIZE)
-    size = -(-_CALL_SIZE // lanes) * lanes
-    leaves, structure = jax.tree.flatten(replicate)
-    arrays, rest = eqx.partition(leaves, eqx.is_array)
-    static = (structure, tuple(rest), lanes)
-    arrays = jax.device_put(arrays, device)
-    run = partial(_program(compiles_quickly()), static, arrays)
-
-    # Threads that meet a new program together would each compile it, so one goes first.
-    shapes = tuple(jax.typeof(a) for a in arrays if a is not None)
-    with _compiling.setdefault((hash((static, shapes)), device), threading.Lock()):
-        run(np.zeros(size, np.int32), np.int32(0))
+    lanes = lanes or _LANES.get(device.platform, _BLOCK_SIZE)
+    size = -(-min(_BLOCK_SIZE, max(_BLOCK_ROWS // rows, 1)) // lanes) * lanes
     pieces = []
-    for first in range(0, len(numbers), size):
-        block = numbers[first : first + size].astype(np.int32)
-        results = run(np.pad(block, (0, size - len(block)), mode="edge"), np.int32(len(block)))
-        pieces.append(jax.tree.map(itemgetter(slice(len(block))), jax.device_get(results)))
+    for first in range(0, len(inputs), size):
+        used = min(size, len(inputs) - first)
+        padded = inputs[first + np.minimum(np.arange(size), used - 1)]
+        results = jax.device_get(run(Block(used, lanes, device), padded))
+        pieces.append(jax.tree.map(itemgetter(slice(used)), results))
     return stacked(pieces)
 
 
@@ -113,8 +136,8 @@ def chunks(numbers: np.ndarray, size: int | None = None) -> list[np.ndarray]:
     """Split replicate numbers so that every worker gets several pieces."""
     if size is None:
         devices = workers()
-        lanes = _LANES.get(devices[0].platform, _CALL_SIZE)
-        size = int(np.clip(len(numbers) // (10 * len(devices)), lanes, 4 * _CALL_SIZE))
+        lanes = _LANES.get(devices[0].platform, _BLOCK_SIZE)
+        size = int(np.clip(len(numbers) // (10 * len(devices)), lanes, 4 * _BLOCK_SIZE))
     return [numbers[first : first + size] for first in range(0, len(numbers), size)]
 
 
@@ -124,10 +147,10 @@ def run_replicates(
     """The results of replicates 0 to `count` - 1, stacked. `progress` gets each chunk's size."""
 
     def task(numbers: np.ndarray, device: Any) -> tuple[np.ndarray, Any]:
-        return numbers, run_chunk(replicate, numbers, device)
+        return numbers, run_blocks(lambda block, own: block.map(replicate, own), numbers, device)
 
-    finished = {}
-    for numbers, results in in_parallel(partial(task, chunk) for chunk in chunks(np.arange(count))):
+    finished, every = {}, np.arange(count, dtype=np.int32)
+    for numbers, results in in_parallel(partial(task, chunk) for chunk in chunks(every)):
         finished[numbers[0]] = results
         if progress is not None:
             progress(len(numbers))
@@ -140,26 +163,28 @@ def stacked(pieces: list[Any]) -> Any:
 
 
 @cache
-def _program(quick: bool) -> Callable:
-    return jax.jit(_run_lanes, static_argnums=0, compiler_options=compiler_options(quick))
+def _program(effort: Effort) -> Callable:
+    return jax.jit(_run_lanes, static_argnums=0, compiler_options=effort.options())
 
 
-def _run_lanes(static: tuple, arrays: list, numbers: Array, count: Array) -> Any:
+def _run_lanes(static: tuple, arrays: list, inputs: tuple, used: Array) -> Any:
     structure, rest, lanes = static
-    replicate = jax.tree.unflatten(structure, eqx.combine(arrays, list(rest)))
+    function = jax.tree.unflatten(structure, eqx.combine(arrays, list(rest)))
+    size = len(jax.tree.leaves(inputs)[0])
+    groups = jax.tree.map(lambda a: a.reshape(size // lanes, lanes, *a.shape[1:]), inputs)
 
     @jax.jit  # So that finding the shapes and building the loop trace it only once.
-    def together(group: Array) -> Any:
+    def together(group: tuple) -> Any:
         if lanes > 1:
-            return jax.vmap(replicate)(group)
-        return jax.tree.map(lambda a: jnp.asarray(a)[None], replicate(group[0]))
-
-    groups = numbers.reshape(-1, lanes)
-    shapes = together.eval_shape(groups[0])
+            return jax.vmap(function)(*group)
+        alone = function(*jax.tree.map(itemgetter(0), group))
+        return jax.tree.map(lambda a: jnp.asarray(a)[None], alone)
 
     def store(k: Array, results: Any) -> Any:
-        return jax.tree.map(lambda old, new: old.at[k].set(new), results, together(groups[k]))
+        found = together(jax.tree.map(itemgetter(k), groups))
+        return jax.tree.map(lambda old, new: old.at[k].set(new), results, found)
 
-    empty = jax.tree.map(lambda a: jnp.zeros((len(groups), *a.shape), a.dtype), shapes)
-    results = jax.lax.fori_loop(jnp.int32(0), -(-count // lanes), store, empty)
-    return jax.tree.map(lambda a: a.reshape(numbers.size, *a.shape[2:]), results)
+    shapes = together.eval_shape(jax.tree.map(itemgetter(0), groups))
+    empty = jax.tree.map(lambda a: jnp.zeros((size // lanes, *a.shape), a.dtype), shapes)
+    results = jax.lax.fori_loop(jnp.int32(0), -(-used // lanes), store, empty)
+    return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), results)

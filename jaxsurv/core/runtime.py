@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,8 +20,12 @@ T = TypeVar("T")
 CACHE_VARIABLE = "JAXSURV_CACHE"
 COMPILE_VARIABLE = "JAXSURV_COMPILE"
 
-# About a third of the time to compile, and five times the time to run.
+# About a quarter of the time to compile, and six times the time to run.
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_LOOP_PASSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
+
+# This pass makes three kernels of each sum. Only a long sum needs it, to limit rounding error.
+_LONG_SUM_PASS, _LONG_SUM = "tree_reduction_rewriter", 4096
 
 keeps_traces = ContextVar("keeps_traces", default=False)
 """Set by the command line; see `traces`."""
@@ -57,16 +61,36 @@ def enable_cache() -> Path | None:
     return programs
 
 
-def compiles_quickly() -> bool:
-    """Whether to spend less on compiling and more on running, which suits one small fit."""
-    return os.environ.get(COMPILE_VARIABLE, "").lower() == "quick"
+class Effort(NamedTuple):
+    """How much to spend on compiling a program.
+
+    Attributes:
+        quick: Whether to spend less on compiling and more on running, which suits one small fit.
+        small: Whether every axis of its arguments is short.
+    """
+
+    quick: bool
+    small: bool
+
+    @classmethod
+    def of(cls, arguments: Any, *, brief: bool = False) -> "Effort":
+        """For a call with this pytree of arguments; see `compiled` for `brief`."""
+        lengths = (n for a in jax.tree.leaves(arguments) if eqx.is_array(a) for n in a.shape)
+        quick = brief or os.environ.get(COMPILE_VARIABLE, "").lower() == "quick"
+        return cls(quick, max(lengths, default=0) <= _LONG_SUM)
+
+    def options(self) -> dict[str, Any]:
+        """XLA's options."""
+        if jax.default_backend() != "cpu":
+            return {}
+        skipped = _LOOP_PASSES * self.quick + (_LONG_SUM_PASS,) * self.small
+        options = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
+        return options | _quick_options() if self.quick else options
 
 
 @functools.cache
-def compiler_options(quick: bool) -> dict[str, Any]:
-    """XLA's options for our programs. Its versions differ, so those that it lacks are left out."""
-    if not quick or jax.default_backend() != "cpu":
-        return {}
+def _quick_options() -> dict[str, Any]:
+    """XLA's versions differ, so the options that it lacks are left out."""
     known = {}
     for name, value in _QUICK.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -96,20 +120,20 @@ def compiled(function: Callable[..., Any], *, brief: bool = False) -> Callable[.
     """
 
     @functools.cache
-    def jitted(quick: bool) -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=compiler_options(quick))  # type: ignore[call-overload]
+    def jitted(effort: Effort) -> Callable[..., Any]:
+        return eqx.filter_jit(function, compiler_options=effort.options())  # type: ignore[call-overload]
 
     @functools.wraps(function)
     @double_precision
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        programs, quick = enable_cache(), brief or compiles_quickly()
+        programs, effort = enable_cache(), Effort.of((args, kwargs), brief=brief)
         if (
             programs
             and keeps_traces.get()
             and not kwargs
             and jax.sharding.get_abstract_mesh().empty
         ):
-            return jax.device_get(traces.call(function, args, programs, compiler_options(quick)))
-        return jax.device_get(jitted(quick)(*args, **kwargs))
+            return jax.device_get(traces.call(function, args, programs, effort.options()))
+        return jax.device_get(jitted(effort)(*args, **kwargs))
 
     return wrapper

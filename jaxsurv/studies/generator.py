@@ -1,10 +1,12 @@
 """Generators: pure functions from a key and parameters to a table of simulated columns."""
 
 import inspect
+import math
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.core.batch import as_key, key_data
+from jaxsurv.core.batch import Block, as_key, in_parallel, key_data, run_blocks, workers
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.core.runtime import compiled, double_precision
 
@@ -83,6 +85,21 @@ class Bound(eqx.Module):
         return replace(self, arguments=self.arguments | {name: np.asarray(value, float)})
 
 
+class Tables(eqx.Module):
+    """A generator as a program of its own, which calibration and every method then share."""
+
+    generator: Bound
+    rows: int = eqx.field(static=True)
+
+    def __call__(self, key: Array) -> Columns:
+        # JAX would sort the keys of a plain dict.
+        return OrderedDict(self.generator(as_key(key)))
+
+    def with_value(self, name: str, value: float) -> "Tables":
+        """A copy with one real argument of the generator changed."""
+        return replace(self, generator=self.generator.with_value(name, value))
+
+
 def parameters(function: Callable, skip: int) -> dict[str, inspect.Parameter]:
     """The named parameters of `function` after its first `skip`."""
     listed = list(inspect.signature(function).parameters.values())[skip:]
@@ -113,17 +130,15 @@ def check_values(function: Callable, values: Mapping[str, Any]) -> Bound:
 
 
 @double_precision
-def bind(function: Callable, values: Mapping[str, Any]) -> Bound:
+def bind(function: Callable, values: Mapping[str, Any]) -> Tables:
     """The generator at a scenario's values, calibrated to its targets."""
     generator = check_values(function, values)
-    rows = _rows(generator)
+    tables = Tables(generator, _rows(generator))
     for calibration in calibrations(function):
         if calibration.target in values:
-            tables = max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // rows)
-            target = values[calibration.target]
-            value = _calibrate(_ByValue(generator), calibration, target, tables)
-            generator = generator.with_value(calibration.parameter, value)
-    return generator
+            value = _calibrate(_ByValue(tables), calibration, values[calibration.target])
+            tables = tables.with_value(calibration.parameter, value)
+    return tables
 
 
 def _argument(value: Any, parameter: inspect.Parameter, where: str) -> Any:
@@ -170,19 +185,27 @@ def _rows(generator: Bound) -> int:
     return shape[0]
 
 
-@compiled
-def _average(generator: Bound, measure: Callable, tables: int) -> Array:
-    # The same random numbers at every trial value make the average monotone.
-    keys = jax.random.split(as_key(key_data(0)), tables)
-    return jax.lax.map(lambda key: measure(generator(key)) * 1.0, keys).mean()
+@partial(compiled, brief=True)
+def _calibration_keys(count: int) -> Array:
+    return jax.random.key_data(jax.random.split(as_key(key_data(0)), count))
+
+
+def _average(tables: Tables, measure: Callable, keys: np.ndarray) -> float:
+    def measured(block: Block, keys: np.ndarray) -> Array:
+        return block.map(measure, block.map(tables, keys))
+
+    run = partial(run_blocks, measured, lanes=1, rows=tables.rows)
+    shares = np.array_split(keys, min(len(workers()), len(keys)))
+    # An exact sum is the same in whatever order the shares finish.
+    return math.fsum(np.concatenate([*in_parallel(partial(run, s) for s in shares)])) / len(keys)
 
 
 class _ByValue:
     """A generator as a cache's key: equal if its function and all its arguments are."""
 
-    def __init__(self, generator: Bound) -> None:
-        self.generator = generator
-        leaves, structure = jax.tree.flatten(generator)
+    def __init__(self, tables: Tables) -> None:
+        self.tables = tables
+        leaves, structure = jax.tree.flatten(tables)
         contents = [(a.shape, a.dtype, a.tobytes()) if eqx.is_array(a) else a for a in leaves]
         self._key = (structure, *contents)
 
@@ -194,18 +217,16 @@ class _ByValue:
 
 
 @lru_cache(maxsize=1024)  # A study is often run again with other methods, seeds or replicates.
-def _calibrate(given: _ByValue, calibration: Calibration, target: float, tables: int) -> float:
+def _calibrate(given: _ByValue, calibration: Calibration, target: float) -> float:
     from scipy.optimize import brentq
 
-    def at(log_value: float) -> Bound:
-        return given.generator.with_value(calibration.parameter, np.exp(log_value))
+    # The same random numbers at every trial value make the average monotone.
+    keys = _calibration_keys(max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // given.tables.rows))
 
-    seen: dict[float, float] = {}
-
+    @cache
     def miss(log_value: float) -> float:
-        if log_value not in seen:
-            seen[log_value] = float(_average(at(log_value), calibration.measure, tables)) - target
-        return seen[log_value]
+        tables = given.tables.with_value(calibration.parameter, np.exp(log_value))
+        return _average(tables, calibration.measure, keys) - target
 
     if target == 0:
         return 0.0

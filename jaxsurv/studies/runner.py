@@ -16,17 +16,18 @@ from jaxsurv.core import batch
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.studies.config import Config, Scenario, word
-from jaxsurv.studies.generator import Bound, Columns, bind
+from jaxsurv.studies.generator import Columns, Tables, bind
 from jaxsurv.studies.methods import Method, Planned
 
 # A method's structure is settled on the first usable tables among this many.
 _PILOTS = 25
 
 
-class Source(eqx.Module):
+@dataclass(frozen=True, eq=False)
+class Source:
     """The data sets of one scenario. Each depends only on the seed, the values and its number."""
 
-    generator: Bound
+    tables: Tables
     seed: np.ndarray
     scenario: np.ndarray
 
@@ -37,26 +38,39 @@ class Source(eqx.Module):
         identity = np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], "<u4")
         return cls(bind(config.generator, scenario.values), batch.key_data(config.seed), identity)
 
-    def keys(self, number: Array) -> Array:
-        """One key for the data, and one for the methods."""
-        key = batch.as_key(self.seed)
-        for value in (self.scenario[0], self.scenario[1], number):
+    def draw(self, block: batch.Block, numbers: np.ndarray) -> tuple[Columns, np.ndarray]:
+        """The data sets of a block of replicates, and the keys for their methods."""
+        data_keys, method_keys = _keys(self.seed, self.scenario, numbers.astype(np.int32))
+        return block.map(self.tables, data_keys), method_keys
+
+
+@partial(compiled, brief=True)
+def _keys(seed: Array, scenario: Array, numbers: Array) -> Array:
+    def pair(number: Array) -> Array:
+        key = batch.as_key(seed)
+        for value in (scenario[0], scenario[1], number):
             key = jax.random.fold_in(key, value)
-        return jax.random.split(key)
+        return jax.random.key_data(jax.random.split(key))
 
-    def table(self, number: Array) -> Columns:
-        """The data set of one replicate."""
-        return self.generator(self.keys(number)[0])
+    return jax.vmap(pair, out_axes=1)(numbers)
 
 
-class Replicate(eqx.Module):
-    """Generate one data set and fit one method to it: the whole of a study's compiled program."""
+class _Fit(eqx.Module):
+    method: Callable[[Columns, Array], dict[str, Array]]
+
+    def __call__(self, table: Columns, key: Array) -> dict[str, Array]:
+        return self.method(dict(table), batch.as_key(key))
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """Generate a data set and fit one method to it."""
 
     source: Source
     method: Callable[[Columns, Array], dict[str, Array]]
 
-    def __call__(self, number: Array) -> dict[str, Array]:
-        return self.method(self.source.table(number), self.source.keys(number)[1])
+    def __call__(self, block: batch.Block, numbers: np.ndarray) -> dict[str, Array]:
+        return block.map(_Fit(self.method), *self.source.draw(block, numbers))
 
 
 @dataclass(frozen=True)
@@ -69,16 +83,15 @@ class Task:
     lanes: int | None
 
     def __call__(self, device: Any = None) -> tuple[tuple[int, int], dict[str, np.ndarray]]:
-        results = batch.run_chunk(self.replicate, self.numbers, device, self.lanes)
+        rows = self.replicate.source.tables.rows
+        results = batch.run_blocks(self.replicate, self.numbers, device, self.lanes, rows)
         return self.cell, results | {"replicate": self.numbers}
 
 
 def simulated_table(source: Source, number: int) -> dict[str, np.ndarray]:
-    """One replicate's data set, as NumPy columns."""
-    return _table(source, np.asarray(number, np.int32))
-
-
-_table = compiled(Source.table, brief=True)
+    """One replicate's data set, as NumPy columns in alphabetical order."""
+    table, _ = batch.run_blocks(source.draw, np.array([number]), lanes=1, rows=source.tables.rows)
+    return {name: table[name][0] for name in sorted(table)}
 
 
 @double_precision

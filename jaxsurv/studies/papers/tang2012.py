@@ -28,27 +28,25 @@ def nested(
     hazard censoring_rate * exp(z1 + z2 + z3 + informative * log frailty). The thesis prints
     `informative` = 0, but its tables are those of 1.
     """
-    levels = [(hospitals, 1, 1), (hospitals, physicians, 1), (hospitals, physicians, patients)]
+    rows = hospitals * physicians * patients
+    hospital, physician = (jnp.arange(rows) // size for size in (physicians * patients, patients))
     keys = jax.random.split(key, 7)
-    z1 = jax.random.uniform(keys[0], levels[0])
-    z2 = jax.random.bernoulli(keys[1], 0.5, levels[1]) * 1.0
-    z3 = jax.random.normal(keys[2], levels[2])
-    effect = jnp.sqrt(theta1) * jax.random.normal(keys[3], levels[0])
-    effect = effect + jnp.sqrt(theta2) * jax.random.normal(keys[4], levels[1])
+    z1 = jax.random.uniform(keys[0], (hospitals,))[hospital]
+    z2 = jax.random.bernoulli(keys[1], 0.5, (hospitals * physicians,))[physician] * 1.0
+    z3 = jax.random.normal(keys[2], (rows,))
+    effect = jnp.sqrt(theta1) * jax.random.normal(keys[3], (hospitals,))[hospital]
+    effect += jnp.sqrt(theta2) * jax.random.normal(keys[4], (hospitals * physicians,))[physician]
 
     predictor = beta1 * z1 + beta2 * z2 + beta3 * z3 + effect
-    failure = scale * (jax.random.exponential(keys[5], levels[2]) / jnp.exp(predictor)) ** (
-        1 / shape
-    )
+    failure = scale * (jax.random.exponential(keys[5], (rows,)) / jnp.exp(predictor)) ** (1 / shape)
     rate = censoring_rate * jnp.exp(z1 + z2 + z3 + informative * effect)
-    censoring = jax.random.exponential(keys[6], levels[2]) / rate
-    columns = {
+    censoring = jax.random.exponential(keys[6], (rows,)) / rate
+    return {
         "time": jnp.minimum(failure, censoring),
         "status": (failure <= censoring) * 1,
         "z1": z1,
         "z2": z2,
         "z3": z3,
-        "hospital": jnp.arange(hospitals).reshape(levels[0]),
-        "physician": jnp.arange(hospitals * physicians).reshape(levels[1]),
+        "hospital": hospital,
+        "physician": physician,
     }
-    return {name: jnp.broadcast_to(column, levels[2]).ravel() for name, column in columns.items()}
