@@ -29,6 +29,10 @@ class Grouping(eqx.Module):
     slopes: Float[Array, "rows slopes"] | None = None
     intercept: bool = eqx.field(static=True, default=True)
 
+    def with_effects(self, slopes: Any, intercept: bool) -> "Grouping":
+        """The same groups as a random term, where `slopes` may have no columns."""
+        return Grouping(self.code, self.size, slopes if slopes.shape[1] else None, intercept)
+
     def sum(self, values: Array) -> Array:
         """Totals of `values` over each group's rows. Padding must hold zeros."""
         return dealt_out(jax.ops.segment_sum(dealt_out(values), self.code, self.size))

@@ -11,12 +11,9 @@ from jaxsurv.data.padding import bucket, pad, row_bucket
 from jaxsurv.data.transforms import namespace
 
 
-def grouping(code: Any, count: int, slopes: Any = None, intercept: bool = True) -> Grouping:
+def grouping(code: Any, count: int) -> Grouping:
     """`count` groups in a standard number of slots."""
-    has_slopes = slopes is not None and slopes.shape[1] > 0
-    return Grouping(
-        code.astype(np.int32), bucket(count, 16), slopes if has_slopes else None, intercept
-    )
+    return Grouping(code.astype(np.int32), bucket(count, 16))
 
 
 def row_order(design: Design) -> Any:

@@ -43,7 +43,7 @@ def random_terms(formula: Formula, table: Table) -> tuple[tuple[RandomCoding, ..
                     f"{other.groups.name!r} and {groups.name!r} form the same clusters, so their "
                     "variances cannot be told apart. Keep one of them."
                 )
-        found.append((coding, grouping(code, len(groups), slopes, coding.intercept)))
+        found.append((coding, grouping(code, len(groups)).with_effects(slopes, coding.intercept)))
     found.sort(key=lambda pair: len(pair[0].groups))
     return tuple(coding for coding, _ in found), tuple(groups for _, groups in found)
 

@@ -1,6 +1,6 @@
 """Build a `Design` from simulated columns inside a compiled program, as `prepare` would."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE, Design, Grouping
-from jaxsurv.data.assemble import grouping, padded, row_order
+from jaxsurv.data.assemble import padded, row_order
 from jaxsurv.data.expressions import evaluate
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.transforms import Categories, numeric
@@ -40,8 +40,10 @@ class Recipe:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recipe) and self._identity == other._identity
 
-    def design(self, columns: Mapping[str, Array], key: Array) -> tuple[Design, Array]:
-        """The padded design, and whether the table was fit to use."""
+    def design(
+        self, columns: Mapping[str, Array], key: Array, known: tuple[Grouping | None, ...]
+    ) -> tuple[Design, Array]:
+        """The padded design, and whether the table was fit to use. See `known_clusters`."""
         coding, outcome = self.coding, self.coding.formula.outcome
         assert outcome is not None
 
@@ -54,11 +56,10 @@ class Recipe:
             cause, time = jnp.isfinite(upper).astype(np.int32), jnp.nan_to_num(time)
             upper = jnp.where(cause == CENSORED, time, upper)
         by = (coding.formula.strata, (coding.cluster,), *(t.groups.by for t in coding.random))
-        codes = [_codes(b, columns) if n else None for b, n in zip(by, self.slots, strict=True)]
-        strata, cluster, *groups = (
-            None if code is None else grouping(code, n)
-            for code, n in zip(codes, self.slots, strict=True)
-        )
+        strata, cluster, *groups = groupings = [
+            given or (Grouping(_codes(texts, columns), slots) if slots else None)
+            for texts, slots, given in zip(by, self.slots, (None, None, *known), strict=True)
+        ]
         offsets = [numeric(evaluate(text, columns)) for text in coding.formula.offsets]
         design = Design(
             time=time,
@@ -72,7 +73,7 @@ class Recipe:
             strata=strata,
             cluster=cluster,
             groups=tuple(
-                grouping(g.code, g.size, term.slopes.traced_matrix(columns), term.intercept)
+                g.with_effects(term.slopes.traced_matrix(columns), term.intercept)
                 for g, term in zip(groups, coding.random, strict=True)
                 if isinstance(g, Grouping)
             ),
@@ -84,8 +85,8 @@ class Recipe:
         usable &= jnp.all((time >= 0) & jnp.isfinite(time)) & jnp.isfinite(design.x).all()
         usable &= design.entry is None or jnp.all(design.entry < time)
         usable &= design.weight is None or jnp.all(design.weight >= 0)
-        for code, slots in zip(codes, self.slots, strict=True):
-            usable &= code is None or code.max() < slots
+        for g in filter(None, groupings):
+            usable &= g.code.max() < g.size
         design = padded(design, row_order(design) if coding.is_sorted else None)
         return replace(design, key=key if self.has_key else None), usable
 
@@ -101,6 +102,19 @@ class Recipe:
         matches = [jnp.isnan(status) if code is None else status == code for code, _ in coded]
         cause = jnp.select(matches, [cause for _, cause in coded]).astype(np.int32)
         return cause, jnp.stack(matches).any(axis=0).all()
+
+
+def known_clusters(pilot: Prepared, fixed: Set[str]) -> tuple[Grouping | None, ...]:
+    """Each random term's clusters, if the `fixed` columns make them the same in every table.
+
+    They then need no sorting and no spare slots.
+    """
+    return tuple(
+        Grouping(pilot.aligned(np.asarray(g.code)).astype(np.int32), len(term.groups))  # type: ignore[arg-type]
+        if len(pilot.table) == pilot.total and set(term.groups.variables) <= fixed
+        else None
+        for g, term in zip(pilot.design.groups, pilot.coding.random, strict=True)
+    )
 
 
 def _codes(by: tuple, columns: Mapping[str, Array]) -> Array:

@@ -26,12 +26,21 @@ FEWEST_NODES = 8
 
 
 class _Integrals(NamedTuple):
-    """The summed log integrals, their slopes, and their Hessian as if b were linear."""
+    """The summed log integrals, and their derivatives in each b and the standard deviations.
+
+    Attributes:
+        in_rates_twice: With `mixed` and `in_sds_twice`, posterior means of second derivatives.
+        between_nodes: The rest of the Hessian, already in the parameters: the covariance of the
+            score over the outer nodes.
+    """
 
     value: Float[Array, ""]
     in_rates: Float[Array, " clusters"]
     in_sds: Float[Array, " levels"]
-    hessian: Float[Array, "parameters parameters"]
+    in_rates_twice: Float[Array, " clusters"]
+    mixed: Float[Array, "levels clusters"]
+    in_sds_twice: Float[Array, "levels levels"]
+    between_nodes: Float[Array, "parameters parameters"] | float = 0.0
 
 
 def marginal_expansion(
@@ -53,8 +62,10 @@ def marginal_expansion(
     totals = cluster_totals(cumulative, rows)
     per_rate = jnp.where(totals.filled, jnp.exp(-totals.log_rate), 0.0)
     d_log_rate = clusters.sum(d_cumulative) * per_rate[:, None]
-    one_or_two = _one_level if rows.parents is None else _two_levels
-    integrals = one_or_two(totals, sd, nodes, d_log_rate, d_sd)
+    if rows.parents is None:
+        integrals = _one_level(totals, sd, nodes)
+    else:
+        integrals = _two_levels(totals, sd, nodes, d_log_rate, d_sd)
 
     # What remains is the curvature of the event terms and of b itself.
     weight = (integrals.in_rates * per_rate)[clusters.code]
@@ -67,15 +78,17 @@ def marginal_expansion(
         return expand(linearised, point, by_row[1].size)
 
     _, score, information = over_row_blocks(curvature, (rows.ungrouped(), weight), None)
-    information += (d_log_rate.T * integrals.in_rates) @ d_log_rate - integrals.hessian
+    cross = d_sd.T @ (integrals.mixed @ d_log_rate)
+    information += (d_log_rate.T * (integrals.in_rates - integrals.in_rates_twice)) @ d_log_rate
+    information -= cross + cross.T + d_sd.T @ integrals.in_sds_twice @ d_sd
+    information -= integrals.between_nodes
     return Expansion(events + integrals.value, score + integrals.in_sds @ d_sd, information)
 
 
-def _one_level(totals: Totals, sd: Array, nodes: int, d_log_rate: Array, d_sd: Array) -> _Integrals:
+def _one_level(totals: Totals, sd: Array, nodes: int) -> _Integrals:
     local = poisson_normal.expansion(totals.log_rate, sd[0], totals.count, nodes)
     value, b, s, bb, bs, ss = jnp.where(totals.filled, jnp.stack(local), 0.0)
-    hessian = _chained(bb, bs[None], ss.sum()[None, None], d_log_rate, d_sd)
-    return _Integrals(value.sum(), b, s.sum()[None], hessian)
+    return _Integrals(value.sum(), b, s.sum()[None], bb, bs[None], ss.sum()[None, None])
 
 
 def _two_levels(
@@ -118,17 +131,11 @@ def _two_levels(
     b, bb, b1, b2, s11, s12, s22 = (
         jnp.sum(share * a, axis=1) for a in (b, bb, node * bb, bs, node**2 * bb, node * bs, ss)
     )
-    between_sds = jnp.stack([s11, s12, s12, s22]).sum(axis=1).reshape(2, 2)
-    hessian = _chained(bb, jnp.stack([b1, b2]), between_sds, d_log_rate, d_sd)
+    in_sds_twice = jnp.array([[s11.sum(), s12.sum()], [s12.sum(), s22.sum()]])
     score += (outer * in_shift)[..., None] * d_sd[0] + in_inner[..., None] * d_sd[1]
     spread = score - (posterior[..., None] * score).sum(axis=1, keepdims=True)
     spread = spread.reshape(-1, spread.shape[-1])
-    hessian += (spread.T * posterior.ravel()) @ spread
+    between_nodes = (spread.T * posterior.ravel()) @ spread
     value = jnp.where(occupied, log_integral, 0.0).sum()
-    return _Integrals(value, b + moved_rates, in_sds + moved_sds, hessian)
-
-
-def _chained(rates: Array, mixed: Array, sds: Array, d_log_rate: Array, d_sd: Array) -> Array:
-    """Second derivatives in each b and in the standard deviations, taken to the parameters."""
-    cross = d_sd.T @ (mixed @ d_log_rate)
-    return (d_log_rate.T * rates) @ d_log_rate + cross + cross.T + d_sd.T @ sds @ d_sd
+    slopes = b + moved_rates, in_sds + moved_sds
+    return _Integrals(value, *slopes, bb, jnp.stack([b1, b2]), in_sds_twice, between_nodes)

@@ -4,6 +4,7 @@ A lognormal frailty sees a cluster only through its event count D and the log b 
 cumulative hazard, so this one integral serves every cluster size.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -20,21 +21,26 @@ from jaxsurv.numerics.quadrature import gauss_hermite
 def mode(log_rate: Array, variance: Array, count: Array) -> Array:
     """The v that maximises the integrand: the root of v = variance * (D - exp(b + v)).
 
-    The root is variance * D - W(variance * exp(b + variance * D)), with W Lambert's function.
-    A formula good to 2% (Winitzki 2003) and two Halley steps reach rounding error with no loop.
+    The root is variance * D - W(exp(a)), with a = log variance + b + variance * D and W Lambert's
+    function. A guess within 0.02 and two Halley steps reach rounding error with no loop.
     """
-    log_variance = jnp.log(jnp.maximum(variance, 1e-300))
+    level = jnp.log(jnp.maximum(variance, 1e-300)) + log_rate
+    a = level + variance * count
     # Single precision is ample for the guess, and its logarithm is much the faster.
-    argument = (log_variance + log_rate + variance * count).astype(jnp.float32)
-    soft = jnp.maximum(argument, 0.0) + jnp.log(1 + jnp.exp(-jnp.abs(argument)))
-    lambert = soft * (1 - jnp.log(1 + soft) / (2 + soft))
-    large = jnp.log(jnp.maximum(lambert, 1.0)) - log_variance - log_rate
-    root = jnp.where(lambert > 1, large, variance * count - lambert)
+    large = jnp.maximum(a, 1.0).astype(jnp.float32)
+    log_lambert, lambert = jnp.log(large) * large / (large + 1.13), (jnp.maximum(a + 5, 0) / 6) ** 3
+    root = jnp.where(a > 1, log_lambert - level, variance * count - lambert)
+    bend = variance * jnp.exp(log_rate + root)
     for _ in range(2):
-        bend = variance * jnp.exp(log_rate + root)
         gap = root + bend - variance * count
-        root -= gap / (1 + bend - 0.5 * gap * bend / (1 + bend))
+        step = gap * (1 + bend) / (gap * bend / 2 - (1 + bend) ** 2)
+        root, bend = root + step, bend * _exp_near_zero(step)
     return root
+
+
+def _exp_near_zero(x: Array) -> Array:
+    """Exact to rounding within 0.03 of zero."""
+    return reduce(lambda total, k: 1 + total * x * (1 / k), range(7, 0, -1), jnp.ones_like(x))
 
 
 @mode.defjvp

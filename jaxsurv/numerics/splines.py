@@ -20,17 +20,18 @@ def bspline_basis(
     """
     xp = x.__array_namespace__()  # Formulas use this on NumPy arrays too.
     lower, upper = knots[0], knots[-1]
-    inside = xp.clip(x, lower, upper)[:, None]
+    # With the rows on the last axis, XLA vectorises the recursion over them.
+    inside, knots = xp.clip(x, lower, upper), knots[:, None]
     left, right = knots[:-1], knots[1:]
     basis = ((left <= inside) & (left < right) & ((inside < right) | (right == upper))) * 1.0
     slope = xp.zeros_like(basis)
     for degree in range(1, order):
         width = knots[degree:] - knots[:-degree]
         scaled = basis * xp.where(width > 0, 1 / xp.where(width > 0, width, 1.0), 0.0)
-        rising, falling = scaled[:, :-1], scaled[:, 1:]
+        rising, falling = scaled[:-1], scaled[1:]
         basis = (inside - knots[: -degree - 1]) * rising + (knots[degree + 1 :] - inside) * falling
         slope = degree * (rising - falling)
-    return basis + slope * (x[:, None] - inside), slope
+    return (basis + slope * (x - inside)).T, slope.T
 
 
 def natural_basis(

@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from jaxsurv.core.batch import Block, as_key, in_parallel, key_data, run_blocks, workers
@@ -86,10 +87,32 @@ class Bound(eqx.Module):
 
 
 class Tables(eqx.Module):
-    """A generator as a program of its own, which calibration and every method then share."""
+    """A generator as a program of its own, which calibration and every method then share.
+
+    Attributes:
+        fixed: Columns that are the same in every table, since no random number reaches them.
+    """
 
     generator: Bound
     rows: int = eqx.field(static=True)
+    fixed: frozenset[str] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, generator: Bound) -> "Tables":
+        """Trace the generator, and check what it returns."""
+        try:
+            program, *halves = eqx.filter_make_jaxpr(Bound.__call__)(generator, as_key(key_data(0)))
+        except jax.errors.JAXTypeError as error:
+            raise DataError(
+                "The generator cannot be compiled. Write it with jax.numpy and jax.random, use "
+                "jnp.where in place of `if`, and give sizes as whole numbers. "
+                f"JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The generator failed at these values: {error}") from error
+        rows = _rows(eqx.combine(*halves))
+        is_drawn = jax.tree.unflatten(jax.tree.structure(halves[0]), _drawn(program.jaxpr))
+        return cls(generator, rows, frozenset(k for k, v in is_drawn.items() if v is False))
 
     def __call__(self, key: Array) -> Columns:
         # JAX would sort the keys of a plain dict.
@@ -132,8 +155,7 @@ def check_values(function: Callable, values: Mapping[str, Any]) -> Bound:
 @double_precision
 def bind(function: Callable, values: Mapping[str, Any]) -> Tables:
     """The generator at a scenario's values, calibrated to its targets."""
-    generator = check_values(function, values)
-    tables = Tables(generator, _rows(generator))
+    tables = Tables.of(check_values(function, values))
     for calibration in calibrations(function):
         if calibration.target in values:
             value = _calibrate(_ByValue(tables), calibration, values[calibration.target])
@@ -165,17 +187,16 @@ def _argument(value: Any, parameter: inspect.Parameter, where: str) -> Any:
     return int(value) if isinstance(value, np.integer) else value
 
 
-def _rows(generator: Bound) -> int:
-    try:
-        table = eqx.filter_eval_shape(Bound.__call__, generator, as_key(key_data(0)))
-    except jax.errors.JAXTypeError as error:
-        raise DataError(
-            "The generator cannot be compiled. Write it with jax.numpy and jax.random, use "
-            "jnp.where in place of `if`, and give sizes as whole numbers. "
-            f"JAX says: {str(error).splitlines()[0]}"
-        ) from error
-    except (TypeError, ValueError) as error:
-        raise DataError(f"The generator failed at these values: {error}") from error
+def _drawn(program: Jaxpr) -> list[bool]:
+    """For each output, whether it may depend on the key, which is the last input."""
+    drawn = {id(program.invars[-1])}
+    for step in program.eqns:
+        if step.effects or drawn.intersection(map(id, step.invars)):
+            drawn.update(map(id, step.outvars))
+    return [id(output) in drawn for output in program.outvars]
+
+
+def _rows(table: Any) -> int:
     columns = table.values() if isinstance(table, dict) else ()
     shapes: set[tuple[int, ...]] = {np.shape(column) for column in columns}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1:

@@ -1,7 +1,7 @@
 """A study's methods: pure functions from a simulated table to the estimates of its estimands."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array
 
 import jaxsurv
+from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError, DataWarning, listing, suggestion
 from jaxsurv.core.estimate import Estimator, Label, Status
-from jaxsurv.data.traced import Recipe
+from jaxsurv.data.traced import Recipe, known_clusters
 from jaxsurv.models.catalogue import model_named
 from jaxsurv.studies.config import Estimand, section
 from jaxsurv.studies.generator import Bound, Columns, parameters
@@ -80,16 +81,18 @@ class Method:
             name, _model_function(options.pop("model")), options.pop("formula"), options, own
         )
 
-    def plan(self, pilots: Iterable[dict], times: np.ndarray | None) -> Planned:
-        """Settle the method's structure on a scenario's first tables."""
+    def plan(self, pilots: Iterable[dict], fixed: Set[str], times: np.ndarray | None) -> Planned:
+        """Settle the method's structure on a scenario's first tables; see `Tables` for `fixed`."""
         try:
             if self.formula is None:
                 return self._plan_estimator(next(iter(pilots)))
-            return self._plan_model(pilots, times)
+            return self._plan_model(pilots, fixed, times)
         except DataError as error:
             raise DataError(f"methods.{self.name}: {error}") from error
 
-    def _plan_model(self, pilots: Iterable[dict], times: np.ndarray | None) -> Planned:
+    def _plan_model(
+        self, pilots: Iterable[dict], fixed: Set[str], times: np.ndarray | None
+    ) -> Planned:
         jobs, refusals = [], []
         for table in pilots:
             try:
@@ -115,7 +118,8 @@ class Method:
             derived = tuple(eqx.filter_eval_shape(_derived, job.estimator, job.data.design))
         labels += [Label(None, term, "other") for term in (*derived, *_OF_ANY_FIT)]
         found = self._locate(labels)
-        run = _ModelRun(job.estimator, Recipe(job.data), tuple(found.values()), derived, times)
+        recipe, clusters = Recipe(job.data), known_clusters(job.data, fixed)
+        run = _ModelRun(job.estimator, recipe, clusters, tuple(found.values()), derived, times)
         return Planned(run, tuple(found), tuple(labels[k].scale for k in found.values()))
 
     def _plan_estimator(self, pilot: dict) -> Planned:
@@ -181,12 +185,13 @@ def _derived(estimator: Estimator, design: Any) -> dict:
 class _ModelRun(eqx.Module):
     estimator: Estimator
     recipe: Recipe
+    clusters: tuple[Grouping | None, ...]
     positions: tuple[int, ...] = eqx.field(static=True)
     derived: tuple[str, ...] = eqx.field(static=True)
     times: np.ndarray | None
 
     def __call__(self, table: Columns, key: Array) -> dict[str, Array]:
-        design, usable = self.recipe.design(table, jax.random.key_data(key))
+        design, usable = self.recipe.design(table, jax.random.key_data(key), self.clusters)
         estimate = self.estimator(design)
         aic = 2 * self.estimator.parameter_count(estimate) - 2 * estimate.loglik
         derived = self.estimator.derived(estimate)

@@ -102,7 +102,8 @@ def plan_scenario(
     try:
         source = Source.of(config, scenario)
         pilot = cache(partial(simulated_table, source))
-        return source, [method.plan(map(pilot, range(_PILOTS)), times) for method in methods]
+        fixed = source.tables.fixed
+        return source, [method.plan(map(pilot, range(_PILOTS)), fixed, times) for method in methods]
     except DataError as error:
         raise DataError(f"In the scenario {scenario.label!r}: {error}") from error
 

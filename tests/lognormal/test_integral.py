@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import logsumexp
+from scipy.special import logsumexp, wrightomega
 from scipy.stats import norm
 
 from jaxsurv.components.parametric import Weibull
@@ -17,6 +17,7 @@ from jaxsurv.likelihoods.lognormal_integral import Totals, log_integrals
 from jaxsurv.likelihoods.marginal import Parameters, Rows, marginal_loglik
 from jaxsurv.likelihoods.marginal_expansion import marginal_expansion
 from jaxsurv.numerics.derivatives import expand
+from jaxsurv.numerics.poisson_normal import mode
 
 COUNT, RATE = np.array([0.0, 2.0, 5.0, 1.0, 9.0]), np.array([0.4, 1.5, 2.0, 3.0, 9.0])
 PARENT, FILLED = np.array([0, 0, 1, 1, 0]), np.array([True] * 4 + [False])
@@ -59,6 +60,17 @@ def test_laplace_matches_a_hand_calculation():
     totals = Totals(np.array([3.0]), np.log([3.0]), np.array([True]), None)
     value = compiled(log_integrals)(totals, np.array([2.0]), "adaptive", 1)
     assert_allclose(value, -3 - np.log(13) / 2, rtol=1e-12)
+
+
+@pytest.mark.parametrize("variance", [1e-9, 0.2, 30.0])
+@pytest.mark.parametrize("count", [0.0, 3.0, 5000.0])
+def test_mode_equals_lambert_s_function(variance, count):
+    level = np.linspace(-40, 40, 4001)
+    lambert = wrightomega(level + variance * count)
+    # Each form is free of cancellation on its own side.
+    expected = np.where(lambert > 1, np.log(lambert) - level, variance * count - lambert)
+    found = compiled(mode)(level - np.log(variance), np.array(variance), np.array(count))
+    assert_allclose(found, expected, rtol=1e-13, atol=1e-13)
 
 
 def unpack(levels, point):

@@ -42,6 +42,42 @@ def test_replicate_equals_a_single_fit_to_its_data(study, scenario, number):
     )
 
 
+@pytest.mark.parametrize("drawn", [False, True])
+def test_clusters_are_each_table_s_own_whether_or_not_they_are_drawn(drawn):
+    def generate(key):
+        keys = jax.random.split(key, 3)
+        # Neither kind of label is sorted or consecutive, and drawn ones vary in number.
+        unit = jax.random.randint(keys[0], (90,), 0, 40) if drawn else 7 * (jnp.arange(90) % 29)
+        risk = jnp.exp(jax.random.normal(keys[1], (200,))[unit])
+        return {"time": jax.random.exponential(keys[2], (90,)) / risk, "unit": unit}
+
+    formula, options = "Surv(time) ~ (1 | unit)", {"baseline": "exponential"}
+    study = js.study(
+        {
+            "generator": generate,
+            "replicates": 6,
+            "estimands": {"loglik": {}},
+            "methods": {"fit": {"model": "frailty", "formula": formula, **options}},
+        }
+    )
+    tables = [study.data(k) for k in range(6)]
+    assert (len({table.unit.nunique() for table in tables}) > 1) == drawn
+    alone = [js.frailty(formula, table, **options).loglik for table in tables]
+    assert_allclose(study.replicates.estimate, alone, rtol=1e-10)
+
+
+def test_an_estimator_gets_the_columns_in_the_generator_s_order():
+    def generate(key):
+        return {"z": jnp.ones(3), "a": 2 + jax.random.uniform(key, (3,))}
+
+    def first_column(table):
+        return {"first": next(iter(table.values())).mean()}
+
+    config = {"generator": generate, "replicates": 2, "estimands": {"first": {}}}
+    study = js.study(config | {"methods": {"own": first_column}})
+    assert study.replicates.estimate.tolist() == [1, 1]
+
+
 def test_aic_does_not_count_what_a_frailty_law_only_derives():
     class Gamma(js.FrailtyLaw):
         log_variance: jax.Array = -1.0
