@@ -16,31 +16,6 @@ def grouping(code: Any, count: int) -> Grouping:
     return Grouping(code.astype(np.int32), bucket(count, 16))
 
 
-def row_order(design: Design) -> Any:
-    """The order that sorts an unpadded design by stratum and then time; ties keep their order."""
-    xp, strata = namespace(design.time), design.strata
-    order = _time_order(np.asarray(design.time, float)) if xp is np else xp.argsort(design.time)
-    if strata is None:
-        return order
-    code = xp.asarray(strata.code).astype(np.min_scalar_type(strata.size))  # Short codes sort fast.
-    return order[xp.argsort(code[order], stable=True)]
-
-
-def _time_order(time: np.ndarray) -> np.ndarray:
-    """A stable argsort of non-negative times, in half the time of NumPy's unstable one.
-
-    Their bits ascend with them, so a plain sort can carry each row's number in the lowest bits.
-    """
-    low = (1 << len(time).bit_length()) - 1
-    order = (time + 0.0).view(np.int64) & ~low | np.arange(len(time))
-    order.sort()
-    order &= low
-    ordered = time[order]
-    if (ordered[1:] >= ordered[:-1]).all():
-        return order
-    return order[np.argsort(ordered, kind="stable")]  # Some differ in those bits alone.
-
-
 def padded(design: Design, order: Any = None) -> Design:
     """An unpadded design with its rows in `order`, then padded. Padding has the last time."""
     size, last = row_bucket(len(design.time)), design.time.max()

@@ -1,6 +1,7 @@
 """Times and causes from the `Surv(...)` side of a formula. Nothing is guessed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxsurv.data.columns import is_labels, label_numbers, plain
 from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Outcome
 from jaxsurv.data.levels import factorize
+from jaxsurv.data.ordering import time_order
 from jaxsurv.data.scanner import QUOTED
 from jaxsurv.data.table import Table
 from jaxsurv.data.transforms import Categories
@@ -47,6 +49,11 @@ class Response:
             )
         return cls(time, *_causes(outcome, table), entry)
 
+    @cached_property
+    def by_time(self) -> np.ndarray:
+        """The order that sorts `time`, which merging near ties and sorting rows both need."""
+        return time_order(self.time)
+
     def with_near_ties_merged(self, tolerance: float) -> "Response":
         """Give times that differ only by rounding the smallest of their values.
 
@@ -54,12 +61,16 @@ class Response:
         free of the time unit. A start and its own stop are never merged.
         """
         both = self.time if self.entry is None else np.append(self.time, self.entry)
-        values = np.unique(both)
+        order = self.by_time if self.entry is None else time_order(both)
+        ordered = both[order]
+        is_new = np.append(True, ordered[1:] > ordered[:-1])
+        values = ordered[is_new]
         gap = max(tolerance * min(values.mean(), np.ptp(values)), 4 * np.spacing(values[-1]))
         first = np.diff(values, prepend=-np.inf) > gap
         if first.all():
             return self
-        rank = np.unique(both, return_inverse=True)[1]
+        rank = np.empty_like(order)
+        rank[order] = np.cumsum(is_new) - 1
         if self.entry is not None:
             stop, start = np.split(rank, 2)
             run = np.cumsum(first)

@@ -38,7 +38,7 @@ class OverTime(NamedTuple):
 
     def paired(self, table: Table, times: np.ndarray) -> np.ndarray:
         """The matrix for each row at its own time. The time must be linear in the first clock."""
-        columns = table.columns | {name: np.zeros(len(times)) for name in self.clocks}
+        columns = {**table.columns, **{name: np.zeros(len(times)) for name in self.clocks}}
         if self.clocks:
             origin = evaluate(self.time, columns)
             rate = evaluate(self.time, columns | {self.clocks[0]: np.ones(len(times))}) - origin

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv.core.batch import key_data
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError
-from jaxsurv.data.assemble import grouping, padded, row_order
+from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.checks import check_rank, finite_numbers
 from jaxsurv.data.clusters import clusters, random_terms
 from jaxsurv.data.coding import Coding
@@ -21,6 +21,7 @@ from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.labels import warn_of_twin_labels
 from jaxsurv.data.levels import Groups, factorize
+from jaxsurv.data.ordering import row_order
 from jaxsurv.data.outcome import Response
 from jaxsurv.data.rows import as_expression, usable_rows, weighted_rows
 from jaxsurv.data.sample import Sample
@@ -177,11 +178,10 @@ def prepare(
         n_causes=max(len(response.causes), 1),
         is_sorted=sort,
     )
-    order = row_order(design) if sort else None
+    order = row_order(design, response.by_time) if sort else None
     coding = replace(coding, typical=_typical(coding, table))
-    table = table if order is None else table.take(order)
     design = replace(padded(design, order), key=None if seed is None else key_data(seed))
-    return Prepared(design, coding, sample, table, len(frame))
+    return Prepared(design, coding, sample, table.detached(order), len(frame))
 
 
 def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarray]:

@@ -1,5 +1,6 @@
 """Gather the columns that a model reads, and keep the rows that it can use."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def usable_rows(
         [v for text in texts if text for v in variables(text)] for texts in (required, optional)
     )
     table = Table.of(frame, (name for name in needed + spare if name not in arrays))
-    table.columns.update(arrays)
+    table = replace(table, columns={**table.columns, **arrays})
     complete = complete_rows(table, missing, exempt=set(spare) - set(needed))
     return (table if complete.all() else table.take(complete)), int((~complete).sum())
 

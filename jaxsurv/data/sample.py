@@ -60,12 +60,13 @@ class Sample:
         return text + (f"; {self.dropped:,} dropped for a missing value" if self.dropped else "")
 
 
-def _digest(*columns: np.ndarray | None) -> int:
+def _digest(time: np.ndarray, *columns: np.ndarray | None) -> int:
     """A sum of row hashes, which does not depend on the order of the rows."""
-    state = np.zeros(1, np.uint64)
-    for column in columns:
+    state = np.zeros(len(time), np.uint64)
+    for column in (time, *columns):
         if column is not None:
-            state = (state ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-            state = (state ^ (state >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-            state ^= state >> np.uint64(29)
+            state ^= (column + 0.0).view(np.uint64)
+            for factor, shift in ((0x9E3779B97F4A7C15, 31), (0xBF58476D1CE4E5B9, 29)):
+                state *= np.uint64(factor)
+                state ^= state >> np.uint64(shift)
     return int(state.sum())

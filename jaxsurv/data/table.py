@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,7 +26,7 @@ class Table:
         lines: If the user's table is a text file or a sheet, the line of each of its rows.
     """
 
-    columns: dict[str, Column]
+    columns: Mapping[str, Column]
     rows: np.ndarray
     text: frozenset[str] = frozenset()
     lines: np.ndarray | None = None
@@ -51,12 +51,35 @@ class Table:
         columns = {name: column[index] for name, column in self.columns.items()}
         return replace(self, columns=columns, rows=self.rows[index])
 
+    def detached(self, order: np.ndarray | None) -> "Table":
+        """A copy that later changes to the user's table do not reach, with its rows in `order`."""
+        columns = {name: column.copy() for name, column in self.columns.items()}
+        if order is None:
+            return replace(self, columns=columns)
+        return replace(self, columns=_Reordered(columns, order), rows=self.rows[order])
+
     def at(self, flagged: np.ndarray) -> str:
         """Name the flagged rows in a message."""
         rows = np.sort(self.rows[flagged])
         s = "s" if len(rows) > 1 else ""
         lines = "" if self.lines is None else f"; line{s} {listing(self.lines[rows])} of the file"
         return f"row{s} {listing(rows.tolist())} (counting from 0{lines})"
+
+
+class _Reordered(Mapping[str, Column]):
+    """Columns that are put in order only when read, since most fits never read them again."""
+
+    def __init__(self, columns: Mapping[str, Column], order: np.ndarray) -> None:
+        self._columns, self._order = columns, order
+
+    def __getitem__(self, name: str) -> Column:
+        return self._columns[name][self._order]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
 
 
 def as_frame(data: Any, formula: Any = "") -> pd.DataFrame:

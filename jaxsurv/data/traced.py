@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE, Design, Grouping
-from jaxsurv.data.assemble import padded, row_order
+from jaxsurv.data.assemble import padded
 from jaxsurv.data.expressions import evaluate
+from jaxsurv.data.ordering import row_order
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.transforms import Categories, numeric
 

@@ -17,7 +17,7 @@ from jaxsurv.core.errors import DataError
 from jaxsurv.likelihoods.nesting import Integrand as Integrand
 from jaxsurv.likelihoods.nesting import Nesting as Nesting
 from jaxsurv.likelihoods.nesting import Placement, posterior_mode
-from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.derivatives import Expansion, expand, map_recomputing
 from jaxsurv.numerics.quadrature import gauss_hermite
 
 FEWEST_NODES = 3
@@ -168,7 +168,7 @@ def _by_leaf(integrand: Integrand, nesting: Nesting, nodes: int, z: list[Array])
     def at_point(effects: Array) -> Array:
         return nesting.from_rows(integrand.row_loglik(shifts(effects)))
 
-    return jax.lax.map(jax.checkpoint(at_point), _grid(z))
+    return map_recomputing(at_point, _grid(z))
 
 
 def _at_once(nesting: Nesting, nodes: int) -> bool:

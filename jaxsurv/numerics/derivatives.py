@@ -43,6 +43,12 @@ def expand(objective: Objective, point: Array, width: int = 1) -> Expansion:
     return Expansion(value, score, -(hessian + hessian.T) / 2)
 
 
+def map_recomputing(function: Callable[[Array], Any], inputs: Array) -> Any:
+    """`lax.map`, whose derivatives recompute each step rather than store them all."""
+    # The loop itself prevents the reuse, and a barrier would keep shared work from leaving it.
+    return jax.lax.map(jax.checkpoint(function, prevent_cse=False), inputs)
+
+
 def over_row_blocks(function: Callable[[Any, Any], Any], by_row: Any, by_column: Any) -> Any:
     """The total of `function` over blocks of rows that fit a CPU's cache, if there are many rows.
 

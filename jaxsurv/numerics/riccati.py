@@ -9,7 +9,8 @@ Its matrix in v is dense, but eliminating the steps from the last to the first (
 recursion) costs time linear in their number.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,20 +34,25 @@ class Elimination(NamedTuple):
     def of(cls, a: Array, c: Array, b: Array, big_a: Array, big_b: Array) -> "Elimination":
         """From the coefficients above, each with one entry per step. Every c must be positive."""
 
-        def eliminate(later: tuple, step: tuple) -> tuple[tuple, tuple]:
-            a, c, b, big_a, big_b = step
-            bend, cross = later[0] + big_a, later[1] + big_b
-            on_state, on_others = _times(a, bend), b + _times(a, cross)
+        def eliminate(later: Array, step: tuple) -> tuple[Array, tuple]:
+            a, c, big_a = step
+            bend = later + big_a
+            on_state = _times(a, bend)
             true_pivot = c + (a * on_state).sum()
             # Like a modified Cholesky factor, a positive pivot keeps the solution pointing uphill.
             pivot = jnp.where(true_pivot > 1e-6 * c, true_pivot, c - true_pivot)
-            gain = on_state[:, None] / pivot
-            earlier = bend - gain * on_state, cross - gain * on_others
-            return earlier, (pivot, on_state, on_others, pivot == true_pivot)
+            earlier = bend - on_state[:, None] / pivot * on_state
+            return earlier, (pivot, on_state, pivot == true_pivot)
 
-        nothing = jnp.zeros(big_a.shape[1:]), jnp.zeros(big_b.shape[1:])
-        steps = (a, c, b, big_a, big_b)
-        pivot, on_state, on_others, kept = jax.lax.scan(eliminate, nothing, steps, reverse=True)[1]
+        def follow(later: Array, step: tuple) -> tuple[Array, Array]:
+            a, b, big_b, gain = step
+            cross = later + big_b
+            on_others = b + _times(a, cross)
+            return cross - gain[:, None] * on_others, on_others
+
+        # XLA compiles a loop to one kernel only if its step is small, so these are kept apart.
+        pivot, on_state, kept = _upwards(eliminate, big_a, (a, c, big_a))
+        on_others = _upwards(follow, big_b, (a, b, big_b, on_state / pivot[:, None]))
         return cls(a, pivot, on_state, on_others, kept.all())
 
     def gain(self) -> Float[Array, "others others"]:
@@ -78,6 +84,11 @@ class Elimination(NamedTuple):
 
         nothing = jnp.zeros((size, others)), jnp.zeros((size, size))
         return jax.lax.scan(advance, nothing, self[:4])[1]
+
+
+def _upwards(step: Callable, like: Array, inputs: tuple) -> Any:
+    """Scan from the last step to the first, from zeros shaped as one step of `like`."""
+    return jax.lax.scan(step, jnp.zeros(like.shape[1:]), inputs, reverse=True)[1]
 
 
 def _times(vector: Array, matrix: Array) -> Array:

@@ -9,8 +9,9 @@ import pandas as pd
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.runtime import compiled
-from jaxsurv.data.assemble import padded, row_order
+from jaxsurv.data.assemble import padded
 from jaxsurv.data.coding import NewRows
+from jaxsurv.data.ordering import row_order
 from jaxsurv.estimators.life_table import life_table
 from jaxsurv.results import plots
 

@@ -9,7 +9,8 @@ from jaxtyping import Array
 from jaxsurv.components.covariance import Unstructured
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import check_choice
-from jaxsurv.data.assemble import grouping, padded, row_order
+from jaxsurv.data.assemble import grouping, padded
+from jaxsurv.data.ordering import row_order
 from jaxsurv.estimators.cox_frailty import CoxFrailtyEstimator
 from jaxsurv.estimators.cox_frailty_terms import RandomTerm
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.core.design import UNKNOWN_CAUSE, Design
-from jaxsurv.data.assemble import padded, row_order
+from jaxsurv.data.assemble import padded
+from jaxsurv.data.ordering import row_order
 from jaxsurv.estimators.missing_weighted import WeightedEstimator
 from jaxsurv.estimators.vertical import VerticalEstimator
 from jaxsurv.estimators.working_models import CAUSE_MODEL

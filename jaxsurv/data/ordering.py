@@ -1,0 +1,37 @@
+"""Sort rows by stratum and time. Ties keep the order in which they came."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.core.design import Design
+from jaxsurv.data.transforms import namespace
+
+
+def row_order(design: Design, by_time: Any = None) -> Any:
+    """The order that sorts an unpadded design, given its `time_order` if that is known."""
+    xp, strata = namespace(design.time), design.strata
+    order = time_order(design.time) if by_time is None else by_time
+    if strata is None:
+        return order
+    code = xp.asarray(strata.code).astype(np.min_scalar_type(strata.size))  # Short codes sort fast.
+    return order[xp.argsort(code[order], stable=True)]
+
+
+def time_order(time: Any) -> Any:
+    """A stable argsort of non-negative times, in half the time of NumPy's unstable one.
+
+    Their bits ascend with them, so a plain sort can carry each row's number in the lowest bits.
+    """
+    if (xp := namespace(time)) is not np:
+        return xp.argsort(time)
+    low = (1 << len(time).bit_length()) - 1
+    order = np.add(time, 0.0, dtype=float).view(np.int64)  # Adding zero turns -0 into 0.
+    order &= ~low
+    order |= np.arange(len(time))
+    order.sort()
+    is_close = ((order[1:] ^ order[:-1]) <= low).nonzero()[0]
+    order &= low
+    if (time[order[is_close]] <= time[order[is_close + 1]]).all():
+        return order
+    return order[np.argsort(time[order], kind="stable")]  # Some differ in those bits alone.
