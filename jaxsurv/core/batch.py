@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextvars import copy_context
 from functools import cache, partial
 from operator import itemgetter
 from queue import SimpleQueue
@@ -126,7 +127,8 @@ def in_parallel(tasks: Iterable[Callable[[Any], T]]) -> Iterator[T]:
 
     pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxsurv")
     try:
-        for future in as_completed([pool.submit(on_free_device, task) for task in tasks]):
+        futures = [pool.submit(copy_context().run, on_free_device, task) for task in tasks]
+        for future in as_completed(futures):
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)

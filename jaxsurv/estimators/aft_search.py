@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsurv.core.batch import as_key
 from jaxsurv.core.design import Design
@@ -70,20 +70,31 @@ class RoundsEstimator(Estimator):
         """The estimate from a finished search."""
 
     def __call__(self, design: Design) -> Estimate:
+        if self.resamples:
+            return self.finish(*self.with_draws(design, 0, self.resamples))
         rows, start = self.begin(design)
-        if not self.resamples:
-            return self.finish(rows, self.solve(rows, start), None)
+        return self.finish(rows, self.solve(rows, start), None)
 
-        # The fit itself is resample -1, so that the search is compiled only once.
-        def next_fit(fitted: Any, number: Array) -> tuple[Any, Draws]:
-            is_fit = number < 0
+    def with_draws(
+        self, design: Design, first: ArrayLike, stop: ArrayLike
+    ) -> tuple[Rows, Any, Draws]:
+        """What `finish` takes, with zeros for the resamples outside of a range."""
+        rows, start = self.begin(design)
+
+        # The fit itself goes through the same loop, so that the search is compiled only once.
+        def next_fit(number: Array, state: tuple[Any, Draws]) -> tuple[Any, Draws]:
+            (fitted, draws), is_fit = state, number < first
             weighted = rows.multiplied(jnp.where(is_fit, 1.0, multipliers(rows, design, number)))
             search = self.solve(weighted, choose(is_fit, fitted, self.resume(fitted)))
             fitted = choose(is_fit, search, fitted)
-            return fitted, Draws(self.draw(weighted, search, fitted), search.converged)
+            own = Draws(self.draw(weighted, search, fitted), search.converged)
+            place = jnp.where(is_fit, self.resamples, number)
+            return fitted, jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), draws, own)
 
-        fitted, draws = jax.lax.scan(next_fit, start, jnp.arange(-1, self.resamples))
-        return self.finish(rows, fitted, jax.tree.map(lambda a: a[1:], draws))
+        size = jax.eval_shape(lambda: self.draw(rows, start, start)).size
+        none = Draws(jnp.zeros((self.resamples, size)), jnp.zeros(self.resamples, bool))
+        fitted, draws = jax.lax.fori_loop(jnp.asarray(first) - 1, stop, next_fit, (start, none))
+        return rows, fitted, draws
 
     def solve(self, rows: Rows, search: Any) -> Any:
         """Advance until done."""

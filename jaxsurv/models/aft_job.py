@@ -1,6 +1,8 @@
 """Checks that both accelerated failure time models make, and how a long fit shows its progress."""
 
 from collections.abc import Collection
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxsurv.core.batch import run_replicates
+from jaxsurv.core.batch import in_parallel, run_replicates, workers
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.estimate import Estimate
@@ -27,14 +29,14 @@ _USUAL_ROUNDS = 8
 
 
 class AftJob(Job[F]):
-    """A short fit is one compiled program. A long one goes round by round, so it can be stopped."""
+    """A short fit runs to its end in one call. A long one goes by rounds, so it can be stopped."""
 
     estimator: RoundsEstimator
 
     def estimate(self) -> Estimate:
         estimator, design = self.estimator, self.data.design
         if _pairs(self.data) * (1 + estimator.resamples) < _LONG:
-            return super().estimate()
+            return self._on_every_core() if estimator.resamples else super().estimate()
         rows, search = _begin(estimator, design)
         with progress_bar("Fitting", _USUAL_ROUNDS) as advance:
             left = _USUAL_ROUNDS
@@ -49,6 +51,19 @@ class AftJob(Job[F]):
             with progress_bar("Resampling", estimator.resamples) as advance:
                 resample = _Resample(estimator, design, rows, search)
                 draws = run_replicates(resample, estimator.resamples, advance)
+        return _finish(estimator, rows, search, draws)
+
+    def _on_every_core(self) -> Estimate:
+        """Each core repeats the fit, and then takes its share of the resamples."""
+        estimator, design = self.estimator, self.data.design
+
+        def share(first: int, stop: int, _: Any = None) -> tuple[Rows, Any, Draws]:
+            return _with_draws(estimator, design, np.asarray(first), np.asarray(stop))
+
+        rows, search, draws = share(0, 0)  # Threads would each compile it, if they met it first.
+        ends = np.linspace(0, estimator.resamples, len(workers()) + 1).astype(int).tolist()
+        for *_, own in in_parallel(partial(share, *pair) for pair in pairwise(ends)):
+            draws = Draws(draws.values + own.values, draws.converged | own.converged)
         return _finish(estimator, rows, search, draws)
 
 
@@ -71,6 +86,11 @@ def _begin(estimator: RoundsEstimator, design: Design) -> tuple[Rows, Any]:
 @compiled
 def _advance(estimator: RoundsEstimator, rows: Rows, search: Any) -> Any:
     return estimator.advance(rows, search)
+
+
+@compiled
+def _with_draws(estimator: RoundsEstimator, design: Design, first: Array, stop: Array) -> tuple:
+    return estimator.with_draws(design, first, stop)
 
 
 @compiled
