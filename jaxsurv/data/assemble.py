@@ -23,8 +23,10 @@ def padded(design: Design, order: Any = None) -> Design:
     def fill(column: Any) -> Any:
         is_time = column is design.time or column is design.upper
         value = last if is_time else 0
-        if order is None or namespace(column, order) is not np:
-            return pad(column if order is None else column[order], size, value)
+        if order is None or not column.size:
+            return pad(column, size, value)
+        if namespace(column, order) is not np:
+            return pad(column[order], size, value)
         # Gathering whole rows straight into their place saves two passes over a large matrix.
         out = _aligned((size, *column.shape[1:]), column.dtype)
         np.take(np.ascontiguousarray(column), order, axis=0, out=out[: len(order)], mode="clip")

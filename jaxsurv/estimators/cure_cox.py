@@ -155,6 +155,14 @@ def _so_far(values: Array, reverse: bool = False) -> Array:
     return running_sum(values, jnp.zeros(len(values), bool), reverse=reverse)
 
 
+def _lengthened(step: Array) -> Array:
+    """The move in a log jump that makes its expected events equal its events, were it alone.
+
+    Newton's step is their difference over the larger of the two, so it is never more than one.
+    """
+    return -jnp.sign(step) * jnp.log(jnp.maximum(1 - jnp.abs(step), jnp.exp(-_LONGEST_MOVE)))
+
+
 class CoxCureEstimator(CureEstimator):
     """See `jaxsurv.cure` for the options."""
 
@@ -243,7 +251,8 @@ class CoxCureEstimator(CureEstimator):
 
         def iterate(state: tuple) -> tuple:
             best, step, jump_step, fraction, count, _ = state
-            trial = profile(best.point + fraction * step, best.log_jumps + fraction * jump_step)
+            log_jumps = best.log_jumps + _lengthened(fraction * jump_step)
+            trial = profile(best.point + fraction * step, log_jumps)
             old, new = best.expansion.value, trial.expansion.value + 0 * trial.distance
             accept = (new >= old - 1e-12 * (1 + jnp.abs(old))) | (count == 0)
             best = jax.tree.map(partial(jnp.where, accept), trial, best)
