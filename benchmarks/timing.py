@@ -87,6 +87,12 @@ def ours(call, answer=lambda result: (), repeats=15):
         return Timing.of("jaxsurv", seconds, answer(result))
 
 
+def in_turn(calls, repeats=5):
+    """The median warm seconds of each call. They take turns, so that noise falls on all alike."""
+    rounds = [[ours(call, repeats=0).first for call in calls] for _ in range(1 + repeats)]
+    return np.median(rounds[1:], axis=0)
+
+
 def r_peer(packages, call, data, *, name=None, setup="", answer="NULL", repeats=3, limit=120):
     """Time the R expression `call` on the table `d`. `answer` is an expression in its value, `fit`.
 

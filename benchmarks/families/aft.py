@@ -5,7 +5,7 @@ import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure, Race
-from benchmarks.timing import ours, process, r_peer
+from benchmarks.timing import in_turn, ours, process, r_peer
 
 TITLE = "Semiparametric AFT and two-stage designs"
 
@@ -51,7 +51,7 @@ def run(scale=1.0):
     yield Measure("`aft_frailty` on 150 rats, with 200 resamples", frailty.median, "s")
 
     cohorts = [table(int(n * scale)) for n in (20_000, 200_000)]
-    times = [ours(lambda d=d: _two_stage(d), repeats=3).median for d in cohorts]
+    times = in_turn([lambda d=d: _two_stage(d) for d in cohorts])
     work = "Two-stage sample and fit, ten times the rows: time"
     yield Measure(work, times[1] / times[0], "times", at_most=12)
     yield (

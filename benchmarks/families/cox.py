@@ -1,6 +1,7 @@
 """Cox, Fine-Gray and Kaplan-Meier fits against R and the Python peers."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure, Race
-from benchmarks.timing import ours, process, python_peer, r_peer
+from benchmarks.timing import in_turn, ours, process, python_peer, r_peer
 from jaxsurv.core.runtime import compiled, double_precision
 
 TITLE = "Cox, Fine-Gray and curves"
@@ -49,7 +50,7 @@ def run(scale=1.0):
     yield from _fine_gray(table(rows // 20))
     yield from _curves(data)
     large = table(10 * rows)
-    times = [ours(lambda d=d: js.cox(COX, d), repeats=2).median for d in (data, large)]
+    times = in_turn([partial(js.cox, COX, d) for d in (data, large)])
     yield Measure("Cox, ten times the rows: time", times[1] / times[0], "times", at_most=12)
     del large
     small, large = (process("-c", _MEMORY.format(rows=n)).gigabytes for n in (rows, 10 * rows))
@@ -59,7 +60,8 @@ def run(scale=1.0):
         "A call to coxph also finds the concordance and martingale residuals, which we find on "
         "request; ours also finds the baseline hazard and its variance. The kernel row times "
         "scaling, risk sets, coefficients and covariance on rows that are already sorted. Our "
-        "curves come with variances, Nelson-Aalen sums and restricted means at every time."
+        "curves come with variances, Nelson-Aalen sums and restricted means at every time; "
+        "statsmodels takes bare arrays, and gives survival and its error at the event times."
     )
 
 
@@ -163,3 +165,7 @@ def _curves(data):
     )
     for peer in (lifelines, statsmodels):
         yield Race(f"Kaplan-Meier, {len(data):,} rows", own, peer, 1)
+    plan = partial(js.kaplan_meier.plan, "Surv(time, status) ~ 1", data)
+    steps = {"checking, sorting and padding": plan, "the compiled program": plan().estimate}
+    for step, seconds in zip(steps, in_turn(steps.values(), 15), strict=True):
+        yield Measure(f"Kaplan-Meier: {step}", 1000 * seconds, "ms")

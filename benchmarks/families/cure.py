@@ -1,11 +1,13 @@
 """Cure models against smcure and lifelines, and their growth with the rows."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure, Race
-from benchmarks.timing import ours, python_peer, r_peer
+from benchmarks.timing import in_turn, ours, python_peer, r_peer
 
 TITLE = "Cure models"
 
@@ -39,8 +41,8 @@ def table(rows):
     return data.assign(time=np.minimum(failure, end), status=1 * (failure <= end))
 
 
-def timed(data, latency, repeats=15):
-    return ours(lambda: js.cure(FORMULA, data, latency=latency), lambda fit: fit.coef, repeats)
+def timed(data, latency):
+    return ours(lambda: js.cure(FORMULA, data, latency=latency), lambda fit: fit.coef)
 
 
 def against_smcure(data):
@@ -73,9 +75,13 @@ def run():
     yield against_lifelines(table(300))
     yield against_lifelines(table(5_000))
     for latency in ("weibull", "cox"):
-        small, large = (timed(table(rows), latency, 3).median for rows in (5_000, 50_000))
+        tables = table(5_000), table(50_000)
+        small, large = in_turn([partial(js.cure, FORMULA, d, latency=latency) for d in tables])
         work = f"{latency.capitalize()} latency, 50,000 rows against 5,000"
         yield Measure(work, large / small, "times the time", at_most=12)
+    jobs = [js.cure.plan(FORMULA, d, latency="cox") for d in tables]
+    few, many = (int(job.estimate().iterations) * job.data.design.time.size for job in jobs)
+    yield Measure(f"{work}: Newton passes times padded rows", many / few, "times")
     yield (
         "smcure runs its default 100 bootstrap fits and stops each EM short of the maximum. "
         "Our Weibull fit runs two starts, and lifelines one."

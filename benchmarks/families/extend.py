@@ -1,5 +1,7 @@
 """What a user's own model costs beside the built-in one, and beside a Python peer."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure, Race
-from benchmarks.timing import ours, python_peer
+from benchmarks.timing import in_turn, ours, python_peer
 
 TITLE = "Your own likelihood"
 
@@ -54,8 +56,11 @@ def _answer(fit):
     return [*fit.coef, *fit.variances, fit.loglik]
 
 
-def _own(formula, data, answer=_answer, repeats=7):
-    return ours(lambda: js.fit(Weibull(), formula, data), answer, repeats)
+def _own(
+    formula,
+    data,
+):
+    return ours(lambda: js.fit(Weibull(), formula, data), _answer, repeats=7)
 
 
 def run():
@@ -71,8 +76,8 @@ def run():
         )
         gap = np.abs(np.subtract(generic.answer, built_in.answer)).max()
         yield Measure(f"{work}: largest difference in an estimate or the log-likelihood", gap, "")
-    large = _own(formula, table(200), repeats=2)
-    yield Measure(f"{work}: ten times the rows", large.median / generic.median, "times", at_most=12)
+    small, large = in_turn([partial(js.fit, Weibull(), formula, table(n)) for n in (20, 200)])
+    yield Measure(f"{work}: ten times the rows", large / small, "times", at_most=12)
 
     peer = python_peer(
         "lifelines",

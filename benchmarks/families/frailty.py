@@ -5,7 +5,7 @@ import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure, Race
-from benchmarks.timing import ours, python_peer, r_peer
+from benchmarks.timing import in_turn, ours, python_peer, r_peer
 
 TITLE = "Gamma frailty and parametric regression"
 
@@ -54,9 +54,7 @@ def run(rows=20_000):
         work, own, r_peer(["survival"], f"survreg({formula}, d)", data, answer="coef(fit)[-1]")
     )
 
-    small, large = (
-        ours(lambda table=table: js.frailty(f"{formula} + (1 | g)", table, **GAMMA), repeats=3)
-        for table in (data, simulated(10 * rows))
-    )
-    yield Measure(f"Weibull with a gamma frailty, {10 * rows:,} rows", large.median, "s")
-    yield Measure(f"Against {rows:,} rows", large.median / small.median, "times", at_most=12)
+    tables, clustered = (data, simulated(10 * rows)), f"{formula} + (1 | g)"
+    small, large = in_turn([lambda d=d: js.frailty(clustered, d, **GAMMA) for d in tables])
+    yield Measure(f"Weibull with a gamma frailty, {10 * rows:,} rows", large, "s")
+    yield Measure(f"Against {rows:,} rows", large / small, "times", at_most=12)

@@ -5,7 +5,7 @@ import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure, Race
-from benchmarks.timing import ours, process, r_peer
+from benchmarks.timing import in_turn, ours, process, r_peer
 
 TITLE = "Unknown causes"
 
@@ -78,9 +78,7 @@ def run(scale=1.0):
 
     large = table(10 * rows)
     for name, model in (("Doubly robust", js.missing_cause), ("Vertical", js.vertical)):
-        small, big = (
-            ours(lambda d=d, f=model: f(FORMULA, d), repeats=2).median for d in (data, large)
-        )
+        small, big = in_turn([lambda d=d, f=model: f(FORMULA, d) for d in (data, large)], 3)
         yield Measure(f"{name}, {10 * rows:,} rows: time", big, "s")
         yield Measure(f"{name}, ten times the rows: time", big / small, "times", at_most=12)
     del large

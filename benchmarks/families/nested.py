@@ -1,5 +1,6 @@
 """The nested frailty model on Tang's design, as one fit and as a study."""
 
+import json
 import os
 import sys
 import tempfile
@@ -75,14 +76,14 @@ def exponential_floor(data):
 def whole_study(folder):
     config = folder / "study.toml"
     config.write_text(CONFIG)
-    own = ours(lambda: js.study(config), repeats=3)
+    own = ours(lambda: js.study(config), repeats=5)
     study = js.study(config, replicates=LOOP_SAMPLE)
     tables = pd.concat(study.data(k).assign(replicate=k) for k in range(LOOP_SAMPLE))
     call = f"for (one in split(d, d$replicate)) coxme({FORMULA}, one)"
     loop = r_peer(["coxme"], call, tables, repeats=1).times(500 / LOOP_SAMPLE / cores())
 
-    def command(name, *options, **environment):
-        arguments = "-m", "jaxsurv", "study", config, "--out", folder / name, *options
+    def command(name, *options, module="jaxsurv", **environment):
+        arguments = "-m", module, "study", config, "--out", folder / name, *options
         return process(*arguments, **environment)
 
     cold = command("cold", JAXSURV_CACHE=str(folder / "empty"))
@@ -93,6 +94,9 @@ def whole_study(folder):
         "divided by the number of cores, as if it ran perfectly in parallel. Our warm study "
         "reuses the first one's calibration of the censoring rate."
     )
+    profiled = command("phases", module="benchmarks.phases", JAXSURV_CACHE=str(folder / "other"))
+    for phase, seconds in json.loads(profiled.output.splitlines()[-1]).items():
+        yield Measure(f"A second such process: {phase}", seconds, "s")
     small, large = (command(str(n), "--replicates", n, "--no-plots") for n in (500, 5000))
     yield Measure("Peak memory of the study, 500 replicates", small.gigabytes, "GB")
     yield Measure("With 5,000 replicates, against that", large.gigabytes / small.gigabytes, "times")

@@ -22,22 +22,27 @@ COMMANDS = {
 }
 
 
-def median_seconds(*arguments, **environment):
-    return statistics.median(process(*arguments, **environment).seconds for _ in range(5))
+def against_imports(work, goal, command, cache=None):
+    """Imports and the command take turns. With no `cache`, each turn has an empty one."""
+    imports, own = [], []
+    for _ in range(3):
+        imports.append(process("-c", IMPORTS).seconds)
+        with tempfile.TemporaryDirectory() as empty:
+            own.append(run_command(command, cache or empty))
+    own, imports = statistics.median(own), statistics.median(imports)
+    return Measure(f"{work} ({duration(own)})", own / imports, "times", goal)
+
+
+def run_command(command, cache):
+    return process("-m", "jaxsurv", *command, JAXSURV_CACHE=cache, JAXSURV_COMPILE=None).seconds
 
 
 def run():
-    imports = median_seconds("-c", IMPORTS)
     for model, arguments in COMMANDS.items():
-        with tempfile.TemporaryDirectory() as cache:
-            command = "-m", "jaxsurv", "fit", model, *arguments
-            environment = {"JAXSURV_CACHE": cache, "JAXSURV_COMPILE": None}
-            work = f"`jaxsurv fit {model} {arguments[0]}`"
-            cold = process(*command, **environment).seconds
-            yield Measure(f"{work}, empty cache ({duration(cold)})", cold / imports, "times", 3)
-            if model == "frailty":
-                warm = median_seconds(*command, **environment)
-                yield Measure(
-                    f"{work}, cache filled ({duration(warm)})", warm / imports, "times", 1.5
-                )
-    yield f'Each process is set against `python -c "{IMPORTS}"` ({duration(imports)}).'
+        work, command = f"`jaxsurv fit {model} {arguments[0]}`", ("fit", model, *arguments)
+        yield against_imports(f"{work}, empty cache", 3, command)
+        if model == "frailty":
+            with tempfile.TemporaryDirectory() as cache:
+                run_command(command, cache)
+                yield against_imports(f"{work}, cache filled", 1.5, command, cache)
+    yield f'Each process takes three turns with `python -c "{IMPORTS}"`; times are medians.'

@@ -64,6 +64,7 @@ class Block(NamedTuple):
 
     used: int
     lanes: int
+    rows: int
     device: Any
 
     def map(self, function: Callable, *inputs: Any) -> Any:
@@ -72,7 +73,7 @@ class Block(NamedTuple):
         arrays, rest = eqx.partition(leaves, eqx.is_array)
         static = (structure, tuple(rest), self.lanes)
         given = jax.device_put((arrays, inputs), self.device)
-        effort = Effort.of(given)
+        effort = Effort.of(given, rows=self.rows)
         run = partial(_program(effort), static, *given)
 
         # Threads that meet a new program together would each compile it, so one goes first.
@@ -107,7 +108,7 @@ def run_blocks(
     for first in range(0, len(inputs), size):
         used = min(size, len(inputs) - first)
         padded = inputs[first + np.minimum(np.arange(size), used - 1)]
-        results = jax.device_get(run(Block(used, lanes, device), padded))
+        results = jax.device_get(run(Block(used, lanes, rows, device), padded))
         pieces.append(jax.tree.map(itemgetter(slice(used)), results))
     return stacked(pieces)
 

@@ -66,18 +66,18 @@ class Effort(NamedTuple):
 
     Attributes:
         quick: Whether to spend less on compiling and more on running, which suits one small fit.
-        small: Whether every axis of its arguments is short.
+        small: Whether every axis of its arrays is short.
     """
 
     quick: bool
     small: bool
 
     @classmethod
-    def of(cls, arguments: Any, *, brief: bool = False) -> "Effort":
-        """For a call with this pytree of arguments; see `compiled` for `brief`."""
+    def of(cls, arguments: Any, *, rows: int = 0, brief: bool = False) -> "Effort":
+        """For a call with this pytree of arguments, which may itself make as many `rows`."""
         lengths = (n for a in jax.tree.leaves(arguments) if eqx.is_array(a) for n in a.shape)
         quick = brief or os.environ.get(COMPILE_VARIABLE, "").lower() == "quick"
-        return cls(quick, max(lengths, default=0) <= _LONG_SUM)
+        return cls(quick, max([rows, *lengths]) <= _LONG_SUM)
 
     def options(self) -> dict[str, Any]:
         """XLA's options."""

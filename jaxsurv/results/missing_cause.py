@@ -112,7 +112,7 @@ class MissingCauseFit(UnknownCauseFit):
         assert outcome is not None
         order = np.argsort(rows.table.rows)
         if data is None:
-            frame = pd.DataFrame(rows.table.columns, rows.table.rows).iloc[order]
+            frame = pd.DataFrame(dict(rows.table.columns), rows.table.rows).iloc[order]
         elif len(frame := as_frame(data, self._coding.formula.text)) == rows.total:
             frame = frame.iloc[rows.table.rows[order]]
         else:

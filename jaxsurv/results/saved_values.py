@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -37,7 +38,7 @@ def encode(value: Any, arrays: bytearray, where: str = "fit") -> Any:
         return {"type": "tuple", "items": each(value)}
     if isinstance(value, frozenset):
         return {"type": "frozenset", "items": each(sorted(value))}
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {"type": "dict", "keys": each(value), "values": each(value.values())}
     if isinstance(value, pd.Categorical):
         labels = [v if isinstance(v, int | float) else str(v) for v in value.categories.tolist()]

@@ -1,7 +1,6 @@
 """Generators: pure functions from a key and parameters to a table of simulated columns."""
 
 import inspect
-import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -217,8 +216,8 @@ def _average(tables: Tables, measure: Callable, keys: np.ndarray) -> float:
 
     run = partial(run_blocks, measured, lanes=1, rows=tables.rows)
     shares = np.array_split(keys, min(len(workers()), len(keys)))
-    # An exact sum is the same in whatever order the shares finish.
-    return math.fsum(np.concatenate([*in_parallel(partial(run, s) for s in shares)])) / len(keys)
+    values = np.concatenate([*in_parallel(partial(run, share) for share in shares)], dtype=float)
+    return float(np.sort(values, axis=None).mean())  # Sorted, since shares finish in any order.
 
 
 class _ByValue:

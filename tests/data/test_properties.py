@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import jaxsurv as js
 from jaxsurv.core.design import Design, Grouping
-from jaxsurv.data.assemble import row_order
 from jaxsurv.data.files import read_file
+from jaxsurv.data.ordering import row_order
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from tests.data.tables import assert_same_design, matrix, prepared, trial
 

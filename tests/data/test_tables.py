@@ -235,3 +235,12 @@ def test_rows_of_weight_zero_are_left_out():
     assert_same_design(
         prepared("age", data, weights="dose"), prepared("age", T[3:], weights="dose")
     )
+
+
+@pytest.mark.parametrize("sort", [False, True])
+def test_later_changes_to_the_table_do_not_reach_the_kept_rows(sort):
+    table = trial()
+    kept = prepared("age", table, sort=sort).table
+    expected = table.age.to_numpy()[kept.rows]
+    table.loc[:, "age"] = 0
+    np.testing.assert_array_equal(kept.columns["age"], expected)
