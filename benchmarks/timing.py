@@ -93,7 +93,7 @@ def in_turn(calls, repeats=5):
     return np.median(rounds[1:], axis=0)
 
 
-def r_peer(packages, call, data, *, name=None, setup="", answer="NULL", repeats=3, limit=120):
+def r_peer(packages, call, data, *, name=None, setup="", answer="NULL", repeats=3, limit=600):
     """Time the R expression `call` on the table `d`. `answer` is an expression in its value, `fit`.
 
     The first of `packages` is the peer. With `repeats=0` the one call stands for the warm time too.
@@ -105,7 +105,7 @@ def r_peer(packages, call, data, *, name=None, setup="", answer="NULL", repeats=
     return _peer(name or packages[0], "Rscript", script, data, limit)
 
 
-def python_peer(package, call, data, *, name=None, setup="", answer="()", repeats=3, limit=120):
+def python_peer(package, call, data, *, name=None, setup="", answer="()", repeats=3, limit=600):
     """As `r_peer`, for the Python distribution `package`; `setup` does the imports."""
     script = _PYTHON.format(
         package=package, setup=setup, call=call, answer=answer, calls=1 + repeats

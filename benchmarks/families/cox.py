@@ -126,7 +126,7 @@ def _cox(data):
         ),
     }
     for package, (setup, call, answer) in peers.items():
-        peer = python_peer(package, call, fewer, setup=setup, answer=answer, repeats=0, limit=20)
+        peer = python_peer(package, call, fewer, setup=setup, answer=answer, repeats=0)
         yield Race(f"Cox, {len(fewer):,} x 10", own, peer, 1)
 
 
