@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import jaxsurv as js
@@ -28,7 +29,7 @@ grid = {{ censoring = 0.2 }}
 estimands.beta3 = {{ term = "z3", truth = "beta3" }}
 methods.spline = {{ model = "frailty", formula = "{FORMULA}" }}
 """
-LOOP_SAMPLE = 6
+LOOP_SAMPLE, ROUNDS = 6, 3
 
 
 def simulated(hospitals):
@@ -80,15 +81,17 @@ def whole_study(folder):
     study = js.study(config, replicates=LOOP_SAMPLE)
     tables = pd.concat(study.data(k).assign(replicate=k) for k in range(LOOP_SAMPLE))
     call = f"for (one in split(d, d$replicate)) coxme({FORMULA}, one)"
-    loop = r_peer(["coxme"], call, tables, repeats=1).times(500 / LOOP_SAMPLE / cores())
+    loop = r_peer(["coxme"], call, tables, repeats=ROUNDS).times(500 / LOOP_SAMPLE / cores())
 
     def command(name, *options, module="jaxsurv", **environment):
         arguments = "-m", module, "study", config, "--out", folder / name, *options
         return process(*arguments, **environment)
 
-    cold = command("cold", JAXSURV_CACHE=str(folder / "empty"))
+    cold = tuple(
+        command(f"cold{k}", JAXSURV_CACHE=str(folder / f"empty{k}")).seconds for k in range(ROUNDS)
+    )
     yield Race("Study of 500 replicates", own, loop, 200)
-    yield Race("The same as a whole process, empty cache", Timing.of("", [cold.seconds]), loop, 25)
+    yield Race("The same as a whole process, empty cache", Timing("", cold[0], cold), loop, 25)
     yield (
         f"coxme's loop is timed on {LOOP_SAMPLE} of the study's data sets, scaled to 500, and "
         "divided by the number of cores, as if it ran perfectly in parallel. Our warm study "
@@ -101,8 +104,16 @@ def whole_study(folder):
     yield Measure("Peak memory of the study, 500 replicates", small.gigabytes, "GB")
     yield Measure("With 5,000 replicates, against that", large.gigabytes / small.gigabytes, "times")
     if hasattr(os, "sched_setaffinity") and cores() > 1:
-        one, two = (float(process("-m", __name__, "cores", n, config).output) for n in (1, 2))
-        yield Measure("The study, two cores against one", one / two, "times as fast", at_least=1.7)
+        yield two_cores(config)
+
+
+def two_cores(config):
+    def seconds(count):
+        return float(process("-m", __name__, "cores", count, config).output)
+
+    gains = [seconds(1) / seconds(2) for _ in range(ROUNDS)]
+    work = f"The study, two cores against one ({min(gains):.2f} to {max(gains):.2f})"
+    return Measure(work, float(np.median(gains)), "times as fast", at_least=1.7)
 
 
 def large_fits():
