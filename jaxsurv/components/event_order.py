@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -26,7 +27,7 @@ class EventOrder:
         """`event` flags the events, or gives the number in each row."""
         values = jnp.where(event, values, jnp.inf)
         if event.dtype == bool:
-            return cls(jnp.sort(values), event.sum())
+            return cls(_sorted(values), event.sum())
         order = jnp.argsort(values)
         return cls(values[order], event.sum(), jnp.cumsum(event[order]))
 
@@ -38,3 +39,14 @@ class EventOrder:
     def quantiles(self, wanted: Array | int, slots: int) -> Array:
         """`wanted` equally spaced quantiles, then infinities up to `slots`."""
         return quantile_knots(self, self.count, wanted, slots)  # type: ignore[arg-type]
+
+
+def _sorted(values: Array) -> Array:
+    """XLA sorts integers several times as fast as floats, so sort bits that ascend with them."""
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+
+    def mirrored(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    keys = jax.lax.sort(mirrored(values.view(integer)), is_stable=False)
+    return mirrored(keys).view(values.dtype)
