@@ -2,7 +2,7 @@
 
 This is the fast path for the adaptive rule; tests hold it to autodiff of `marginal_loglik`. The
 integrals are differentiated in each cluster's log summed hazard b and in the standard deviations,
-and autodiff of the rows chains that to the parameters.
+and `row_derivatives` chains that to the parameters.
 
 The score is the exact gradient of the value. The information is Louis' (1982): the posterior mean
 of the log integrand's Hessian plus the posterior covariance of its score. That differs from
@@ -17,10 +17,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurv.likelihoods import lognormal_integral as integral
+from jaxsurv.likelihoods import row_derivatives
 from jaxsurv.likelihoods.lognormal_integral import Totals
-from jaxsurv.likelihoods.marginal import Parameters, Rows, cluster_totals, row_hazards
+from jaxsurv.likelihoods.marginal import Parameters, Rows, cluster_totals
+from jaxsurv.likelihoods.row_derivatives import RowDerivatives
 from jaxsurv.numerics import poisson_normal
-from jaxsurv.numerics.derivatives import Expansion, expand, over_row_blocks
+from jaxsurv.numerics.derivatives import Expansion, gram, pulled_back
 
 FEWEST_NODES = 8
 
@@ -50,15 +52,18 @@ def marginal_expansion(
 
     The standard deviations must be linear in `point`.
     """
+    parameters = unpack(point)
+    if not row_derivatives.is_log_linear(parameters, rows):
+        own = row_derivatives.by_autodiff(unpack, point, rows)
+        return _integrated(own, parameters.sd, rows, nodes)
+    found = _integrated(row_derivatives.log_linear(parameters, rows), parameters.sd, rows, nodes)
+    return pulled_back(lambda at: row_derivatives.coefficients(unpack(at)), point, found)
+
+
+def _integrated(own: RowDerivatives, sd: Array, rows: Rows, nodes: int) -> Expansion:
+    events, cumulative, d_cumulative, d_sd, linearised = own
     clusters = rows.clusters
     assert clusters is not None
-
-    def through_rows(at: Array) -> tuple:
-        parameters = unpack(at)
-        log_hazard, cumulative = row_hazards(parameters, rows)
-        return (parameters.sd, cumulative), (parameters.sd, cumulative, log_hazard.sum())
-
-    (d_sd, d_cumulative), (sd, cumulative, events) = jax.jacfwd(through_rows, has_aux=True)(point)
     totals = cluster_totals(cumulative, rows)
     per_rate = jnp.where(totals.filled, jnp.exp(-totals.log_rate), 0.0)
     d_log_rate = clusters.sum(d_cumulative) * per_rate[:, None]
@@ -68,18 +73,9 @@ def marginal_expansion(
         integrals = _two_levels(totals, sd, nodes, d_log_rate, d_sd)
 
     # What remains is the curvature of the event terms and of b itself.
-    weight = (integrals.in_rates * per_rate)[clusters.code]
-
-    def curvature(by_row: tuple[Rows, Array], _: None) -> Expansion:
-        def linearised(at: Array) -> Array:
-            log_hazard, cumulative = row_hazards(unpack(at), by_row[0])
-            return jnp.sum(log_hazard + by_row[1] * cumulative)
-
-        return expand(linearised, point, by_row[1].size)
-
-    _, score, information = over_row_blocks(curvature, (rows.ungrouped(), weight), None)
+    score, information = linearised((integrals.in_rates * per_rate)[clusters.code])
     cross = d_sd.T @ (integrals.mixed @ d_log_rate)
-    information += (d_log_rate.T * (integrals.in_rates - integrals.in_rates_twice)) @ d_log_rate
+    information += gram(d_log_rate, integrals.in_rates - integrals.in_rates_twice)
     information -= cross + cross.T + d_sd.T @ integrals.in_sds_twice @ d_sd
     information -= integrals.between_nodes
     return Expansion(events + integrals.value, score + integrals.in_sds @ d_sd, information)
@@ -135,7 +131,7 @@ def _two_levels(
     score += (outer * in_shift)[..., None] * d_sd[0] + in_inner[..., None] * d_sd[1]
     spread = score - (posterior[..., None] * score).sum(axis=1, keepdims=True)
     spread = spread.reshape(-1, spread.shape[-1])
-    between_nodes = (spread.T * posterior.ravel()) @ spread
+    between_nodes = gram(spread, posterior.ravel())
     value = jnp.where(occupied, log_integral, 0.0).sum()
     slopes = b + moved_rates, in_sds + moved_sds
     return _Integrals(value, *slopes, bb, jnp.stack([b1, b2]), in_sds_twice, between_nodes)

@@ -43,6 +43,19 @@ def expand(objective: Objective, point: Array, width: int = 1) -> Expansion:
     return Expansion(value, score, -(hessian + hessian.T) / 2)
 
 
+def pulled_back(inner: Callable[[Array], Array], point: Array, outer: Expansion) -> Expansion:
+    """The expansion of f(inner(point)), given that of f about inner(point)."""
+    jacobian = jax.jacfwd(inner)(point)
+    _, score, bend = expand(lambda at: outer.score @ inner(at), point)
+    return Expansion(outer.value, score, jacobian.T @ outer.information @ jacobian + bend)
+
+
+def gram(matrix: Float[Array, "rows columns"], weight: Float[Array, " rows"]) -> Array:
+    """The sum of each row's outer product with itself, times its weight."""
+    # Left to itself XLA folds the transpose into the product, which is then several times slower.
+    return jax.lax.optimization_barrier(matrix.T * weight) @ matrix
+
+
 def map_recomputing(function: Callable[[Array], Any], inputs: Array) -> Any:
     """`lax.map`, whose derivatives recompute each step rather than store them all."""
     # The loop itself prevents the reuse, and a barrier would keep shared work from leaving it.

@@ -13,6 +13,7 @@ import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike
 
+from jaxsurv.numerics.exponential import exp
 from jaxsurv.numerics.quadrature import gauss_hermite
 
 
@@ -77,7 +78,7 @@ def _node_term(rate: Array, move: Array, excess: Array, log_weight: ArrayLike) -
 
     `excess` is exp(move) - 1. The exponent never exceeds x^2 / 2, so no maximum need be taken out.
     """
-    return jnp.exp(log_weight - rate * (excess - move - move**2 / 2))
+    return exp(log_weight - rate * (excess - move - move**2 / 2))
 
 
 def adaptive_terms(peak: Peak, sd: Array, nodes: int) -> tuple[Array, Array]:
@@ -106,7 +107,8 @@ def expansion(log_rate: Array, sd: Array, count: Array, nodes: int) -> tuple[Arr
     log_rate, count = jax.lax.optimization_barrier(flat)
     peak = jax.lax.optimization_barrier(Peak.of(log_rate, sd**2, count))
     rate, residual = peak.rate, count - peak.rate
-    scale = jax.lax.rsqrt(peak.precision)  # At the node x, v / sd = centre + scale * x.
+    # At the node x, v / sd = centre + scale * x. XLA's rsqrt takes four times as long.
+    scale = jnp.sqrt(1 / peak.precision)
     centre, width = sd * residual, sd * scale
     total, moments = _node_moments(rate, width, nodes)
     (_, x, xx), (q, qx, qxx), (qq, qqx, qqxx) = moments
@@ -153,7 +155,7 @@ def _node_moments(rate: Array, width: Array, nodes: int) -> tuple[Array, Array]:
     def add(sums: Array, node: tuple) -> tuple[Array, None]:
         point, log_weight, point_powers = node
         move = width * point
-        growth = jnp.exp(move)
+        growth = exp(move)
         # The floor stops XLA from turning the quotient into a second exponential.
         up, down = growth - 1, 1 / jnp.maximum(growth, 1e-300) - 1
         both = _node_term(rate, move, up, log_weight) * powers(up)

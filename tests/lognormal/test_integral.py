@@ -1,5 +1,6 @@
 """The marginal likelihood against brute force, and its fast derivatives against autodiff."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -11,12 +12,15 @@ from scipy.special import logsumexp, wrightomega
 from scipy.stats import norm
 
 from jaxsurv.components.parametric import Weibull
+from jaxsurv.components.spline import Spline
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.runtime import compiled
 from jaxsurv.likelihoods.lognormal_integral import Totals, log_integrals
 from jaxsurv.likelihoods.marginal import Parameters, Rows, marginal_loglik
 from jaxsurv.likelihoods.marginal_expansion import marginal_expansion
+from jaxsurv.likelihoods.row_derivatives import is_log_linear
 from jaxsurv.numerics.derivatives import expand
+from jaxsurv.numerics.exponential import exp
 from jaxsurv.numerics.poisson_normal import mode
 
 COUNT, RATE = np.array([0.0, 2.0, 5.0, 1.0, 9.0]), np.array([0.4, 1.5, 2.0, 3.0, 9.0])
@@ -73,15 +77,22 @@ def test_mode_equals_lambert_s_function(variance, count):
     assert_allclose(found, expected, rtol=1e-13, atol=1e-13)
 
 
-def unpack(levels, point):
-    return Parameters(Weibull(point[0], point[1]), point[2:3], point[3 : 3 + levels])
+def test_exponential_and_its_slope_equal_numpy_s():
+    x = np.concatenate([np.linspace(-708, 709, 200_001), np.linspace(-1, 1, 20_001), [1e-300]])
+    value, slope = compiled(lambda x: jax.jvp(exp, (x,), (jnp.full_like(x, 0.5),)))(x)
+    assert_allclose(value, np.exp(x), rtol=1e-15)
+    assert_allclose(slope[x > -700], np.exp(x[x > -700]) / 2, rtol=1e-15)
 
 
-@pytest.mark.parametrize(("levels", "size", "nodes"), [(1, 64, 30), (2, 64, 25), (1, 20480, 30)])
-def test_fast_derivatives_equal_autodiff(levels, size, nodes):
+def test_exponential_at_its_extremes():
+    x = np.array([-np.inf, -1e300, -709.0, 0.0, 709.9, 1e300, np.inf, np.nan])
+    assert_allclose(compiled(exp)(x), [0, 0, 0, 1, np.inf, np.inf, np.inf, np.nan], rtol=0)
+
+
+def clustered_rows(levels, size):
     rng = np.random.default_rng(0)
     real = np.arange(size) < size - 4
-    rows = Rows(
+    return Rows(
         table=np.log(rng.exponential(size=size)),
         event=real & (rng.random(size) < 0.7),
         exposed=real,
@@ -90,11 +101,45 @@ def test_fast_derivatives_equal_autodiff(levels, size, nodes):
         parents=Grouping(np.arange(16) % 3, 4) if levels == 2 else None,
     )
 
+
+def assert_fast_equals_plain(unpack, point, rows, nodes):
     @compiled
     def both(point, rows):
-        parameters = partial(unpack, levels)
-        plain = expand(lambda at: marginal_loglik(parameters(at), rows, "adaptive", nodes), point)
-        return marginal_expansion(parameters, point, rows, nodes), plain
+        plain = expand(lambda at: marginal_loglik(unpack(at), rows, "adaptive", nodes), point)
+        return marginal_expansion(unpack, point, rows, nodes), plain
 
-    fast, plain = both(np.array([-0.3, 0.1, 0.4, 0.8, 0.5])[: 3 + levels], rows)
+    fast, plain = both(point, rows)
+    assert all(np.isfinite(part).all() for part in plain)
     jax.tree.map(partial(assert_allclose, rtol=1e-7, atol=1e-7), fast, plain)
+
+
+SIZES = [(1, 64, 30), (2, 64, 25), (1, 20480, 30)]
+
+
+@pytest.mark.parametrize(("levels", "size", "nodes"), SIZES)
+def test_fast_derivatives_equal_autodiff(levels, size, nodes):
+    def unpack(point):
+        return Parameters(Weibull(point[0], point[1]), point[2:3], point[3:])
+
+    point = np.array([-0.3, 0.1, 0.4, 0.8, 0.5])[: 3 + levels]
+    assert_fast_equals_plain(unpack, point, clustered_rows(levels, size), nodes)
+
+
+@pytest.mark.parametrize(("levels", "size", "nodes"), SIZES)
+def test_a_spline_s_closed_derivatives_equal_autodiff(levels, size, nodes):
+    spline = replace(Spline.with_knots(np.array([0.6]), size), bounds=np.log([0.05, 3.0]))
+    rows, rng = clustered_rows(levels, size), np.random.default_rng(1)
+    rows = replace(
+        rows,
+        table=compiled(Spline.tabulate)(spline, np.exp(rows.table)),
+        weight=rng.integers(1, 3, size) * 1.0,
+        offset=rng.normal(0, 0.3, size),
+    )
+
+    def unpack(point):
+        steps = jnp.append(point[0], point[1:5] ** 2)
+        return Parameters(spline.with_vector(steps), point[5:6], point[6:])
+
+    point = np.array([-3.0, 0.9, 1.1, 1.0, 0.7, 0.4, 0.8, 0.5])[: 6 + levels]
+    assert is_log_linear(unpack(point), rows)
+    assert_fast_equals_plain(unpack, point, rows, nodes)
