@@ -63,7 +63,7 @@ class MixtureEstimator(CureEstimator):
         climb = self._by_em if self.method == "em" else self._directly
         covariates = jnp.concatenate(likelihood.standard[:2])
         guesses = starting_fates(design, covariates, self.start_numbers, self.restrictions.no_cure)
-        optima = jax.vmap(partial(climb, likelihood, ties, expansion))(guesses)
+        optima = jax.lax.map(partial(climb, likelihood, ties, expansion), guesses)
 
         modes = Modes.of(optima, ties.free)
         optimum = modes.best(optima)
