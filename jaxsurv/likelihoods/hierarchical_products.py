@@ -6,12 +6,13 @@ likelihoods' information in eta. Neither function here forms W.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, each, flat
-from jaxsurv.numerics.derivatives import map_recomputing
+from jaxsurv.numerics.derivatives import recomputed
 
 _ELEMENTS_PER_PASS = 2**21
 _MOST_PAIRS = 2**24
@@ -88,7 +89,7 @@ def in_passes(function: Callable[[Array], Array], count: int, rows: int) -> Arra
     if passes <= 1:
         return function(jnp.arange(count))
     index = jnp.arange(passes * -(-count // passes)).reshape(passes, -1)
-    pieces = map_recomputing(function, index)
+    pieces = jax.lax.map(recomputed(function), index)
     return pieces.swapaxes(0, 1).reshape(pieces.shape[1], -1)[:, :count]
 
 

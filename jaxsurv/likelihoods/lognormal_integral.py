@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Grouping
 from jaxsurv.numerics import poisson_normal
-from jaxsurv.numerics.derivatives import map_recomputing
+from jaxsurv.numerics.derivatives import recomputed
 from jaxsurv.numerics.poisson_normal import Peak
 
 RULES = ("adaptive", "scaled", "tang-adaptive", "tang-raw")
@@ -99,7 +99,7 @@ def over_outer_nodes(function: Callable[[Array], Any], totals: Totals, outer: Ar
     """Apply `function` to the columns of `outer`: all at once, unless that is too large."""
     if totals.count.size * outer.shape[1] ** 2 <= _NODES_AT_ONCE:
         return function(outer)
-    by_node = map_recomputing(function, outer.T[..., None])
+    by_node = jax.lax.map(recomputed(function), outer.T[..., None])
     return jax.tree.map(lambda a: jnp.moveaxis(a[:, :, 0], 0, 1), by_node)
 
 

@@ -17,7 +17,7 @@ from jaxsurv.core.errors import DataError
 from jaxsurv.likelihoods.nesting import Integrand as Integrand
 from jaxsurv.likelihoods.nesting import Nesting as Nesting
 from jaxsurv.likelihoods.nesting import Placement, posterior_mode
-from jaxsurv.numerics.derivatives import Expansion, expand, map_recomputing
+from jaxsurv.numerics.derivatives import Expansion, expand, recomputed
 from jaxsurv.numerics.quadrature import gauss_hermite
 
 FEWEST_NODES = 3
@@ -165,10 +165,16 @@ def _by_leaf(integrand: Integrand, nesting: Nesting, nodes: int, z: list[Array])
         by_row = jax.vmap(integrand.row_loglik)(shift.reshape(-1, *shift.shape[-2:]))
         return nesting.from_rows(by_row)
 
+    @recomputed
     def at_point(effects: Array) -> Array:
-        return nesting.from_rows(integrand.row_loglik(shifts(effects)))
+        return integrand.row_loglik(shifts(effects))
 
-    return map_recomputing(at_point, _grid(z))
+    # A step sums the rows of the one before, since XLA does not vectorise a loop fused with a sum.
+    def step(earlier: Array, effects: Array) -> tuple[Array, Array]:
+        return at_point(effects), nesting.from_rows(earlier)
+
+    last, totals = jax.lax.scan(step, jnp.zeros(nesting.mask.size, z[0].dtype), _grid(z))
+    return jnp.concatenate([totals[1:], nesting.from_rows(last)[None]])
 
 
 def _at_once(nesting: Nesting, nodes: int) -> bool:

@@ -56,10 +56,10 @@ def gram(matrix: Float[Array, "rows columns"], weight: Float[Array, " rows"]) ->
     return jax.lax.optimization_barrier(matrix.T * weight) @ matrix
 
 
-def map_recomputing(function: Callable[[Array], Any], inputs: Array) -> Any:
-    """`lax.map`, whose derivatives recompute each step rather than store them all."""
+def recomputed(step: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """A step of a loop, which derivatives work out again rather than store for every step."""
     # The loop itself prevents the reuse, and a barrier would keep shared work from leaving it.
-    return jax.lax.map(jax.checkpoint(function, prevent_cse=False), inputs)
+    return jax.checkpoint(step, prevent_cse=False)
 
 
 def over_row_blocks(function: Callable[[Any, Any], Any], by_row: Any, by_column: Any) -> Any:
