@@ -14,7 +14,6 @@ from operator import itemgetter
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from jaxtyping import Array
 
 from jaxsurv.core.errors import check_count
 from jaxsurv.core.runtime import Effort, double_precision, enable_cache
+from jaxsurv.core.skeleton import split
 
 T = TypeVar("T")
 Replicate = Callable[[Array], Any]
@@ -69,9 +69,8 @@ class Block(NamedTuple):
 
     def map(self, function: Callable, *inputs: Any) -> Any:
         """`function` of each replicate's inputs. Results stay on the device, for a further step."""
-        leaves, structure = jax.tree.flatten(function)
-        arrays, rest = eqx.partition(leaves, eqx.is_array)
-        static = (structure, tuple(rest), self.lanes)
+        arrays, skeleton = split(function)
+        static = (skeleton, self.lanes)
         given = jax.device_put((arrays, inputs), self.device)
         effort = Effort.of(given, rows=self.rows)
         run = partial(_program(effort), static, *given)
@@ -171,8 +170,8 @@ def _program(effort: Effort) -> Callable:
 
 
 def _run_lanes(static: tuple, arrays: list, inputs: tuple, used: Array) -> Any:
-    structure, rest, lanes = static
-    function = jax.tree.unflatten(structure, eqx.combine(arrays, list(rest)))
+    skeleton, lanes = static
+    function = skeleton.filled(arrays)
     size = len(jax.tree.leaves(inputs)[0])
     groups = jax.tree.map(lambda a: a.reshape(size // lanes, lanes, *a.shape[1:]), inputs)
 

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 import platformdirs
 
 from jaxsurv.core import traces
+from jaxsurv.core.skeleton import Skeleton, split
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -119,14 +121,11 @@ def compiled(function: Callable[..., Any], *, brief: bool = False) -> Callable[.
         brief: Whether it runs so briefly that compiling quickly always pays.
     """
 
-    @functools.cache
-    def jitted(effort: Effort) -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=effort.options())  # type: ignore[call-overload]
-
     @functools.wraps(function)
     @double_precision
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        programs, effort = enable_cache(), Effort.of((args, kwargs), brief=brief)
+        arrays, call = split((function, args, kwargs))
+        programs, effort = enable_cache(), Effort.of(arrays, brief=brief)
         if (
             programs
             and keeps_traces.get()
@@ -134,6 +133,24 @@ def compiled(function: Callable[..., Any], *, brief: bool = False) -> Callable[.
             and jax.sharding.get_abstract_mesh().empty
         ):
             return jax.device_get(traces.call(function, args, programs, effort.options()))
-        return jax.device_get(jitted(effort)(*args, **kwargs))
+        results, shell = _program(effort)(call, arrays)
+        return shell.filled(map(_fetched, results))
 
     return wrapper
+
+
+@functools.cache
+def _program(effort: Effort) -> Callable:
+    """Equinox's filtered jit would do, but its many walks over the pytrees show in a small fit."""
+    return jax.jit(_flat_call, compiler_options=effort.options())
+
+
+def _flat_call(call: Skeleton, arrays: list) -> tuple[list, Skeleton]:
+    function, args, kwargs = call.filled(arrays)
+    return split(function(*args, **kwargs))
+
+
+def _fetched(array: Any) -> Any:
+    """As `jax.device_get`, without its overhead on a plain array."""
+    is_plain = isinstance(array.dtype, np.dtype) and not isinstance(array, jax.core.Tracer)
+    return np.asarray(array) if is_plain else jax.device_get(array)

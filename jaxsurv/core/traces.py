@@ -19,13 +19,15 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jaxsurv.core.skeleton import Skeleton, split
+
 # A command may call one program many times, as prediction in blocks does.
-_loaded: dict[tuple, tuple[Callable, Any]] = {}
+_loaded: dict[tuple, tuple[Callable, Skeleton]] = {}
 
 
 def call(function: Callable, arguments: tuple, folder: Path, options: dict[str, Any]) -> Any:
     """`function(*arguments)`, compiled with XLA's `options` from a trace kept in `folder`."""
-    arrays, skeleton = _split(arguments)
+    arrays, skeleton = split(arguments)
     shapes = [(a.shape, str(a.dtype)) for a in arrays]
     try:
         identity = pickle.dumps((_name(function), skeleton, shapes, _surroundings()))
@@ -38,24 +40,13 @@ def call(function: Callable, arguments: tuple, folder: Path, options: dict[str, 
         program, shell = _read(path) or _traced(function, arrays, skeleton, path)
         _loaded[key] = jax.jit(program.call, compiler_options=options), shell
     run, shell = _loaded[key]
-    return _joined(run(arrays), shell)
+    return shell.filled(run(arrays))
 
 
 def _name(function: Callable) -> str:
     if "<" in function.__qualname__:
         raise TypeError("A local function's name does not say what it closes over.")
     return f"{function.__module__}.{function.__qualname__}"
-
-
-def _split(tree: Any) -> tuple[list, Any]:
-    """The arrays of `tree`, and a copy with an ellipsis in the place of each."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
-    return arrays, jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, tree)
-
-
-def _joined(arrays: list, skeleton: Any) -> Any:
-    remaining = iter(arrays)
-    return jax.tree.map(lambda leaf: next(remaining) if leaf is ... else leaf, skeleton)
 
 
 @cache
@@ -67,7 +58,7 @@ def _surroundings() -> tuple:
     return stamps, settings, sys.version, jax.__version__, eqx.__version__, jax.default_backend()
 
 
-def _read(path: Path) -> tuple[jax.export.Exported, Any] | None:
+def _read(path: Path) -> tuple[jax.export.Exported, Skeleton] | None:
     try:
         digest, content = (stored := path.read_bytes())[:32], stored[32:]
     except OSError:
@@ -79,12 +70,12 @@ def _read(path: Path) -> tuple[jax.export.Exported, Any] | None:
 
 
 def _traced(
-    function: Callable, arrays: list, skeleton: Any, path: Path
-) -> tuple[jax.export.Exported, Any]:
+    function: Callable, arrays: list, skeleton: Skeleton, path: Path
+) -> tuple[jax.export.Exported, Skeleton]:
     shells = []
 
     def flat(arrays: list) -> list:
-        results, shell = _split(function(*_joined(arrays, skeleton)))
+        results, shell = split(function(*skeleton.filled(arrays)))
         shells.append(shell)
         return results
 
