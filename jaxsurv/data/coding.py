@@ -1,6 +1,7 @@
 """Everything learned about the user's columns, and its reuse on new data."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class Coding:
     tie_tolerance: float = 0.0
     typical: dict[str, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def names(self) -> Names:
         """The user's words for the columns and codes of the design."""
         return Names(

@@ -147,7 +147,7 @@ class Covariates:
             raise DataError(f"Several coefficients would be named {twins[0]!r}; rename a column.")
         return learned
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """One for each column of the matrix."""
         parts = ([self.factors[k].names[j] for k, j in product] for product in self.products)

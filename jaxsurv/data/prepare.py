@@ -180,7 +180,8 @@ def prepare(
     )
     order = row_order(design, response.by_time) if sort else None
     coding = replace(coding, typical=_typical(coding, table))
-    design = replace(padded(design, order), key=None if seed is None else key_data(seed))
+    design = padded(design, order)
+    design = design if seed is None else replace(design, key=key_data(seed))
     return Prepared(design, coding, sample, table.detached(order), len(frame))
 
 
