@@ -72,7 +72,7 @@ class Block(NamedTuple):
         arrays, skeleton = split(function)
         static = (skeleton, self.lanes)
         given = jax.device_put((arrays, inputs), self.device)
-        effort = Effort.of(given, rows=self.rows)
+        effort = Effort.of(given, rows=self.rows)._replace(one_core=True)
         run = partial(_program(effort), static, *given)
 
         # Threads that meet a new program together would each compile it, so one goes first.

@@ -29,6 +29,9 @@ _LOOP_PASSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
 # This pass makes three kernels of each sum. Only a long sum needs it, to limit rounding error.
 _LONG_SUM_PASS, _LONG_SUM = "tree_reduction_rewriter", 4096
 
+# This pass splits each loop among the cores.
+_SPLITTING_PASS = "cpu-parallel-task-assigner"
+
 keeps_traces = ContextVar("keeps_traces", default=False)
 """Set by the command line; see `traces`."""
 
@@ -69,10 +72,12 @@ class Effort(NamedTuple):
     Attributes:
         quick: Whether to spend less on compiling and more on running, which suits one small fit.
         small: Whether every axis of its arrays is short.
+        one_core: Whether to leave the other cores alone, since they have work of their own.
     """
 
     quick: bool
     small: bool
+    one_core: bool = False
 
     @classmethod
     def of(cls, arguments: Any, *, rows: int = 0, brief: bool = False) -> "Effort":
@@ -86,6 +91,7 @@ class Effort(NamedTuple):
         if jax.default_backend() != "cpu":
             return {}
         skipped = _LOOP_PASSES * self.quick + (_LONG_SUM_PASS,) * self.small
+        skipped += (_SPLITTING_PASS,) * self.one_core
         options = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
         return options | _quick_options() if self.quick else options
 
