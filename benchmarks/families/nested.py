@@ -4,18 +4,20 @@ import json
 import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure, Race, duration
-from benchmarks.timing import Timing, ours, process, r_peer
+from benchmarks.timing import Timing, in_turn, ours, process, r_peer
 from jaxsurv.core.batch import cores
 from jaxsurv.core.estimate import run_estimator
+from jaxsurv.core.runtime import Effort, double_precision
+from jaxsurv.numerics.exponential import exp
 from jaxsurv.studies.papers.tang2012 import nested
 
 TITLE = "Nested frailty and simulation studies"
@@ -60,18 +62,20 @@ def single_fit():
 
 def exponential_floor(data):
     job = js.frailty.plan(FORMULA, data)
-    kernel = ours(lambda: run_estimator(job.estimator, job.data.design), repeats=60)
+    kernel = partial(run_estimator, job.estimator, job.data.design)
     # Three per pair of nodes and pass; the last, which checks the quadrature, doubles the nodes.
-    passes = int(run_estimator(job.estimator, job.data.design).iterations)
-    count = 3 * 200 * (passes * 10**2 + 20**2) // 2
-    with jax.enable_x64(True):
-        values, exp = jnp.linspace(-3, 3, count), jax.jit(jnp.exp)
-        floor = ours(lambda: exp(values).block_until_ready(), repeats=60)
-    yield Measure(
-        f"The kernel ({duration(kernel.median)}) against its {count:,} exponentials alone",
-        kernel.median / floor.median,
-        "times",
-    )
+    count = 3 * 200 * (int(kernel().iterations) * 10**2 + 20**2) // 2
+
+    @double_precision
+    @partial(jax.jit, compiler_options=Effort(quick=False, small=True, one_core=True).options())
+    def exponentials(values):
+        # Like the kernel, it goes over and over a short array that stays in cache.
+        return jax.lax.fori_loop(0, count // values.size, lambda _, x: exp(-x), values)
+
+    values = np.linspace(0, 3, 2000)
+    whole, floor = in_turn([kernel, lambda: exponentials(values).block_until_ready()], 60)
+    work = f"The kernel ({duration(whole)}) against its {count:,} exponentials on one core"
+    yield Measure(work, whole / floor, "times")
 
 
 def whole_study(folder):
@@ -99,7 +103,7 @@ def whole_study(folder):
     )
     profiled = command("phases", module="benchmarks.phases", JAXSURV_CACHE=str(folder / "other"))
     for phase, seconds in json.loads(profiled.output.splitlines()[-1]).items():
-        yield Measure(f"A second such process: {phase}", seconds, "s")
+        yield Measure(f"A further such process: {phase}", seconds, "s")
     small, large = (command(str(n), "--replicates", n, "--no-plots") for n in (500, 5000))
     yield Measure("Peak memory of the study, 500 replicates", small.gigabytes, "GB")
     yield Measure("With 5,000 replicates, against that", large.gigabytes / small.gigabytes, "times")
@@ -129,7 +133,7 @@ if __name__ == "__main__":
     kind, size = sys.argv[1], int(sys.argv[2])
     if kind == "cores":
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:size])
-        print(ours(lambda: js.study(sys.argv[3]), repeats=2).median)
+        print(ours(lambda: js.study(sys.argv[3]), repeats=5).median)
     else:
         table = simulated(size // 50)
-        print(ours(lambda: js.frailty(FORMULA, table), repeats=1).median)
+        print(ours(lambda: js.frailty(FORMULA, table), repeats=3).median)
