@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-_ROWS_PER_BLOCK = 512
+_ROWS_PER_BLOCK = 1024
 
 
 class Tail(NamedTuple):
@@ -37,7 +37,8 @@ def swept_product(
     def add(state: tuple, block: tuple) -> tuple[tuple, None]:
         x, own, tails = block
         sums, mixed = _sweep(state[0], x, tails)
-        return (sums, state[1] + x.T @ (own[:, None] * x + mixed)), None
+        transposed = jax.lax.optimization_barrier(x.T)  # As in `gram`.
+        return (sums, state[1] + transposed @ (own[:, None] * x + mixed)), None
 
     start = [jnp.zeros(columns)] * len(tails), jnp.zeros((columns, columns))
     blocks = jax.tree.map(lambda a: a.reshape(rows // size, size, *a.shape[1:]), (x, own, tails))
