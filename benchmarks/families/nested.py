@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -108,16 +109,26 @@ def whole_study(folder):
     yield Measure("Peak memory of the study, 500 replicates", small.gigabytes, "GB")
     yield Measure("With 5,000 replicates, against that", large.gigabytes / small.gigabytes, "times")
     if hasattr(os, "sched_setaffinity") and cores() > 1:
-        yield two_cores(config)
+        yield from two_cores(config)
 
 
 def two_cores(config):
-    def seconds(count):
-        return float(process("-m", __name__, "cores", count, config).output)
+    def seconds(*places):
+        return float(process("-m", __name__, "cores", config, *places).output)
 
-    gains = [seconds(1) / seconds(2) for _ in range(ROUNDS)]
-    work = f"The study, two cores against one ({min(gains):.2f} to {max(gains):.2f})"
-    return Measure(work, float(np.median(gains)), "times as fast", at_least=1.7)
+    def gains():
+        alone, shared = seconds(0), seconds(0, 1)
+        # Cores that share a cache or a host slow each other, whatever the program.
+        with ThreadPoolExecutor(2) as pool:
+            return alone / shared, sum(alone / each for each in pool.map(seconds, (0, 1)))
+
+    def measure(work, gains, **goal):
+        work = f"{work} ({min(gains):.2f} to {max(gains):.2f})"
+        return Measure(work, float(np.median(gains)), "times as fast", **goal)
+
+    own, separate = zip(*(gains() for _ in range(ROUNDS)), strict=True)
+    yield measure("The study, two cores against one", own, at_least=1.7)
+    yield measure("What the machine allows: a separate study on each core", separate)
 
 
 def large_fits():
@@ -130,10 +141,11 @@ def large_fits():
 
 
 if __name__ == "__main__":
-    kind, size = sys.argv[1], int(sys.argv[2])
+    kind, subject, *places = sys.argv[1:]
     if kind == "cores":
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:size])
-        print(ours(lambda: js.study(sys.argv[3]), repeats=5).median)
+        available = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [available[int(place)] for place in places])
+        print(ours(lambda: js.study(subject), repeats=5).median)
     else:
-        table = simulated(size // 50)
+        table = simulated(int(subject) // 50)
         print(ours(lambda: js.frailty(FORMULA, table), repeats=3).median)
