@@ -20,7 +20,7 @@ from jaxsurv.results.curves import Curves, check_times
 from jaxsurv.results.summary import Summary
 from jaxsurv.results.term_nesting import parameters_nest
 from jaxsurv.results.terms import Terms
-from jaxsurv.results.verdict import doubts, is_flagged
+from jaxsurv.results.verdict import doubts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,8 +106,7 @@ class Fit:
     @property
     def notes(self) -> tuple[str, ...]:
         """Why the fit is doubtful, if it is. Each note was also given as a `FitWarning`."""
-        flagged = doubts(self._estimate, self._labels) if is_flagged(self._estimate) else ()
-        return (*flagged, *self._own_notes())
+        return (*doubts(self._estimate, self._labels), *self._own_notes())
 
     def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
         """Intervals for `coef`, by the method "wald" or "profile"."""

@@ -12,11 +12,6 @@ from jaxsurv.core.estimate import Estimate, Label, Status
 _MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
 
 
-def is_flagged(estimate: Estimate) -> bool:
-    """Whether `doubts` has anything to report."""
-    return bool(estimate.status or estimate.boundary.any() or estimate.diverging.any())
-
-
 def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
     """One sentence or two for each thing that the status and flags report."""
     status = Status(int(estimate.status))
