@@ -13,6 +13,7 @@ import pandas as pd
 from jaxsurv.components.named import element_names, to_vector, with_vector
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.core.runtime import compiled
+from jaxsurv.core.skeleton import split
 from jaxsurv.data.arrays import digest, has_rows
 from jaxsurv.data.table import Table
 from jaxsurv.numerics.derivatives import expand
@@ -69,13 +70,11 @@ class Traced(NamedTuple):
 
 def trace(function: Callable, params: Any, data: Any) -> Traced:
     """Run `function(params, data)` on placeholders, explaining any mistake."""
-    leaves, structure = jax.tree.flatten(data)
-    arrays, rest = eqx.partition(leaves, eqx.is_array)
+    arrays, skeleton = split(data)
     size = len(element_names(params))
 
     def run(arrays: list, vector: Any) -> Any:
-        given = jax.tree.unflatten(structure, eqx.combine(arrays, rest))
-        result = function(with_vector(params, vector), given)
+        result = function(with_vector(params, vector), skeleton.filled(arrays))
         if not eqx.is_inexact_array(result):
             raise DataError(f"it must return an array of real numbers, not {type(result).__name__}")
         return result
@@ -85,7 +84,7 @@ def trace(function: Callable, params: Any, data: Any) -> Traced:
     program = closed.jaxpr
     used = {id(variable) for step in program.eqns for variable in step.invars}
     inputs = iter(program.invars)
-    read = [array is not None and id(next(inputs)) in used for array in arrays]
+    read = [eqx.is_array(leaf) and id(next(inputs)) in used for leaf in jax.tree.leaves(data)]
     return Traced(
         closed.out_avals[0].shape, read, digest(str(program), *map(np.asarray, closed.consts))
     )
