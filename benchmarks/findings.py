@@ -4,17 +4,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.timing import Timing
-
 
 @dataclass(frozen=True)
 class Race:
-    """The same work done by us and by a peer. `goal` is how many times as fast we aim to be."""
+    """The same work done by us and by a peer.
+
+    Attributes:
+        first: The seconds for our first call.
+        ours: Those of each turn. Each of the peer's, in `theirs`, lies between two of them.
+        goal: How many times as fast we aim to be.
+        gap: The largest difference between the two answers.
+        absent: Why the peer has no times, if it has none.
+    """
 
     work: str
-    ours: Timing
-    peer: Timing
+    first: float
+    ours: np.ndarray
+    peer: str
+    theirs: np.ndarray | None = None
     goal: float | None = None
+    gap: float | None = None
+    absent: str = ""
 
     HEADER = (
         *("Work", "First call", "Warm", "Peer", "Peer's time"),
@@ -22,18 +32,16 @@ class Race:
     )
 
     def cells(self):
-        ours, peer = self.ours, self.peer
-        own = (self.work, duration(ours.first), duration(ours.median), peer.name)
-        if peer.absent:
-            return (*own, f"skipped: {peer.absent}", "", "", "")
-        ratio = peer.median / ours.median
-        low, high = min(peer.warm) / max(ours.warm), max(peer.warm) / min(ours.warm)
-        gap = ""
-        if ours.answer and peer.answer:
-            gap = f"{np.abs(np.subtract(ours.answer, peer.answer)).max():.0e}"
+        own = (self.work, duration(self.first), duration(np.median(self.ours)), self.peer)
+        if self.absent:
+            return (*own, f"no time: {self.absent}", "", "", "")
+        ratios = self.theirs / ((self.ours[:-1] + self.ours[1:]) / 2)
+        ratio = np.median(ratios)
+        spread = f"({figure(ratios.min())} to {figure(ratios.max())})" if len(ratios) > 1 else ""
         goal = "" if self.goal is None else _verdict(f"{self.goal:g}", ratio >= self.goal)
-        spread = f"**{figure(ratio)}** ({figure(low)} to {figure(high)})"
-        return (*own, duration(peer.median), spread, goal, gap)
+        gap = "" if self.gap is None else f"{self.gap:.0e}"
+        shown = f"**{figure(ratio)}** {spread}".strip()
+        return (*own, duration(np.median(self.theirs)), shown, goal, gap)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race
-from benchmarks.timing import in_turn, ours, process, r_peer
+from benchmarks.findings import Measure
+from benchmarks.peers import r_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, in_turn, process, warm
 
 TITLE = "Semiparametric AFT and two-stage designs"
 
@@ -32,23 +34,19 @@ def table(rows):
 def run(scale=1.0):
     rows, large = int(1000 * scale), int(30_000 * scale)
     data = table(rows)
-    peer = r_peer(
-        ["aftgee", "survival"], _AFTSRR, data, name="aftgee::aftsrr", answer="coef(fit)", repeats=2
-    )
-    same = ours(lambda: js.aft_rank(FORMULA, data, smoothing="identity"), lambda fit: fit.coef, 7)
-    yield Race(f"`aft_rank` with errors, {rows:,} x 3, aftgee's smoothing", same, peer, goal=15)
-    default = ours(lambda: js.aft_rank(FORMULA, data), repeats=7)
-    yield Race("The same with the default, iterated smoothing", default, peer, goal=15)
+    peer = r_peer(["aftgee", "survival"], _AFTSRR, data, name="aftgee::aftsrr", answer="coef(fit)")
+    same = Ours(lambda: js.aft_rank(FORMULA, data, smoothing="identity"), lambda fit: fit.coef)
+    yield race(f"`aft_rank` with errors, {rows:,} x 3, aftgee's smoothing", same, peer, goal=15)
+    default = Ours(lambda: js.aft_rank(FORMULA, data))
+    yield race("The same with the default, iterated smoothing", default, peer, goal=15)
 
     whole = process("-c", _LARGE.format(rows=large))
     yield Measure(f"`aft_rank`, {large:,} x 3: peak memory", whole.gigabytes, "GB", at_most=2)
     yield Measure(f"`aft_rank`, {large:,} x 3: the whole process", whole.seconds, "s")
 
     rats = js.datasets.load("rats").query("sex == 'f'")
-    frailty = ours(
-        lambda: js.aft_frailty("Surv(time, status) ~ rx + (1 | litter)", rats), repeats=3
-    )
-    yield Measure("`aft_frailty` on 150 rats, with 200 resamples", frailty.median, "s")
+    frailty = warm(lambda: js.aft_frailty("Surv(time, status) ~ rx + (1 | litter)", rats))
+    yield Measure("`aft_frailty` on 150 rats, with 200 resamples", frailty, "s")
 
     cohorts = [table(int(n * scale)) for n in (20_000, 200_000)]
     times = in_turn([lambda d=d: _two_stage(d) for d in cohorts])

@@ -1,4 +1,4 @@
-"""Cox, Fine-Gray and Kaplan-Meier fits against R and the Python peers."""
+"""Cox and Fine-Gray fits against R and the Python peers."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race
-from benchmarks.timing import in_turn, ours, process, python_peer, r_peer
+from benchmarks.findings import Measure
+from benchmarks.peers import python_peer, r_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, in_turn, process
 from jaxsurv.core.runtime import compiled, double_precision
 
-TITLE = "Cox, Fine-Gray and curves"
+TITLE = "Cox and Fine-Gray"
 
 TERMS = [f"x{k}" for k in range(10)]
 COX = f"Surv(time, status) ~ {' + '.join(TERMS)}"
 FINE_GRAY = "Surv(time, cause) ~ x0 + x1 + x2"
+GREENWOOD_CAUSES = "Surv(time, factor(cause, c(0, 1, 2), c('censored', 'first', 'second')))"
 
 _MEMORY = """
 import jaxsurv as js
@@ -48,7 +51,6 @@ def run(scale=1.0):
     data = table(rows)
     yield from _cox(data)
     yield from _fine_gray(table(rows // 20))
-    yield from _curves(data)
     large = table(10 * rows)
     times = in_turn([partial(js.cox, COX, d) for d in (data, large)])
     yield Measure("Cox, ten times the rows: time", times[1] / times[0], "times", at_most=12)
@@ -59,23 +61,19 @@ def run(scale=1.0):
     yield (
         "A call to coxph also finds the concordance and martingale residuals, which we find on "
         "request; ours also finds the baseline hazard and its variance. The kernel row times "
-        "scaling, risk sets, coefficients and covariance on rows that are already sorted. Our "
-        "curves come with variances, Nelson-Aalen sums and restricted means at every time; "
-        "statsmodels takes bare arrays, and gives survival and its error at the event times."
+        "scaling, risk sets, coefficients and covariance on rows that are already sorted."
     )
 
 
 def _cox(data):
     work, columns = f"Cox, {len(data):,} x 10", data[[*TERMS, "time", "status"]]
-    own = ours(lambda: js.cox(COX, data), lambda fit: fit.coef, repeats=7)
-    coxph = r_peer(
-        ["survival"], f"coxph({COX}, d)", columns, name="coxph", answer="coef(fit)", repeats=1
-    )
-    yield Race(work, own, coxph, 5)
+    own = Ours(lambda: js.cox(COX, data), lambda fit: fit.coef)
+    coxph = r_peer(["survival"], f"coxph({COX}, d)", columns, name="coxph", answer="coef(fit)")
+    yield race(work, own, coxph, 5)
 
     job = js.cox.plan(COX, data)
     design = double_precision(jax.device_put)(job.data.design)
-    kernel = ours(lambda: _without_baseline(job.estimator, design), lambda found: found.values, 7)
+    kernel = Ours(lambda: _without_baseline(job.estimator, design), lambda found: found.values)
     inner = r_peer(
         ["survival"],
         "coxph.fit(x, y, NULL, NULL, NULL, coxph.control(), NULL, 'efron', NULL, resid = FALSE)",
@@ -83,9 +81,8 @@ def _cox(data):
         name="coxph.fit",
         setup="x <- as.matrix(d[1:10]); y <- Surv(d$time, d$status)",
         answer="fit$coefficients",
-        repeats=5,
     )
-    yield Race(f"{work}, kernel on sorted rows", kernel, inner, 1)
+    yield race(f"{work}, kernel on sorted rows", kernel, inner, 1)
 
     lifelines = python_peer(
         "lifelines",
@@ -93,24 +90,21 @@ def _cox(data):
         columns,
         setup="from lifelines import CoxPHFitter",
         answer="fit.params_",
-        repeats=0,
     )
-    yield Race(work, own, lifelines, 30)
+    yield race(work, own, lifelines, 30)
 
     survival = python_peer(
         "survival",
         f"coxph({COX!r}, data=d)",
         columns,
-        name="survival (Python)",
         setup="from survival import coxph",
         answer="fit.coefficients",
-        repeats=2,
     )
-    yield Race(work, own, survival, 1)
+    yield race(work, own, survival, 1)
 
     # These peers are too slow for the full table.
     fewer = columns[: len(data) // 20]
-    own = ours(lambda: js.cox(COX, fewer), lambda fit: fit.coef)
+    own = Ours(lambda: js.cox(COX, fewer), lambda fit: fit.coef)
     peers = {
         "greenwood": ("import greenwood", f"greenwood.CoxPH().fit({COX!r}, data=d)", "fit.coef_"),
         "scikit-survival": (
@@ -126,12 +120,12 @@ def _cox(data):
         ),
     }
     for package, (setup, call, answer) in peers.items():
-        peer = python_peer(package, call, fewer, setup=setup, answer=answer, repeats=0)
-        yield Race(f"Cox, {len(fewer):,} x 10", own, peer, 1)
+        peer = python_peer(package, call, fewer, setup=setup, answer=answer)
+        yield race(f"Cox, {len(fewer):,} x 10", own, peer, 1)
 
 
 def _fine_gray(data):
-    own = ours(lambda: js.fine_gray(FINE_GRAY, data, cause=1), lambda fit: [fit.coef, fit.se])
+    own = Ours(lambda: js.fine_gray(FINE_GRAY, data, cause=1), lambda fit: [fit.coef, fit.se])
     peer = r_peer(
         ["mets"],
         "cifreg(Event(time, cause) ~ x0 + x1 + x2, d, cause = 1, propodds = NULL)",
@@ -139,33 +133,18 @@ def _fine_gray(data):
         name="mets::cifreg",
         answer="c(coef(fit), fit$se.coef)",
     )
-    yield Race(f"Fine-Gray, {len(data):,} x 3", own, peer, 3)
-
-
-def _curves(data):
-    data, middle = data[["time", "status"]], len(data) / 2
-    own = ours(
-        lambda: js.kaplan_meier("Surv(time, status) ~ 1", data),
-        lambda fit: fit.predict(times=middle).estimate,
-        repeats=5,
-    )
-    lifelines = python_peer(
-        "lifelines",
-        "KaplanMeierFitter().fit(d.time, d.status)",
-        data,
-        setup="from lifelines import KaplanMeierFitter",
-        answer=f"fit.predict({middle})",
-    )
-    statsmodels = python_peer(
-        "statsmodels",
-        "SurvfuncRight(d.time, d.status)",
-        data,
-        setup="from statsmodels.duration.survfunc import SurvfuncRight",
-        answer=f"fit.surv_prob[fit.surv_times <= {middle}][-1]",
-    )
-    for peer in (lifelines, statsmodels):
-        yield Race(f"Kaplan-Meier, {len(data):,} rows", own, peer, 1)
-    plan = partial(js.kaplan_meier.plan, "Surv(time, status) ~ 1", data)
-    steps = {"checking, sorting and padding": plan, "the compiled program": plan().estimate}
-    for step, seconds in zip(steps, in_turn(steps.values(), 15), strict=True):
-        yield Measure(f"Kaplan-Meier: {step}", 1000 * seconds, "ms")
+    yield race(f"Fine-Gray, {len(data):,} x 3", own, peer, 3)
+    # The Python peers' times grow with the square of the rows.
+    fewer = data[: len(data) // 5]
+    own = Ours(lambda: js.fine_gray(FINE_GRAY, fewer, cause=1), lambda fit: fit.coef)
+    lists = "d.time.tolist(), d.cause.tolist(), d.iloc[:, :3].values.tolist()"
+    peers = {
+        "survival": (f"survival.regression.finegray_regression({lists}, 1)", "fit.coefficients"),
+        "greenwood": (
+            f'greenwood.FineGray("first").fit("{GREENWOOD_CAUSES} ~ x0 + x1 + x2", data=d)',
+            "fit.coef_",
+        ),
+    }
+    for package, (call, answer) in peers.items():
+        peer = python_peer(package, call, fewer, answer=answer)
+        yield race(f"Fine-Gray, {len(fewer):,} x 3", own, peer)

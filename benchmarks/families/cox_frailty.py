@@ -1,4 +1,4 @@
-"""Cox models with random effects against R's frailtyHL and coxme."""
+"""Cox models with random effects against R's frailtyHL and coxme, and the Python peers."""
 
 from pathlib import Path
 
@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race
-from benchmarks.timing import ours, process, r_peer
+from benchmarks.findings import Measure
+from benchmarks.peers import python_peer, r_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, process
 from jaxsurv.core.runtime import compiled
 from jaxsurv.studies.papers.tang2012 import nested
 
@@ -50,9 +52,12 @@ def run(scale=1.0):
 
     data = pd.DataFrame(compiled(nested)(jax.random.key(1)))
     formula = "Surv(time, status) ~ z1 + z2 + z3 + (1 | hospital/physician)"
-    yield _against_coxme("nested, 20 x 10 x 5", formula, data, goal=5, repeats=3)
+    yield _against_coxme("nested, 20 x 10 x 5", formula, data, goal=5)
     clusters = int(2000 * scale)
-    yield _against_coxme(f"{clusters:,} clusters of 5", ONE_LEVEL, table(clusters), 1, repeats=0)
+    yield _against_coxme(f"{clusters:,} clusters of 5", ONE_LEVEL, table(clusters), 1)
+    for count in (clusters // 10, clusters):
+        yield _against_survival(table(count))
+    yield _against_greenwood(table(clusters // 100))
 
     clusters = int(50_000 * scale)
     large = process("-c", _LARGE.format(clusters=clusters))
@@ -62,8 +67,8 @@ def run(scale=1.0):
     yield (
         "Answers are the coefficients and variances. By default coxme keeps only the diagonal of "
         "the information of a term with many clusters, which accounts for its differences. Our "
-        "determinants are exact with 2,000 clusters, and sparse with 50,000. None of the Python "
-        "peers fits this model."
+        "determinants are exact with 2,000 clusters, and sparse with 50,000. The Python peers "
+        "fit one random intercept, and estimate its variance by rules of their own."
     )
 
 
@@ -74,15 +79,34 @@ def _answer(fit):
 def _against_frailtyhl(name, formula, data, options=""):
     call = f"capture.output(result <- frailtyHL({formula}, data = d, Maxiter = 600{options}))"
     answer = "c(result$FixCoef[, 1], result$RandCoef[, 1])"
-    peer = r_peer(["frailtyHL", "survival"], call, data, answer=answer, repeats=0)
-    return Race(f"HL(0,1), {name}", ours(lambda: js.cox_frailty(formula, data), _answer), peer, 50)
+    peer = r_peer(["frailtyHL", "survival"], call, data, answer=answer)
+    return race(f"HL(0,1), {name}", Ours(lambda: js.cox_frailty(formula, data), _answer), peer, 50)
 
 
-def _against_coxme(name, formula, data, goal, repeats):
+def _against_survival(data):
+    formula = "Surv(time, status) ~ x + z + frailty(id, distribution='gaussian')"
+    call = f'survival.coxph("{formula}", d, ties="breslow")'
+    answer = "[*fit.coefficients, fit.history[0].theta]"
+    return _against_python(python_peer("survival", call, data, answer=answer))
+
+
+def _against_greenwood(data):
+    options = "data=d, frailty='lognormal', frailty_cluster='id'"
+    call = f"greenwood.CoxPH(ties='breslow').fit('Surv(time, status) ~ x + z', {options})"
+    answer = "[*fit.coef_, fit.frailty_theta_]"
+    return _against_python(python_peer("greenwood", call, data, answer=answer))
+
+
+def _against_python(peer):
+    own = Ours(lambda: js.cox_frailty(ONE_LEVEL, peer.data), _answer)
+    return race(f"HL(0,1), {peer.data.id.nunique():,} clusters of 5", own, peer)
+
+
+def _against_coxme(name, formula, data, goal):
     call, answer = (
         f"coxme({formula}, d, ties = 'breslow')",
         "c(fixef(fit), rev(unlist(VarCorr(fit))))",
     )
-    peer = r_peer(["coxme"], call, data, answer=answer, repeats=repeats)
-    own = ours(lambda: js.cox_frailty(formula, data, method="PPL"), _answer, repeats=5)
-    return Race(f"PPL, {name}", own, peer, goal)
+    peer = r_peer(["coxme"], call, data, answer=answer)
+    own = Ours(lambda: js.cox_frailty(formula, data, method="PPL"), _answer)
+    return race(f"PPL, {name}", own, peer, goal)

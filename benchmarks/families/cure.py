@@ -1,4 +1,4 @@
-"""Cure models against smcure and lifelines, and their growth with the rows."""
+"""Cure models against smcure and the Python peers, and their growth with the rows."""
 
 from functools import partial
 
@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race
-from benchmarks.timing import in_turn, ours, python_peer, r_peer
+from benchmarks.findings import Measure
+from benchmarks.peers import python_peer, r_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, in_turn
 
 TITLE = "Cure models"
 
@@ -42,7 +44,7 @@ def table(rows):
 
 
 def timed(data, latency):
-    return ours(lambda: js.cure(FORMULA, data, latency=latency), lambda fit: fit.coef)
+    return Ours(lambda: js.cure(FORMULA, data, latency=latency), lambda fit: fit.coef)
 
 
 def against_smcure(data):
@@ -52,10 +54,15 @@ def against_smcure(data):
         f"capture.output(result <- {call}); result",
         data,
         answer="c(fit$b, fit$beta)",
-        repeats=0,
     )
     work = f"Cox latency with standard errors, {len(data):,} rows"
-    return Race(work, timed(data, "cox"), peer, goal=50)
+    return race(work, timed(data, "cox"), peer, goal=50)
+
+
+def against_greenwood(data):
+    call = f"greenwood.MixtureCure().fit({FORMULA!r}, cure=['a', 'b', 'c'], data=d)"
+    peer = python_peer("greenwood", call, data, answer="[*fit.cure_coef_, *fit.latency_coef_]")
+    return race(f"Cox latency with standard errors, {len(data):,} rows", timed(data, "cox"), peer)
 
 
 def against_lifelines(data):
@@ -67,11 +74,12 @@ def against_lifelines(data):
         setup=LIFELINES,
         answer="[*fit.params_['uncured_'], *fit.params_['rate_'].drop('Intercept')]",
     )
-    return Race(f"Weibull latency, {len(data):,} rows", timed(data, "weibull"), peer, goal=10)
+    return race(f"Weibull latency, {len(data):,} rows", timed(data, "weibull"), peer, goal=10)
 
 
 def run():
     yield against_smcure(table(300))
+    yield against_greenwood(table(300))
     yield against_lifelines(table(300))
     yield against_lifelines(table(5_000))
     for latency in ("weibull", "cox"):
@@ -83,6 +91,7 @@ def run():
     few, many = (int(job.estimate().iterations) * job.data.design.time.size for job in jobs)
     yield Measure(f"{work}: Newton passes times padded rows", many / few, "times")
     yield (
-        "smcure runs its default 100 bootstrap fits and stops each EM short of the maximum. "
+        "smcure and greenwood run their default 100 bootstrap fits, and stop each EM short of the "
+        "maximum. "
         "Our Weibull fit runs two starts, and lifelines one."
     )

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race
-from benchmarks.timing import in_turn, ours, python_peer
+from benchmarks.findings import Measure
+from benchmarks.peers import python_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, in_turn, warm
 
 TITLE = "Your own likelihood"
 
@@ -56,25 +58,16 @@ def _answer(fit):
     return [*fit.coef, *fit.variances, fit.loglik]
 
 
-def _own(
-    formula,
-    data,
-):
-    return ours(lambda: js.fit(Weibull(), formula, data), _answer, repeats=7)
-
-
 def run():
     data = table(20)
     for levels, groups in (("one level", "doctor"), ("two levels", "centre/doctor")):
         formula = f"{PLAIN} + (1 | {groups})"
-        generic = _own(formula, data)
-        built_in = ours(lambda f=formula: js.frailty(f, data, baseline="weibull"), _answer)
+        calls = partial(js.fit, Weibull()), partial(js.frailty, baseline="weibull")
+        generic, built_in = in_turn([partial(call, formula, data) for call in calls])
         work = f"js.fit, Weibull with {levels}, 20 x 10 x 5"
-        yield Measure(f"{work}: warm", 1000 * generic.median, "ms")
-        yield Measure(
-            f"{work}: beside js.frailty", generic.median / built_in.median, "times as long"
-        )
-        gap = np.abs(np.subtract(generic.answer, built_in.answer)).max()
+        yield Measure(f"{work}: warm", 1000 * generic, "ms")
+        yield Measure(f"{work}: beside js.frailty", generic / built_in, "times as long")
+        gap = np.abs(np.subtract(*(_answer(call(formula, data)) for call in calls))).max()
         yield Measure(f"{work}: largest difference in an estimate or the log-likelihood", gap, "")
     small, large = in_turn([partial(js.fit, Weibull(), formula, table(n)) for n in (20, 200)])
     yield Measure(f"{work}: ten times the rows", large / small, "times", at_most=12)
@@ -86,13 +79,12 @@ def run():
         setup=_LIFELINES,
         answer="[*fit.params_['rate_'][['x0', 'x1', 'x2']], fit.log_likelihood_]",
     )
-    yield Race("A user's Weibull model, 1,000 x 3", _own(PLAIN, data), peer, 1)
+    own = Ours(lambda: js.fit(Weibull(), PLAIN, data), _answer)
+    yield race("A user's Weibull model, 1,000 x 3", own, peer)
 
     fit = js.fit(Weibull(), PLAIN, data, cluster="doctor")
-    bootstrap = ours(lambda: fit.bootstrap(1000, progress=False), repeats=2)
-    yield Measure(
-        "Cluster bootstrap of the plain Weibull model, 1,000 replicates", bootstrap.median, "s"
-    )
+    bootstrap = warm(lambda: fit.bootstrap(1000, progress=False))
+    yield Measure("Cluster bootstrap of the plain Weibull model, 1,000 replicates", bootstrap, "s")
     yield (
         "The built-in frailty model integrates each cluster's event count and summed hazard, so "
         "its quadrature does not grow with the rows. The generic quadrature evaluates every row "

@@ -1,16 +1,25 @@
 """Closed-form frailties and parametric regression."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race
-from benchmarks.timing import in_turn, ours, python_peer, r_peer
+from benchmarks.findings import Measure
+from benchmarks.peers import python_peer, r_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, in_turn
 
 TITLE = "Gamma frailty and parametric regression"
 
 GAMMA = {"baseline": "weibull", "distribution": "gamma"}
 TERMS = "x0 + x1 + x2"
+BREAKS = [0.3, 0.8, 1.5]
+FLEXIBLE = {
+    "natural-spline": (2, "RoystonParmar(df=3)"),
+    "piecewise": (BREAKS, f"PiecewiseExponential(breaks={BREAKS})"),
+}
 
 
 def simulated(rows):
@@ -27,32 +36,36 @@ def simulated(rows):
 def run(rows=20_000):
     kidney = js.datasets.load("kidney").assign(female=lambda d: 1 * (d.sex == 2))
     formula = "Surv(time, status) ~ female + age"
-    own = ours(
+    own = Ours(
         lambda: js.frailty(f"{formula} + (1 | id)", kidney, **GAMMA),
         lambda fit: [*fit.variances, *fit.coef],
-        repeats=60,
     )
     call = f"parfm({formula}, cluster = 'id', dist = 'weibull', frailty = 'gamma', data = d)"
-    peer = r_peer(["parfm"], call, kidney, answer="fit[c('theta', 'female', 'age'), 1]", repeats=2)
-    yield Race("Weibull with a gamma frailty, kidney", own, peer, 100)
+    peer = r_peer(["parfm"], call, kidney, answer="fit[c('theta', 'female', 'age'), 1]")
+    yield race("Weibull with a gamma frailty, kidney", own, peer, 100)
 
     data, formula = simulated(rows), f"Surv(time, status) ~ {TERMS}"
-    own = ours(
+    own = Ours(
         lambda: js.frailty(formula, data, baseline="weibull", aft=True), lambda fit: fit.coef
     )
     work = f"Weibull accelerated failure time, {rows:,} x 3"
-    peer = python_peer(
-        "lifelines",
-        "WeibullAFTFitter().fit(d.drop(columns='g'), 'time', 'status')",
-        data,
-        setup="from lifelines import WeibullAFTFitter",
-        answer="fit.params_['lambda_'][['x0', 'x1', 'x2']]",
-        repeats=2,
-    )
-    yield Race(work, own, peer, 1)
-    yield Race(
-        work, own, r_peer(["survival"], f"survreg({formula}, d)", data, answer="coef(fit)[-1]")
-    )
+    peers = {
+        "lifelines": (
+            "lifelines.WeibullAFTFitter().fit(d.drop(columns='g'), 'time', 'status')",
+            "fit.params_['lambda_'][['x0', 'x1', 'x2']]",
+        ),
+        "survival": (f"survival.survreg({formula!r}, d)", "fit.coefficients[1:]"),
+        "greenwood": (f"greenwood.AFT().fit({formula!r}, data=d)", "fit.coef_[1:]"),
+    }
+    for package, (call, answer) in peers.items():
+        yield race(work, own, python_peer(package, call, data, answer=answer))
+    peer = r_peer(["survival"], f"survreg({formula}, d)", data, answer="coef(fit)[-1]")
+    yield race(work, own, peer, None)
+    for baseline, (knots, model) in FLEXIBLE.items():
+        fit = partial(js.frailty, formula, data, baseline=baseline, knots=knots)
+        call = f"greenwood.{model}.fit({formula!r}, data=d)"
+        peer = python_peer("greenwood", call, data, answer="fit.coef_[-3:]")
+        yield race(f'`"{baseline}"` baseline, {rows:,} x 3', Ours(fit, lambda fit: fit.coef), peer)
 
     tables, clustered = (data, simulated(10 * rows)), f"{formula} + (1 | g)"
     small, large = in_turn([lambda d=d: js.frailty(clustered, d, **GAMMA) for d in tables])

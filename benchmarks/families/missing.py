@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race
-from benchmarks.timing import in_turn, ours, process, r_peer
+from benchmarks.findings import Measure
+from benchmarks.peers import r_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, in_turn, process
 
 TITLE = "Unknown causes"
 
@@ -51,19 +53,19 @@ def config(replicates):
 
 def run(scale=1.0):
     replicates, looped = int(1000 * scale), max(int(100 * scale), 2)
-    timing = ours(lambda: js.study(config(replicates), progress=False), repeats=5)
+    timing = Ours(lambda: js.study(config(replicates), progress=False))
     study = js.study(config(looped), progress=False)
     tables = pd.concat(study.data(k).assign(replicate=k) for k in range(looped))
     setup = f"{_WEIGHTED_COXPH}\ntables <- split(d, d$replicate)"
     loop = r_peer(["survival"], "lapply(tables, weighted)", tables, name="coxph loop", setup=setup)
     work = f"Study of {replicates:,} doubly robust fits, n = 200"
-    yield Race(work, timing, loop.times(replicates / looped), goal=20)
+    yield race(work, timing, loop, goal=20, scale=replicates / looped)
 
     rows = int(100_000 * scale)
     data, exact = table(rows), {"method": "wcc", "tie_tolerance": 0.0}
-    yield Race(
+    yield race(
         f"Weighted complete cases, {rows:,} rows",
-        ours(lambda: js.missing_cause(FORMULA, data, **exact), lambda fit: fit.coef, repeats=3),
+        Ours(lambda: js.missing_cause(FORMULA, data, **exact), lambda fit: fit.coef),
         r_peer(
             ["survival"],
             "weighted(d)",
@@ -71,7 +73,6 @@ def run(scale=1.0):
             name="glm and coxph",
             setup=_WEIGHTED_COXPH,
             answer="fit",
-            repeats=1,
         ),
         goal=1,
     )
@@ -88,6 +89,6 @@ def run(scale=1.0):
     yield (
         f"The R loop is timed on {looped} of the study's tables and scaled up. For each it fits a "
         "selection model and one weighted coxph per cause, which is less work than a doubly robust "
-        "fit; our time includes drawing the data and the summaries. lifelines, scikit-survival "
-        "and statsmodels have no model for unknown causes."
+        "fit; our time includes drawing the data and the summaries. The Python peers have "
+        "no model for unknown causes."
     )

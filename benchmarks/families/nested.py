@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure, Race, duration
-from benchmarks.timing import Timing, in_turn, ours, process, r_peer
+from benchmarks.findings import Measure, duration
+from benchmarks.peers import r_peer
+from benchmarks.race import race
+from benchmarks.timing import Ours, in_turn, process, warm
 from jaxsurv.core.batch import cores
 from jaxsurv.core.estimate import run_estimator
 from jaxsurv.core.runtime import Effort, double_precision
@@ -49,11 +51,11 @@ def run():
 
 def single_fit():
     data = simulated(20)
-    own = ours(lambda: js.frailty(FORMULA, data), lambda fit: [*fit.coef, *fit.variances], 60)
+    own = Ours(lambda: js.frailty(FORMULA, data), lambda fit: [*fit.coef, *fit.variances])
     answer = "c(fixef(fit), rev(unlist(VarCorr(fit))))"
     work = "One fit, 20 x 10 x 5, formula to `Fit`"
-    yield Race(work, own, r_peer(["coxme"], f"coxme({FORMULA}, d)", data, answer=answer), 80)
-    yield Race(work, own, r_peer(["frailtyHL"], FRAILTY_HL, data, repeats=0, limit=20))
+    yield race(work, own, r_peer(["coxme"], f"coxme({FORMULA}, d)", data, answer=answer), 80)
+    yield race(work, own, r_peer(["frailtyHL"], FRAILTY_HL, data, limit=20))
     yield (
         "coxme and frailtyHL estimate the same effects with an unspecified baseline and a Laplace "
         "approximation, so their answers are near ours but not equal."
@@ -74,7 +76,7 @@ def exponential_floor(data):
         return jax.lax.fori_loop(0, count // values.size, lambda _, x: exp(-x), values)
 
     values = np.linspace(0, 3, 2000)
-    whole, floor = in_turn([kernel, lambda: exponentials(values).block_until_ready()], 60)
+    whole, floor = in_turn([kernel, lambda: exponentials(values).block_until_ready()])
     work = f"The kernel ({duration(whole)}) against its {count:,} exponentials on one core"
     yield Measure(work, whole / floor, "times")
 
@@ -82,30 +84,31 @@ def exponential_floor(data):
 def whole_study(folder):
     config = folder / "study.toml"
     config.write_text(CONFIG)
-    own = ours(lambda: js.study(config), repeats=5)
+    own = Ours(lambda: js.study(config))
     study = js.study(config, replicates=LOOP_SAMPLE)
     tables = pd.concat(study.data(k).assign(replicate=k) for k in range(LOOP_SAMPLE))
     call = f"for (one in split(d, d$replicate)) coxme({FORMULA}, one)"
-    loop = r_peer(["coxme"], call, tables, repeats=ROUNDS).times(500 / LOOP_SAMPLE / cores())
+    loop, scale = r_peer(["coxme"], call, tables), 500 / LOOP_SAMPLE / cores()
 
-    def command(name, *options, module="jaxsurv", **environment):
-        arguments = "-m", module, "study", config, "--out", folder / name, *options
-        return process(*arguments, **environment)
+    def command(*options, module="jaxsurv", **environment):
+        out = tempfile.mkdtemp(dir=folder)
+        return process("-m", module, "study", config, "--out", out, *options, **environment)
 
-    cold = tuple(
-        command(f"cold{k}", JAXSURV_CACHE=str(folder / f"empty{k}")).seconds for k in range(ROUNDS)
-    )
-    yield Race("Study of 500 replicates", own, loop, 200)
-    yield Race("The same as a whole process, empty cache", Timing("", cold[0], cold), loop, 25)
+    def cold(**options):
+        return command(JAXSURV_CACHE=tempfile.mkdtemp(dir=folder), **options)
+
+    yield race("Study of 500 replicates", own, loop, 200, scale=scale)
+    yield race("The same as a whole process, empty cache", Ours(cold), loop, 25, scale=scale)
+    yield race("The same, cache filled", Ours(command), loop, None, scale=scale)
     yield (
         f"coxme's loop is timed on {LOOP_SAMPLE} of the study's data sets, scaled to 500, and "
         "divided by the number of cores, as if it ran perfectly in parallel. Our warm study "
         "reuses the first one's calibration of the censoring rate."
     )
-    profiled = command("phases", module="benchmarks.phases", JAXSURV_CACHE=str(folder / "other"))
+    profiled = cold(module="benchmarks.phases")
     for phase, seconds in json.loads(profiled.output.splitlines()[-1]).items():
-        yield Measure(f"A further such process: {phase}", seconds, "s")
-    small, large = (command(str(n), "--replicates", n, "--no-plots") for n in (500, 5000))
+        yield Measure(f"A process with an empty cache: {phase}", seconds, "s")
+    small, large = (command("--replicates", n, "--no-plots") for n in (500, 5000))
     yield Measure("Peak memory of the study, 500 replicates", small.gigabytes, "GB")
     yield Measure("With 5,000 replicates, against that", large.gigabytes / small.gigabytes, "times")
     if hasattr(os, "sched_setaffinity") and cores() > 1:
@@ -145,7 +148,7 @@ if __name__ == "__main__":
     if kind == "cores":
         available = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [available[int(place)] for place in places])
-        print(ours(lambda: js.study(subject), repeats=5).median)
+        print(warm(lambda: js.study(subject), 5))
     else:
         table = simulated(int(subject) // 50)
-        print(ours(lambda: js.frailty(FORMULA, table), repeats=3).median)
+        print(warm(lambda: js.frailty(FORMULA, table)))

@@ -1,0 +1,30 @@
+"""Time the same work by us and by a peer, in turns, since a shared machine's speed drifts."""
+
+import numpy as np
+
+from benchmarks.findings import Race
+from benchmarks.peers import NoTimingError
+from benchmarks.timing import turn
+
+_ROUNDS, _PEER_SECONDS = 7, 15
+
+
+def race(work, ours, peer, goal=1, *, scale=1.0):
+    """The `Race` of an `Ours` against a `Peer`, whose call is `scale` times too little work."""
+    own, theirs = [turn(ours)], []
+    try:
+        with peer.running() as running:
+            # A peer's first call may load code, so it counts only if that is lost in its length.
+            if (first := running()) > _PEER_SECONDS / 2:
+                theirs.append(first)
+                own.append(turn(ours))
+            while len(theirs) < _ROUNDS and sum(theirs) + first < _PEER_SECONDS:
+                theirs.append(turn(running))
+                own.append(turn(ours))
+    except NoTimingError as reason:
+        return Race(work, ours.first, np.array(own), peer.name, absent=str(reason))
+    gap = None
+    if len(ours.answer) and running.answer:
+        gap = np.abs(ours.answer - running.answer).max()
+    name = f"{peer.name} {running.version}"
+    return Race(work, ours.first, np.array(own), name, scale * np.array(theirs), goal, gap)
