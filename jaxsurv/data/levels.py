@@ -49,6 +49,8 @@ def _ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each value's rank among the distinct ones, or -1 for NaN; and those, sorted."""
     if values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
+        if high - low <= 1:  # As with most statuses, the ends are all the values there are.
+            return np.subtract(values, low, dtype=np.int64), np.unique([low, high])
         if high - low < 4 * len(values):  # Counting is quicker than hashing.
             shifted = values.astype(np.int64) - low
             seen = np.bincount(shifted) > 0

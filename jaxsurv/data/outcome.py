@@ -64,9 +64,11 @@ class Response:
         order = self.by_time if self.entry is None else time_order(both)
         ordered = both[order]
         is_new = np.append(True, ordered[1:] > ordered[:-1])
-        values = ordered[is_new]
-        gap = max(tolerance * min(values.mean(), np.ptp(values)), 4 * np.spacing(values[-1]))
-        first = np.diff(values, prepend=-np.inf) > gap
+        values = ordered if is_new.all() else ordered[is_new]
+        gap = max(
+            tolerance * min(values.mean(), values[-1] - values[0]), 4 * np.spacing(values[-1])
+        )
+        first = np.append(True, np.diff(values) > gap)
         if first.all():
             return self
         rank = np.empty_like(order)

@@ -54,7 +54,7 @@ def usable_rows(
     table = Table.of(frame, (name for name in needed + spare if name not in arrays))
     table = replace(table, columns={**table.columns, **arrays})
     complete = complete_rows(table, missing, exempt=set(spare) - set(needed))
-    return (table if complete.all() else table.take(complete)), int((~complete).sum())
+    return (table if complete.all() else table.take(complete)), int(np.count_nonzero(~complete))
 
 
 def weighted_rows(table: Table, text: str | None) -> tuple[Table, np.ndarray | None]:

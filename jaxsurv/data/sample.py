@@ -38,14 +38,14 @@ class Sample:
     ) -> "Sample":
         """Count the rows of `response`."""
         cause = response.cause
-        events = np.bincount(cause + 1, minlength=len(response.causes) + 2)[2:]
+        events = [int(np.count_nonzero(cause == k + 1)) for k in range(len(response.causes))]
         entry = response.entry if response.entry is not None and response.entry.any() else None
         outcome = _digest(response.time, cause, entry, response.upper, weight)
         return cls(
             rows=len(cause),
             dropped=dropped,
-            events=tuple(events.tolist()),
-            unknown=int((cause == UNKNOWN_CAUSE).sum()),
+            events=tuple(events),
+            unknown=int(np.count_nonzero(cause == UNKNOWN_CAUSE)),
             clusters=clusters,
             last_time=float((response.time if response.upper is None else response.upper).max()),
             fingerprint=f"{outcome:016x}",

@@ -52,11 +52,16 @@ class Table:
         return replace(self, columns=columns, rows=self.rows[index])
 
     def detached(self, order: np.ndarray | None) -> "Table":
-        """A copy that later changes to the user's table do not reach, with its rows in `order`."""
+        """A copy that later changes to the user's table do not reach.
+
+        Args:
+            order: A new order for rows that are still in the user's.
+        """
         columns = {name: column.copy() for name, column in self.columns.items()}
         if order is None:
             return replace(self, columns=columns)
-        return replace(self, columns=_Reordered(columns, order), rows=self.rows[order])
+        rows = order if self.rows[-1] == len(self) - 1 else self.rows[order]
+        return replace(self, columns=_Reordered(columns, order), rows=rows)
 
     def at(self, flagged: np.ndarray) -> str:
         """Name the flagged rows in a message."""

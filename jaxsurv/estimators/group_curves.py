@@ -1,15 +1,18 @@
 """A curve for each group, reported as a restricted mean or as incidences at one time."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Estimator, Label, Status, status_code
 from jaxsurv.estimators.life_table import Arrivals, LifeTable, life_table
+from jaxsurv.estimators.tally import Tally, distinct_tally, padded_tally
+from jaxsurv.likelihoods.partial import risk_sets
+from jaxsurv.numerics.risk_sets import RiskSets
 
 
 class CurvesDetails(NamedTuple):
@@ -40,29 +43,39 @@ class CurvesEstimator(Estimator):
     interval: str = "log"
 
     def __call__(self, design: Design) -> Estimate:
-        table, arrivals = life_table(
-            design,
-            counts=self.counts,
-            variance=self.variance,
-            incidence=self.reports == "incidence",
-        )
-        stratum = jnp.where(design.mask, table.stratum, self.slots)
-        last_time = jax.ops.segment_max(table.time, stratum, self.slots)
-        used = last_time >= 0
-        shortest = jnp.min(last_time, where=used, initial=jnp.inf)
-        horizon = jnp.where(jnp.isnan(self.horizon), shortest, self.horizon)
-        reached = jnp.where(table.time <= horizon, jnp.arange(stratum.size), -1)
-        row = jax.ops.segment_max(reached, stratum, self.slots)
-        value, variance = table.look_up(self.reports, row.clip(0), row >= 0, horizon[None])
-        used = jnp.tile(used, value.shape[1])
+        sets = risk_sets(design)
+        tally = padded_tally(design, sets, counts=self.counts)
+        stratum = jnp.where(design.mask, tally.stratum, self.slots)
+        status = status_code(converged=True, failed=~design.event.any())
+        return self._estimate(tally, stratum, _arrivals(design, sets, tally.stratum), status)
+
+    def in_numpy(self, design: Design) -> Estimate:
+        """One fit without delayed entry, which takes less time than compiling it would."""
+        tally = distinct_tally(design, counts=self.counts)
+        status = Status.CONVERGED if design.cause.any() else Status.FAILED
+        return self._estimate(tally, tally.stratum, None, np.array(status, np.int32))
+
+    def _estimate(
+        self, tally: Tally, stratum: Array, arrivals: Arrivals | None, status: Any
+    ) -> Estimate:
+        """`stratum` is the tally's, with any padding in a last one of its own."""
+        xp = stratum.__array_namespace__()
+        table = life_table(tally, variance=self.variance, incidence=self.reports == "incidence")
+        slots = np.arange(self.slots, dtype=np.int32)
+        last, used = _last_rows(stratum, slots)
+        shortest = xp.where(used, table.time[last], np.inf).min()
+        horizon = xp.where(xp.isnan(self.horizon), shortest, self.horizon)
+        place = _last_rows(2 * stratum + (table.time > horizon), 2 * slots)
+        value, variance = table.look_up(self.reports, *place, horizon[None])
+        used = xp.tile(used, value.shape[1])
         return Estimate(
             values=value.T.ravel(),
-            covariance=jnp.diag(variance.T.ravel()),
-            loglik=jnp.array(jnp.nan),
-            status=status_code(converged=True, failed=~design.event.any()),
-            iterations=jnp.int32(0),
-            boundary=jnp.zeros_like(used),
-            diverging=jnp.zeros_like(used),
+            covariance=xp.diag(variance.T.ravel()),
+            loglik=xp.array(np.nan),
+            status=status,
+            iterations=xp.array(0, np.int32),
+            boundary=xp.zeros_like(used),
+            diverging=xp.zeros_like(used),
             used=used,
             details=CurvesDetails(table, arrivals, horizon),
         )
@@ -90,3 +103,16 @@ class CurvesEstimator(Estimator):
             incidence = table.look_up("incidence", *place)[0]
             found |= {f"incidence_{k}": curve for k, curve in enumerate(incidence.T, 1)}
         return found
+
+
+def _arrivals(design: Design, sets: RiskSets, stratum: Array) -> Arrivals | None:
+    if sets.entries is None or design.entry is None:
+        return None
+    is_entry, row = jnp.divmod(sets.entries.order, len(stratum))
+    return Arrivals(stratum[row], design.entry[row], design.row_weight[row] * is_entry)
+
+
+def _last_rows(ascending: Array, wanted: np.ndarray) -> tuple[Array, Array]:
+    """The last row that holds each wanted value, and whether any does."""
+    row = (ascending.searchsorted(wanted, side="right") - 1).clip(0)
+    return row, ascending[row] == wanted

@@ -4,16 +4,14 @@ A curve's derivative in the hazard jump at u is own(u) - pull(u) * curve(t). Its
 quadratic in the curve's value, whose coefficients are running sums.
 """
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsurv.core.design import Design
-from jaxsurv.likelihoods.partial import risk_sets
-from jaxsurv.numerics.risk_sets import RiskSets
-from jaxsurv.numerics.running import previous, running_sum
+from jaxsurv.estimators.tally import Tally
+from jaxsurv.numerics.running import accumulate, previous
 
 VARIANCES = ("greenwood", "aalen")
 
@@ -43,7 +41,7 @@ class Arrivals(NamedTuple):
 
 
 class LifeTable(NamedTuple):
-    """What happens at each distinct time of each stratum, in the first of the rows at that time.
+    """What happens at each distinct time of each stratum, in the rows of a `Tally`.
 
     Attributes:
         leaving: The weight that fails or is censored; zero in all other rows.
@@ -80,119 +78,118 @@ class LifeTable(NamedTuple):
         return curve.value[row] * begun, curve.variance[row] * begun
 
 
-def life_table(
-    design: Design, *, counts: bool, variance: str, incidence: bool
-) -> tuple[LifeTable, Arrivals | None]:
-    """The curves of a sorted design, and its delayed entries.
+def life_table(tally: Tally, *, variance: str, incidence: bool) -> LifeTable:
+    """The curves of a tally, in its own library.
 
     Args:
-        counts: Whether a weight is a number of identical rows, rather than a sampling weight.
         variance: One of `VARIANCES`.
         incidence: Whether to find each cause's cumulative incidence.
     """
-    sets, weight = risk_sets(design), design.row_weight[:, None]
-    failed = jax.nn.one_hot(design.cause - 1, design.n_causes)
+    stratum, time, opens, at_risk, leaving, events, squares = tally
+    size = at_risk + (at_risk <= 0)
+    share, jump = 1 / size, events / size
+    pooled = _total(jump)
+    factor = 1 - pooled
+    factor *= factor > 1e-14
+    pull = (factor > 0) / factor.clip(1e-14)
+    noise = _Noise(tally, share, jump, pooled, variance)
 
-    def at_each_time(values: Array) -> Array:
-        return sets.leads[:, None] * sets.tied(values)
-
-    at_risk, events = sets.sum(weight), at_each_time(failed * weight)
-    size = jnp.where(at_risk > 0, at_risk, 1.0)
-    squares = None if counts else (sets.sum(weight**2), at_each_time(failed * weight**2))
-    noise = _Noise(sets, size, events, squares, variance)
-
-    jump = events / size
-    factor = 1 - _total(jump)
-    factor = jnp.where(factor > 1e-14, factor, 0.0)
-    pull = jnp.where(factor > 0, 1 / jnp.where(factor > 0, factor, 1.0), 0.0)
-    survival = running_sum(factor, sets.opens, combine=jnp.multiply)
-    before = previous(survival, sets.opens, 1.0)
-    elapsed = design.time - previous(design.time, sets.opens)
-    area = running_sum(before * elapsed[:, None], sets.opens)
+    survival = accumulate(factor, opens, product=True)
+    before = previous(survival, opens, 1.0)
+    area = accumulate(before * (time - previous(time, opens))[:, None], opens)
     a, b, c = noise.spread(None, pull * area, pull)
     # The Nelson-Aalen variance treats the jumps as Poisson counts, as R's does.
-    poisson = running_sum(jump / size, sets.opens) if counts else noise.spread(1.0, 0.0, 0.0)[0]
+    poisson = accumulate(jump * share, opens) if squares is None else noise.spread(1.0, 0.0, 0.0)[0]
 
     by_cause = None
     if incidence:
-        value = running_sum(before * jump, sets.opens)
+        value = accumulate(before * jump, opens)
         by_cause = Curve(value, _quadratic(value, *noise.spread(before, pull * value, pull)))
-    stratum = jnp.zeros(len(weight), jnp.int32) if design.strata is None else design.strata.code
-    table = LifeTable(
+    return LifeTable(
         stratum,
-        design.time,
+        time,
         at_risk[:, 0],
-        at_each_time(weight)[:, 0],
+        leaving[:, 0],
         events,
         Curve(survival, survival**2 * c),
-        Curve(running_sum(jump, sets.opens), poisson),
+        Curve(accumulate(jump, opens), poisson),
         Area(area, a, b, c),
         by_cause,
     )
-    if sets.entries is None or design.entry is None:
-        return table, None
-    row, is_entry = sets.entries.order % len(weight), sets.entries.order >= len(weight)
-    return table, Arrivals(stratum[row], design.entry[row], weight[row, 0] * is_entry)
 
 
 class _Noise(NamedTuple):
-    """The sampling error of the hazard jumps.
+    """The sampling error of each cause's hazard `jump`, and of the `pooled` one.
 
     Attributes:
-        squares: With sampling weights, the sums of their squares at risk and among the events.
+        share: One over the weight at risk.
     """
 
-    sets: RiskSets
-    size: Float[Array, "rows 1"]
-    events: Float[Array, "rows causes"]
-    squares: tuple[Array, Array] | None
+    tally: Tally
+    share: Float[Array, "rows 1"]
+    jump: Float[Array, "rows causes"]
+    pooled: Float[Array, "rows 1"]
     variance: str
 
-    def spread(self, extra: Any, common: Any, pull: Any) -> tuple[Array, Array, Array]:
-        """The a, b and c of a variance: each subject's squared influence, summed.
+    def spread(self, extra: Any, common: Any, pull: Any) -> tuple[Array, ...]:
+        """The a, b and c of a curve's variance.
 
         Args:
-            extra: What a jump of the curve's own cause adds to `common`, the own of every jump.
-                None for a curve that pools the causes.
+            extra: Its derivative in the jump of its own cause; None if it pools the causes.
+            common: With `pull`, its derivative in the pooled jump is common - pull * curve(t).
         """
-        size, pooled = self.size, extra is None
-        events, squares = self.events, self.events if self.squares is None else self.squares[1]
-        # A curve sees two jumps: that of its own cause, and that of the rest.
-        failed, failed_squares = (
-            [_total(each)] if pooled else [each, _total(each) - each] for each in (events, squares)
-        )
-        slopes = [(common / size, pull / size)]
-        slopes = slopes if pooled else [((common + extra) / size, pull / size), *slopes]
-        if self.variance == "aalen":
-            spared = 1 / jnp.maximum(size - 1, 1.0)
-            failed_squares = [d * jnp.where(d > 1, (size - d) * spared, 1.0) for d in failed]
+        of_pooled, *others = self._covariances(by_cause=extra is not None)
+        weighted = common * of_pooled
+        if others:
+            between, own = (extra * each for each in others)
+            weighted = weighted + between
+            a = common * (weighted + between) + extra * own
+        else:
+            a = common * weighted
+        terms = a, pull * weighted, pull**2 * of_pooled
+        if self.tally.squares is not None:
+            terms = tuple(map(operator.sub, terms, self._across_times(extra, common, pull)))
+        return tuple(accumulate(term, self.tally.opens) for term in terms)
 
-        def summed(weights: list[Array]) -> list[Any]:
-            return [sum(w * s[k] for w, s in zip(weights, slopes, strict=True)) for k in range(2)]
+    def _covariances(self, *, by_cause: bool) -> list[Array]:
+        """Of the pooled jump with itself; then of each cause's with that, and with itself."""
+        tally, share, jump, pooled, variance = self
+        if tally.squares is not None:
+            at_risk, own = (squares * share**2 for squares in tally.squares)
+            pairs = [(_total(own), pooled**2), (own, jump * pooled), (own, jump**2)]
+            return [seen - at_risk * product for seen, product in pairs[: 1 + 2 * by_cause]]
+        if variance == "greenwood":
+            spared = (1 - pooled) * share
+            others = [jump * spared, jump * (1 - jump) * share] if by_cause else []
+            return [pooled * spared, *others]
 
-        terms: list[tuple] = [
-            (d, slope, slope) for d, slope in zip(failed_squares, slopes, strict=True)
-        ]
-        mean = summed([d / size for d in failed])
-        if self.squares is not None:
-            # Unequal weights make the jumps at different times correlated.
-            at_risk, seen = self.squares[0], summed(failed_squares)
-            surprise = [own - at_risk * expected for own, expected in zip(seen, mean, strict=True)]
-            so_far = [running_sum(part, self.sets.opens) for part in mean]
-            terms += [(-at_risk, mean, mean), (-2.0, so_far, surprise)]
-        elif self.variance == "greenwood":
-            terms += [(-size, mean, mean)]
-        a, b, c = (
-            running_sum(
-                sum(w * (u[i] * v[j] + u[j] * v[i]) / 2 for w, u, v in terms), self.sets.opens
-            )
-            for i, j in ((0, 0), (0, 1), (1, 1))
-        )
-        return a, b, c
+        def aalen(events: Array) -> Array:
+            spared = (tally.at_risk - events) / (tally.at_risk - 1).clip(1.0)
+            return events * share * share * ((events > 1) * spared + (events <= 1))
+
+        if not by_cause:
+            return [aalen(_total(tally.events))]
+        own = aalen(tally.events)  # Aalen takes it to be independent of the other causes' jump.
+        return [own + aalen(_total(tally.events) - tally.events), own, own]
+
+    def _across_times(self, extra: Any, common: Any, pull: Any) -> tuple[Array, ...]:
+        """What a, b and c lose because unequal weights correlate the jumps at different times."""
+        assert self.tally.squares is not None
+        at_risk, among_events = self.tally.squares
+
+        def influence(by_cause: Array) -> tuple[Array, Array]:
+            own, total = 0.0 if extra is None else extra * by_cause, _total(by_cause)
+            return (own + common * total) * self.share, pull * total * self.share
+
+        so_far = [accumulate(part, self.tally.opens) for part in influence(self.jump)]
+        surprise = influence(among_events - at_risk * self.jump)
+        pairs = (0, 0), (0, 1), (1, 1)
+        return tuple(so_far[i] * surprise[j] + so_far[j] * surprise[i] for i, j in pairs)
 
 
 def _total(by_cause: Array) -> Array:
-    return by_cause.sum(axis=1, keepdims=True)
+    """Both libraries are slow to sum along so short an axis."""
+    return reduce(operator.add, (by_cause[:, k : k + 1] for k in range(by_cause.shape[1])))
 
 
 def _quadratic(value: Any, a: Any, b: Any, c: Any) -> Any:

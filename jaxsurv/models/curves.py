@@ -25,7 +25,11 @@ MOST_CURVES = 2048
 
 
 class _CurvesJob(Job[F]):
+    estimator: CurvesEstimator
+
     def estimate(self) -> Estimate:
+        if self.data.design.entry is None:
+            return self.estimator.in_numpy(self.data.design)
         found = super().estimate()
         return replace(found, details=compact(found.details))
 

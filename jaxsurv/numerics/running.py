@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 
@@ -48,6 +50,21 @@ def running_sum(
     )[1]
 
 
+def accumulate(values: Any, restart: Any, *, reverse: bool = False, product: bool = False) -> Any:
+    """`running_sum`, or the running product, in the library of `values`: NumPy or JAX.
+
+    NumPy takes the segments one by one, so it suits a few thousand at most.
+    """
+    if not isinstance(values, np.ndarray):
+        combine = jnp.multiply if product else jnp.add
+        return running_sum(values, restart, reverse=reverse, combine=combine)
+    totals, way = np.empty_like(values), slice(None, None, -1 if reverse else 1)
+    ufunc = np.multiply if product else np.add
+    for first, end in pairwise([*np.flatnonzero(restart[way]), len(values)]):
+        ufunc.accumulate(values[way][first:end], out=totals[way][first:end])
+    return totals
+
+
 def precise_running_sum(
     values: Float[Array, "rows ..."], restart: Array, *, reverse: bool = False
 ) -> tuple[Array, Array]:
@@ -68,4 +85,8 @@ def _two_sum(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Arr
 
 def previous(values: Array, restart: Array, fill: float = 0.0) -> Array:
     """Each row's predecessor in its segment, and `fill` for a segment's first row."""
-    return jnp.where(along_rows(restart, values), fill, jnp.roll(values, 1, axis=0))
+    if not isinstance(values, np.ndarray):
+        return jnp.where(along_rows(restart, values), fill, jnp.roll(values, 1, axis=0))
+    earlier = np.roll(values, 1, axis=0)
+    earlier[np.flatnonzero(restart)] = fill
+    return earlier

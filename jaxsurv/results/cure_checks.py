@@ -12,7 +12,9 @@ from jaxsurv.core.runtime import compiled
 from jaxsurv.data.assemble import padded
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.ordering import row_order
-from jaxsurv.estimators.life_table import life_table
+from jaxsurv.estimators.life_table import LifeTable, life_table
+from jaxsurv.estimators.tally import padded_tally
+from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.results import plots
 
 if TYPE_CHECKING:
@@ -26,7 +28,11 @@ MOST_GROUPS = 10
 _MOST_ROWS = 1_000
 _STYLES = ("-", "--", ":", "-.")
 
-_life_table = compiled(life_table)
+
+@compiled
+def _life_table(design: Design) -> LifeTable:
+    tally = padded_tally(design, risk_sets(design), counts=True)
+    return life_table(tally, variance="greenwood", incidence=True)
 
 
 class _Group(NamedTuple):
@@ -86,7 +92,7 @@ def _observed(fit: "CureFit", rows: np.ndarray, of: str) -> tuple[np.ndarray, np
     design = Design(whole.time[rows], whole.cause[rows], whole.mask[rows], whole.x[rows, :0])
     design = replace(design, entry=entry, weight=weight, n_causes=whole.n_causes, is_sorted=True)
     design = padded(design, row_order(design))
-    table, _ = _life_table(design, counts=True, variance="greenwood", incidence=True)
+    table = _life_table(design)
     steps = table.leaving > 0
     heights = getattr(table, of).value[steps]
     first = np.full(heights.shape[1], float(of == "survival"))

@@ -30,7 +30,7 @@ def compact(details: Any) -> Any:
     """`CurvesDetails` in NumPy, with one entry for each stratum and distinct time."""
 
     def rows(columns: Any, kept: np.ndarray) -> Any:
-        count = kept.sum()
+        count = np.count_nonzero(kept)
         index = slice(count) if kept[:count].all() else np.flatnonzero(kept)
         return jax.tree.map(lambda column: np.asarray(column)[index], columns)
 
@@ -249,7 +249,7 @@ class LifeTableFit(Fit):
 
     def _own_notes(self) -> list[str]:
         table = self._table
-        emptied = (table.survival.value[:-1, 0] == 0) & (np.diff(table.stratum) == 0)
+        emptied = (table.survival.value[:-1, 0] == 0) & (table.stratum[1:] == table.stratum[:-1])
         if not emptied.any():
             return []
         return [

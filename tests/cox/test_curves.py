@@ -1,11 +1,16 @@
 """Kaplan-Meier and Aalen-Johansen curves against hand calculations and identities."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.core.estimate import run_estimator
+from jaxsurv.results.life_table import compact
 from tests.cox.data import competing, errors, repeated
 
 TIED = pd.DataFrame({"t": [2, 1, 4, 2, 1, 2], "cause": [1, 1, 2, 2, 0, 0], "g": list("abaabb")})
@@ -51,7 +56,28 @@ def test_states_sum_to_one_and_counts_match_repeated_rows():
     assert_allclose(total.to_numpy() + fit.predict(times=times).estimate, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "formula", "options"),
+    [
+        (js.kaplan_meier, "Surv(time, status) ~ 1", {}),
+        (js.cumulative_incidence, "Surv(time, cause) ~ site", {"weights": "weight", "horizon": 4}),
+        (
+            js.cumulative_incidence,
+            "Surv(time, cause) ~ z",
+            {"weights": "count", "variance": "aalen"},
+        ),
+    ],
+)
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_single_fit_equals_the_compiled_one_of_a_study(model, formula, options, tied):
+    job = model.plan(formula, competing(tied=tied), **options)
+    compiled = run_estimator(job.estimator, job.data.design)
+    compiled = replace(compiled, details=compact(compiled.details))
+    for ours, theirs in zip(*map(jax.tree.leaves, (job.estimate(), compiled)), strict=True):
+        assert ours.dtype == theirs.dtype
+        assert_allclose(1.0 * ours, 1.0 * theirs, rtol=1e-10, atol=1e-13)
+
+
 def test_sampling_weights_give_the_infinitesimal_jackknife():
     data, step = competing(40), 1e-6
     kinds = ("survival", "incidence", "restricted_mean", "cumulative_hazard")
