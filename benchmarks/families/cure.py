@@ -87,9 +87,6 @@ def run():
         small, large = in_turn([partial(js.cure, FORMULA, d, latency=latency) for d in tables])
         work = f"{latency.capitalize()} latency, 50,000 rows against 5,000"
         yield Measure(work, large / small, "times the time", at_most=12)
-    jobs = [js.cure.plan(FORMULA, d, latency="cox") for d in tables]
-    few, many = (int(job.estimate().iterations) * job.data.design.time.size for job in jobs)
-    yield Measure(f"{work}: Newton passes times padded rows", many / few, "times")
     yield (
         "smcure and greenwood run their default 100 bootstrap fits, and stop each EM short of the "
         "maximum. "

@@ -25,7 +25,7 @@ from jaxsurv.estimators.cure_steps import Staircase, StepSolution, log_or_never
 from jaxsurv.likelihoods.mixture import CERTAIN, Fates, cumulative, surviving, with_outcome
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.covariance import assess
-from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.derivatives import Expansion, by_row_block
 from jaxsurv.numerics.newton import TOLERANCE, Optimum, ascent
 from jaxsurv.numerics.riccati import Elimination
 from jaxsurv.numerics.risk_sets import RiskSets
@@ -84,48 +84,66 @@ class _Likelihood(NamedTuple):
     fails: Bool[Array, "causes rows"]
     passed: Int[Array, "ends rows"]
 
-    def total(self, point: Array, baseline: Float[Array, "causes ends rows"]) -> Array:
-        """All but the logs of the jumps, given the cumulative baseline hazards of the rows."""
-        design, parameters = self.design, self.like.with_vector(self.ties(point))
-        log_odds, predictor, _ = parameters.predictors(self.standard, design.offset)
-        so_far = baseline * cumulative(predictor)[:, None]
-        so_far = jnp.where(self.outlived, jnp.exp(CERTAIN), so_far)
-        joint = with_outcome(surviving(log_odds, so_far[:, 0]), predictor, design.cause)
-        entered = log_odds if design.entry is None else surviving(log_odds, so_far[:, 1])
-        return (logsumexp(joint, axis=0) - logsumexp(entered, axis=0)) @ design.row_weight
-
     def profile(self, point: Array, log_jumps: Array) -> _Profile:
         """Expand in the coefficients and the log jumps, and eliminate the jumps."""
-        causes, rows = self.fails.shape
         jumps, events = self.fails.T * jnp.exp(log_jumps)[:, None], self.events
         baseline = jnp.pad(_so_far(jumps).T, ((0, 0), (1, 0)))[:, self.passed]
-
-        def gradient(moved: Array) -> tuple[tuple, tuple]:
-            # A row depends on no other's hazards, so one shift per cause gives every curvature.
-            shifted = baseline + moved[point.size :, None, None]
-            value, slopes = jax.value_and_grad(self.total, (0, 1))(moved[: point.size], shifted)
-            return slopes, (value, *slopes)
-
-        extended = jnp.append(point, jnp.zeros(causes))
-        (hessian, bends), (value, score, pull) = jax.jacfwd(gradient, has_aux=True)(extended)
-        by_row = jnp.concatenate([pull[..., None], bends], axis=-1).reshape(
-            causes, -1, 1 + len(extended)
+        *totals, pull, bends = by_row_block(
+            partial(self._derivatives, point),
+            replace(self.design, key=None),
+            (self.standard, self.outlived, baseline),
         )
-        by_step = jax.ops.segment_sum(-by_row.swapaxes(0, 1), self.passed.ravel(), rows + 1)[1:]
-        expected = (jumps * _so_far(by_step[..., 0], reverse=True)).sum(axis=1)
+        value, score, hessian = (part.sum(axis=0) for part in totals)
+
+        def by_step(values: Float[Array, "blocks ... ends rows"]) -> Float[Array, "rows ..."]:
+            by_end = jnp.moveaxis(values, (-2, -1), (0, 2))
+            by_end = by_end.reshape(self.passed.size, *values.shape[1:-2])
+            return -jax.ops.segment_sum(by_end, self.passed.ravel() - 1, len(jumps))
+
+        mixed, bend = (by_step(a.swapaxes(1, 2)) for a in jnp.split(bends, [point.size], axis=1))
+        expected = (jumps * _so_far(by_step(pull), reverse=True)).sum(axis=1)
 
         # The last of the other variables is the constant one, and carries the jumps' scores.
         elimination = Elimination.of(
             jumps,
             jnp.where(events > 0, jnp.maximum(events, expected), 1.0),
             jnp.pad((expected - events)[:, None], ((0, 0), (point.size, 0))),
-            by_step[..., -causes:],
-            jnp.pad(by_step[..., 1:-causes], ((0, 0), (0, 0), (0, 1))),
+            bend,
+            jnp.pad(mixed, ((0, 0), (0, 0), (0, 1))),
         )
         gain = elimination.gain()
-        information = -hessian[:, : point.size] - gain[:-1, :-1]
+        information = -hessian - gain[:-1, :-1]
         expansion = Expansion(value + events @ log_jumps, score + gain[:-1, -1], information)
         return _Profile(point, log_jumps, expansion, elimination, gain[-1, -1])
+
+    def _derivatives(self, point: Array, design: Design, columns: tuple) -> tuple[Array, ...]:
+        """Expand the log-likelihood of some rows, less the logs of the jumps.
+
+        Returns:
+            Its value, score and Hessian; its slopes in the rows' cumulative baseline hazards; and
+            their own slopes along each parameter, and then along each cause's hazards.
+        """
+        standard, outlived, baseline = columns
+
+        def total(point: Array, baseline: Float[Array, "causes ends rows"]) -> Array:
+            parameters = self.like.with_vector(self.ties(point))
+            log_odds, predictor, _ = parameters.predictors(standard, design.offset)
+            so_far = baseline * cumulative(predictor)[:, None]
+            so_far = jnp.where(outlived, jnp.exp(CERTAIN), so_far)
+            joint = with_outcome(surviving(log_odds, so_far[:, 0]), predictor, design.cause)
+            entered = log_odds if design.entry is None else surviving(log_odds, so_far[:, 1])
+            return (logsumexp(joint, axis=0) - logsumexp(entered, axis=0)) @ design.row_weight
+
+        def gradient(moved: Array) -> tuple[tuple, Array]:
+            # A row depends on no other's hazards, so one shift per cause gives every curvature.
+            shifted = baseline + moved[point.size :, None, None]
+            value, slopes = jax.value_and_grad(total, (0, 1))(moved[: point.size], shifted)
+            return slopes, value
+
+        extended = jnp.append(point, jnp.zeros(len(baseline)))
+        (score, pull), tangent, value = jax.linearize(gradient, extended, has_aux=True)
+        hessian, bends = jax.vmap(tangent)(jnp.eye(extended.size))
+        return value, score, hessian[: point.size], pull, bends
 
     def with_ties_pooled(self, expansion: Expansion) -> Expansion:
         """Add the constant by which tied failures share one jump, the sum of their own."""

@@ -63,7 +63,12 @@ def recomputed(step: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 
 def over_row_blocks(function: Callable[[Any, Any], Any], by_row: Any, by_column: Any) -> Any:
-    """The total of `function` over blocks of rows that fit a CPU's cache, if there are many rows.
+    """The total of `by_row_block`."""
+    return jax.tree.map(lambda a: a.sum(axis=0), by_row_block(function, by_row, by_column))
+
+
+def by_row_block(function: Callable[[Any, Any], Any], by_row: Any, by_column: Any) -> Any:
+    """`function` of each block of rows, stacked. Many rows are cut to fit a CPU's cache.
 
     It takes two pytrees, whose arrays have the rows on their first axis and on their last. If any
     array has another layout, as a user's may, the rows are taken all at once.
@@ -72,7 +77,7 @@ def over_row_blocks(function: Callable[[Any, Any], Any], by_row: Any, by_column:
     rows = math.prod(lengths.pop()) if len(lengths) == 1 else 0
     size = math.gcd(rows, _ROWS_PER_BLOCK)
     if rows <= 2 * _ROWS_PER_BLOCK or 4 * size < _ROWS_PER_BLOCK or jax.default_backend() != "cpu":
-        return function(by_row, by_column)
+        return jax.tree.map(lambda a: a[None], function(by_row, by_column))
 
     def block(first: Array | int) -> tuple:
         cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
@@ -82,5 +87,4 @@ def over_row_blocks(function: Callable[[Any, Any], Any], by_row: Any, by_column:
     def step(own: tuple, first: Array) -> tuple[tuple, Any]:
         return block(first + size), function(*own)
 
-    _, results = jax.lax.scan(step, block(0), jnp.arange(0, rows, size))
-    return jax.tree.map(lambda a: a.sum(axis=0), results)
+    return jax.lax.scan(step, block(0), jnp.arange(0, rows, size))[1]

@@ -186,3 +186,14 @@ def test_cox_intervals_cover_the_truth():
     }
     coverage = js.study(config).summary.query("statistic == 'coverage'")
     np.testing.assert_allclose(coverage.value, [0.95, 0.95], atol=3 * np.sqrt(0.95 * 0.05 / 400))
+
+
+@pytest.mark.parametrize("latency", ["cox", pytest.param("weibull", marks=pytest.mark.slow)])
+def test_a_table_taken_in_blocks_of_rows_equals_its_weighted_form(latency):
+    data, copies = simulated(120).assign(time=lambda d: np.ceil(4 * d.time) / 4), 170
+    formula = "Surv(entry, time, cause) ~ x"
+    short = js.cure(formula, data.assign(w=copies), latency=latency, weights="w")
+    long = js.cure(formula, pd.concat([data] * copies, ignore_index=True), latency=latency)
+    np.testing.assert_allclose(long.coef, short.coef, atol=1e-7)
+    np.testing.assert_allclose(long.vcov, short.vcov, rtol=1e-5, atol=1e-10)
+    assert long.loglik == pytest.approx(short.loglik, rel=1e-10)
