@@ -89,6 +89,6 @@ def run():
         yield Measure(work, large / small, "times the time", at_most=12)
     yield (
         "smcure and greenwood run their default 100 bootstrap fits, and stop each EM short of the "
-        "maximum. "
-        "Our Weibull fit runs two starts, and lifelines one."
+        "maximum. Our Weibull fit runs two starts, and lifelines one. The Python package survival "
+        "is left out, since its `mixture_cure_model` kept the latency coefficients at zero."
     )

@@ -140,7 +140,8 @@ def compiled(function: Callable[..., Any], *, brief: bool = False) -> Callable[.
         ):
             return jax.device_get(traces.call(function, args, programs, effort.options()))
         results, shell = _program(effort)(call, arrays)
-        return shell.filled(map(_fetched, results))
+        on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.
+        return shell.filled(map(_fetched, results) if on_cpu else jax.device_get(results))
 
     return wrapper
 

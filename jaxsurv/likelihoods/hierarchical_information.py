@@ -11,6 +11,7 @@ else: the approximate inverse only preconditions exact solves.
 """
 
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,8 @@ from jaxtyping import Array, Float
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, Term, each, flat
 from jaxsurv.likelihoods.hierarchical_products import in_passes, information
 from jaxsurv.likelihoods.partial import Evaluation
+
+_PANELS_FROM = 1000
 
 
 class Inverse(NamedTuple):
@@ -210,9 +213,20 @@ def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:
 
 def _logdets_forward(matrix: Array, trailing: int) -> tuple[tuple[Logdets, Array], tuple]:
     factor, size, leading = jnp.linalg.cholesky(matrix), len(matrix), len(matrix) - trailing
-    logs, inverse = 2 * jnp.log(jnp.diag(factor)), cho_solve((factor, True), jnp.eye(size))
+    logs, inverse = 2 * jnp.log(jnp.diag(factor)), _inverse(factor)
     last = solve_triangular(factor, jnp.eye(size, trailing, -leading), lower=True, trans=1)
     return (jnp.stack([logs[:leading].sum(), logs.sum()]), inverse), (inverse, last)
+
+
+def _inverse(factor: Array) -> Array:
+    """From a Cholesky factor. A panel of columns needs only the factor's rows from there on."""
+    size = len(factor)
+    cuts = np.linspace(0, size, 5 if size > _PANELS_FROM else 2, dtype=int)
+    inverse = jnp.zeros((0, 0))
+    for end, first in pairwise(cuts[::-1]):
+        panel = cho_solve((factor[first:, first:], True), jnp.eye(size - first, end - first))
+        inverse = jnp.hstack([panel, jnp.vstack([panel[end - first :].T, inverse])])
+    return inverse
 
 
 def _logdets_backward(trailing: int, saved: tuple, cotangent: tuple) -> tuple[Array]:

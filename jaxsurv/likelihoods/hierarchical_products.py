@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, each, flat
-from jaxsurv.numerics.derivatives import recomputed
+from jaxsurv.numerics.derivatives import product, recomputed
 
 _ELEMENTS_PER_PASS = 2**21
 _MOST_PAIRS = 2**24
@@ -72,7 +72,7 @@ def by_blocks(
     with_beta = model.collect(parts.factors, by_cause.reshape(causes, len(model.x), -1))
     left = jnp.hstack([early_totals.T, with_beta * (1.0 + model.is_effect[:, None])])
     is_beta = np.eye(model.coefficients, width, width - model.coefficients)
-    matrix = (left @ jnp.vstack([later, is_beta])).ravel()
+    matrix = product(left, jnp.vstack([later, is_beta])).ravel()
 
     row = np.arange(len(place)) % block
     for related, one, other in ((np.less_equal, early, late), (np.equal, own, value)):

@@ -56,6 +56,20 @@ def gram(matrix: Float[Array, "rows columns"], weight: Float[Array, " rows"]) ->
     return jax.lax.optimization_barrier(matrix.T * weight) @ matrix
 
 
+@jax.custom_vjp
+def product(left: Array, right: Array) -> Array:
+    """The product of two matrices, with a gradient that avoids the same trap as `gram`."""
+    return left @ right
+
+
+def _product_backward(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    left, right = factors
+    return cotangent @ right.T, jax.lax.optimization_barrier(left.T) @ cotangent
+
+
+product.defvjp(lambda left, right: (left @ right, (left, right)), _product_backward)
+
+
 def recomputed(step: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A step of a loop, which derivatives work out again rather than store for every step."""
     # The loop itself prevents the reuse, and a barrier would keep shared work from leaving it.

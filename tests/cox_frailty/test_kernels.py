@@ -8,7 +8,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
 from jaxsurv.likelihoods.hierarchical import h_likelihood
-from jaxsurv.likelihoods.hierarchical_information import dense
+from jaxsurv.likelihoods.hierarchical_information import _logdets, dense
 from jaxsurv.likelihoods.hierarchical_products import by_blocks, by_sums
 from jaxsurv.studies.papers import christian2011
 
@@ -35,6 +35,16 @@ def test_information_is_minus_the_hessian_of_h(data):
     np.testing.assert_allclose((blocks + blocks.T) / 2, information, atol=1e-10)
     np.testing.assert_allclose(sums, information, atol=1e-10)
     np.testing.assert_allclose(inverse @ information, np.eye(34), atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [5, 1003])
+def test_the_inverse_is_whole_however_many_panels_form_it(size):
+    root = np.random.default_rng(0).normal(size=(size, size + 50))
+    matrix = root @ root.T
+    logdets, inverse = compiled(_logdets)(matrix, 2)
+    np.testing.assert_allclose(inverse @ matrix, np.eye(size), atol=1e-9)
+    expected = [np.linalg.slogdet(part)[1] for part in (matrix[:-2, :-2], matrix)]
+    np.testing.assert_allclose(logdets, expected)
 
 
 NO_COVARIATES = dict.fromkeys(("beta11", "beta12", "beta21", "beta22"), 0.0)
