@@ -6,7 +6,7 @@ from benchmarks.findings import Race
 from benchmarks.peers import NoTimingError
 from benchmarks.timing import turn
 
-_ROUNDS, _PEER_SECONDS = 7, 15
+_ROUNDS, _PEER_SECONDS = 9, 25
 
 
 def race(work, ours, peer, goal=1, *, scale=1.0):

@@ -11,9 +11,9 @@ from jaxsurv.data.padding import bucket, pad, row_bucket
 from jaxsurv.data.transforms import namespace
 
 
-def grouping(code: Any, count: int) -> Grouping:
+def grouping(code: Any, count: int, slopes: Any = None, intercept: bool = True) -> Grouping:
     """`count` groups in a standard number of slots."""
-    return Grouping(code.astype(np.int32), bucket(count, 16))
+    return Grouping(code.astype(np.int32), bucket(count, 16), slopes, intercept)
 
 
 def padded(design: Design, order: Any = None) -> Design:

@@ -34,8 +34,10 @@ def random_terms(formula: Formula, table: Table) -> tuple[tuple[RandomCoding, ..
         coding = RandomCoding(groups, Covariates.learn(term.effects, table, intercept=True))
         if not coding.effects.names:
             raise DataError(f"The random term for {groups.name!r} has no effects.")
-        slopes = coding.slopes.matrix(table)
-        check_rank(slopes, coding.slopes.names, centre=coding.intercept)
+        slopes = None
+        if (sloped := coding.slopes).names:
+            slopes = sloped.matrix(table)
+            check_rank(slopes, sloped.names, centre=coding.intercept)
         for other, other_grouping in found:
             same = len(other.groups) == len(groups) and nests(code, other_grouping.code)
             if same and set(other.effects.names) & set(coding.effects.names):
@@ -43,7 +45,7 @@ def random_terms(formula: Formula, table: Table) -> tuple[tuple[RandomCoding, ..
                     f"{other.groups.name!r} and {groups.name!r} form the same clusters, so their "
                     "variances cannot be told apart. Keep one of them."
                 )
-        found.append((coding, grouping(code, len(groups)).with_effects(slopes, coding.intercept)))
+        found.append((coding, grouping(code, len(groups), slopes, coding.intercept)))
     found.sort(key=lambda pair: len(pair[0].groups))
     return tuple(coding for coding, _ in found), tuple(groups for _, groups in found)
 

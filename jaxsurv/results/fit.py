@@ -106,7 +106,7 @@ class Fit:
     @property
     def notes(self) -> tuple[str, ...]:
         """Why the fit is doubtful, if it is. Each note was also given as a `FitWarning`."""
-        return (*doubts(self._estimate, self._labels), *self._own_notes())
+        return (*doubts(self._estimate, lambda: self._labels), *self._own_notes())
 
     def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
         """Intervals for `coef`, by the method "wald" or "profile"."""

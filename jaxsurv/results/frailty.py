@@ -215,8 +215,8 @@ class FrailtyFit(Fit):
 
     def _own_notes(self) -> list[str]:
         details, notes = self._estimate.details, []
-        if details.solution.frailties.refined() is not None:
-            shifts = details.loglik_shift, details.estimate_shift
+        shifts = details.loglik_shift, details.estimate_shift
+        if any(shifts):  # They are zero where the integrals are exact.
             notes += coarse_quadrature(self._estimate, details.solution.frailties.nodes, *shifts)
         if self.converged and details.negative_hazard:
             notes.append(

@@ -1,6 +1,6 @@
 """Say in words why a fit is doubtful."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,11 @@ from jaxsurv.core.estimate import Estimate, Label, Status
 _MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
 
 
-def doubts(estimate: Estimate, labels: Sequence[Label]) -> list[str]:
+Labels = Callable[[], Sequence[Label]]
+"""Gives every value's label. Most fits raise no doubt, and never need them."""
+
+
+def doubts(estimate: Estimate, labels: Labels) -> list[str]:
     """One sentence or two for each thing that the status and flags report."""
     status = Status(int(estimate.status))
     if status is Status.FAILED:
@@ -74,12 +78,12 @@ def coarse_quadrature(
     ]
 
 
-def _flagged(labels: Sequence[Label], flags: Iterable) -> list[Label]:
-    return [label for label, flag in zip(labels, flags, strict=True) if flag]
+def _flagged(labels: Labels, flags: Any) -> list[Label]:
+    return [labels()[k] for k in np.flatnonzero(flags).tolist()]
 
 
-def _names(chosen: Sequence[Label], labels: Sequence[Label]) -> str:
-    one_part = len({label.part for label in labels if label.role == "coefficient"}) == 1
+def _names(chosen: Sequence[Label], labels: Labels) -> str:
+    one_part = len({label.part for label in labels() if label.role == "coefficient"}) == 1
     return listing(
         label.term if one_part and label.role == "coefficient" else f"{label.part}: {label.term}"
         for label in chosen
