@@ -32,6 +32,9 @@ _LONG_SUM_PASS, _LONG_SUM = "tree_reduction_rewriter", 4096
 # This pass splits each loop among the cores.
 _SPLITTING_PASS = "cpu-parallel-task-assigner"
 
+# The usual schedule runs independent steps side by side.
+_IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+
 keeps_traces = ContextVar("keeps_traces", default=False)
 """Set by the command line; see `traces`."""
 
@@ -73,11 +76,13 @@ class Effort(NamedTuple):
         quick: Whether to spend less on compiling and more on running, which suits one small fit.
         small: Whether every axis of its arrays is short.
         one_core: Whether to leave the other cores alone, since they have work of their own.
+        short_steps: Whether its steps are so short that sharing them out costs more than it saves.
     """
 
     quick: bool
     small: bool
     one_core: bool = False
+    short_steps: bool = False
 
     @classmethod
     def of(cls, arguments: Any, *, rows: int = 0, brief: bool = False) -> "Effort":
@@ -91,16 +96,17 @@ class Effort(NamedTuple):
         if jax.default_backend() != "cpu":
             return {}
         skipped = _LOOP_PASSES * self.quick + (_LONG_SUM_PASS,) * self.small
-        skipped += (_SPLITTING_PASS,) * self.one_core
+        skipped += (_SPLITTING_PASS,) * (self.one_core or self.short_steps)
         options = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
-        return options | _quick_options() if self.quick else options
+        wanted = _QUICK if self.quick else _IN_ORDER if self.short_steps else {}
+        return options | _known(*wanted.items())
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
     """XLA's versions differ, so the options that it lacks are left out."""
     known = {}
-    for name, value in _QUICK.items():
+    for name, value in options:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0).lower().compile({name: value})
             known[name] = value
@@ -118,13 +124,16 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def compiled(function: Callable[..., Any], *, brief: bool = False) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], *, brief: bool = False, short_steps: bool = False
+) -> Callable[..., Any]:
     """Jit `function` for the outer layers: double precision inside, NumPy arrays out.
 
     Arrays among the arguments are traced; everything else is static.
 
     Args:
         brief: Whether it runs so briefly that compiling quickly always pays.
+        short_steps: See `Effort`.
     """
 
     @functools.wraps(function)
@@ -132,6 +141,7 @@ def compiled(function: Callable[..., Any], *, brief: bool = False) -> Callable[.
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         arrays, call = split((function, args, kwargs))
         programs, effort = enable_cache(), Effort.of(arrays, brief=brief)
+        effort = effort._replace(short_steps=short_steps and effort.small)
         if (
             programs
             and keeps_traces.get()
