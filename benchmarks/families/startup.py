@@ -1,13 +1,15 @@
 """Whole commands, against the time that Python takes to import our dependencies."""
 
-import statistics
 import tempfile
+
+import numpy as np
 
 from benchmarks.findings import Measure, duration
 from benchmarks.timing import process
 
 TITLE = "Starting up"
 
+TURNS = 5
 IMPORTS = "import jax, equinox, pandas, formulaic"
 COMMANDS = {
     "frailty": ("cgd", "Surv(gap, status) ~ treat + age + (1 | center/id)"),
@@ -25,12 +27,13 @@ COMMANDS = {
 def against_imports(work, goal, command, cache=None):
     """Imports and the command take turns. With no `cache`, each turn has an empty one."""
     imports, own = [], []
-    for _ in range(3):
+    for _ in range(TURNS):
         imports.append(process("-c", IMPORTS).seconds)
         with tempfile.TemporaryDirectory() as empty:
             own.append(run_command(command, cache or empty))
-    own, imports = statistics.median(own), statistics.median(imports)
-    return Measure(f"{work} ({duration(own)})", own / imports, "times", goal)
+    ratios = np.divide(own, imports)
+    work = f"{work} ({duration(np.median(own))}; {ratios.min():.2f} to {ratios.max():.2f} times)"
+    return Measure(work, float(np.median(ratios)), "times", goal)
 
 
 def run_command(command, cache):
@@ -45,4 +48,4 @@ def run():
             with tempfile.TemporaryDirectory() as cache:
                 run_command(command, cache)
                 yield against_imports(f"{work}, cache filled", 1.5, command, cache)
-    yield f'Each process takes three turns with `python -c "{IMPORTS}"`; times are medians.'
+    yield f'Each process takes {TURNS} turns with `python -c "{IMPORTS}"`; figures are medians.'
