@@ -18,7 +18,6 @@ from benchmarks.peers import r_peer
 from benchmarks.race import race
 from benchmarks.timing import Ours, in_turn, process, warm
 from jaxsurv.core.batch import cores
-from jaxsurv.core.estimate import run_estimator
 from jaxsurv.core.runtime import Effort, double_precision
 from jaxsurv.numerics.exponential import exp
 from jaxsurv.studies.papers.tang2012 import nested
@@ -64,8 +63,7 @@ def single_fit():
 
 
 def exponential_floor(data):
-    job = js.frailty.plan(FORMULA, data)
-    kernel = partial(run_estimator, job.estimator, job.data.design)
+    kernel = js.frailty.plan(FORMULA, data).estimate
     # Three per pair of nodes and pass; the last, which checks the quadrature, doubles the nodes.
     count = 3 * 200 * (int(kernel().iterations) * 10**2 + 20**2) // 2
 

@@ -126,10 +126,16 @@ class Estimator(eqx.Module):
         return {}
 
 
-@compiled
-def run_estimator(estimator: Estimator, design: Design) -> Estimate:
-    """The one compiled program behind every single fit."""
+def run_estimator(estimator: Estimator, design: Design, *, short_steps: bool = False) -> Estimate:
+    """The one compiled program behind every single fit. See `Effort` for `short_steps`."""
+    return _PROGRAMS[short_steps](estimator, design)
+
+
+def _estimate(estimator: Estimator, design: Design) -> Estimate:
     return estimator(design)
+
+
+_PROGRAMS = {short: compiled(_estimate, short_steps=short) for short in (False, True)}
 
 
 def effect_term(group: str, effect: str) -> str:

@@ -35,6 +35,9 @@ _SPLITTING_PASS = "cpu-parallel-task-assigner"
 # The usual schedule runs independent steps side by side.
 _IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
+# XLA otherwise uses half of a vector register where the processor has AVX-512.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+
 keeps_traces = ContextVar("keeps_traces", default=False)
 """Set by the command line; see `traces`."""
 
@@ -98,7 +101,7 @@ class Effort(NamedTuple):
         skipped = _LOOP_PASSES * self.quick + (_LONG_SUM_PASS,) * self.small
         skipped += (_SPLITTING_PASS,) * (self.one_core or self.short_steps)
         options = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
-        wanted = _QUICK if self.quick else _IN_ORDER if self.short_steps else {}
+        wanted = _QUICK if self.quick else _WIDE | (_IN_ORDER if self.short_steps else {})
         return options | _known(*wanted.items())
 
 

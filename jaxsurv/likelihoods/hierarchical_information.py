@@ -24,7 +24,7 @@ from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, Term, each,
 from jaxsurv.likelihoods.hierarchical_products import in_passes, information
 from jaxsurv.likelihoods.partial import Evaluation
 
-_PANELS_FROM = 1000
+_PANELS_FROM = 300
 
 
 class Inverse(NamedTuple):

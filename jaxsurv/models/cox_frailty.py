@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.runtime import compiled
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import prepare
 from jaxsurv.data.supports import Supports
@@ -24,7 +23,6 @@ MOST_TERMS = 8
 
 # Up to this many effects, no step of a fit is long enough to share among the cores.
 _FEW_EFFECTS = 600
-_run_small = compiled(CoxFrailtyEstimator.__call__, short_steps=True)
 
 _SUPPORTS = Supports(
     "cox_frailty", causes=True, entry=True, strata=True, offset=True, random=MOST_TERMS, slopes=True
@@ -34,13 +32,8 @@ _SUPPORTS = Supports(
 class CoxFrailtyJob(Job[CoxFrailtyFit]):
     """A job whose fit keeps its baselines by event time rather than by row."""
 
-    estimator: CoxFrailtyEstimator
-
     def estimate(self) -> Estimate:
-        design = self.data.design
-        pairs = zip(design.groups, self.estimator.terms, strict=True)
-        is_small = sum(groups.size * term.structure.size for groups, term in pairs) <= _FEW_EFFECTS
-        found = _run_small(self.estimator, design) if is_small else super().estimate()
+        found = super().estimate()
         fitted = found.details.fitted._replace(steps=compact(found.details.fitted.steps))
         return replace(found, details=found.details._replace(fitted=fitted))
 
@@ -140,7 +133,9 @@ def cox_frailty(
         np.asarray(check_count("max_iterations", max_iterations, 1, 100_000), np.int32),
         search_spans,
     )
-    return CoxFrailtyJob(prepared, estimator, CoxFrailtyFit)
+    pairs = zip(prepared.design.groups, estimator.terms, strict=True)
+    effects = sum(groups.size * term.structure.size for groups, term in pairs)
+    return CoxFrailtyJob(prepared, estimator, CoxFrailtyFit, short_steps=effects <= _FEW_EFFECTS)
 
 
 def _cause_code(cause: Any, causes: tuple[Any, ...]) -> int:

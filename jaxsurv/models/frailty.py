@@ -11,6 +11,7 @@ from jaxsurv.data.clusters import nests
 from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.estimators.frailty import FrailtyEstimator
+from jaxsurv.likelihoods.frailties.lognormal import LognormalFrailties
 from jaxsurv.likelihoods.frailties.normal import NormalFrailties
 from jaxsurv.models.baselines import choose_accelerated_baseline, choose_baseline
 from jaxsurv.models.frailty_terms import choose_frailties
@@ -18,6 +19,8 @@ from jaxsurv.models.frailty_times import choose_varying, is_truncated
 from jaxsurv.models.job import Job, ShardedJob, model
 from jaxsurv.numerics.optimize import CONSTRAINTS, OPTIMIZERS
 from jaxsurv.results.frailty import FrailtyFit
+
+_FEW_NODES = 2**17
 
 _SUPPORTS = Supports(
     "frailty",
@@ -125,7 +128,18 @@ def frailty(
         monotone=monotone,
         max_iterations=max_iterations,
     )
-    return (ShardedJob if shard else Job)(prepared, estimator, FrailtyFit)
+    if shard:
+        return ShardedJob(prepared, estimator, FrailtyFit)
+    return Job(prepared, estimator, FrailtyFit, short_steps=_has_short_steps(estimator, prepared))
+
+
+def _has_short_steps(estimator: FrailtyEstimator, data: Prepared) -> bool:
+    """Autodiff through a quadrature makes long steps, so only the closed form qualifies."""
+    frailties = estimator.frailties
+    if estimator.reml or not isinstance(frailties, LognormalFrailties):
+        return False
+    nodes = data.design.groups[-1].size * frailties.nodes**frailties.levels
+    return frailties.has_fast_path and nodes <= _FEW_NODES
 
 
 def _check_cluster(data: Prepared, reml: bool) -> None:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
@@ -29,11 +29,13 @@ class Job(Generic[F]):
 
     Attributes:
         fit: The family's subclass of `Fit`.
+        short_steps: Whether no step of the fit is long enough to share among the cores.
     """
 
     data: Prepared
     estimator: Estimator
     fit: type[F]
+    short_steps: bool = field(default=False, kw_only=True)
 
     def run(self) -> F:
         """Fit, and warn of anything doubtful."""
@@ -45,7 +47,7 @@ class Job(Generic[F]):
 
     def estimate(self) -> Estimate:
         """Run the estimator. A long fit may override this to show progress."""
-        return run_estimator(self.estimator, self.data.design)
+        return run_estimator(self.estimator, self.data.design, short_steps=self.short_steps)
 
 
 class ShardedJob(Job[F]):

@@ -30,6 +30,11 @@ class LognormalFrailties(Frailties):
     def sizes(self) -> tuple[int, ...]:
         return (1,) * self.levels
 
+    @property
+    def has_fast_path(self) -> bool:
+        """Whether `marginal_expansion` can find the derivatives of this rule."""
+        return self.rule == "adaptive" and self.nodes >= FEWEST_NODES
+
     def start(self) -> Array:
         return jnp.full(self.levels, _START_SD)
 
@@ -50,7 +55,7 @@ class LognormalFrailties(Frailties):
         return super().loglik(parameters, rows)
 
     def expand(self, unpack: Unpack, point: Array, rows: Rows) -> Expansion:
-        if self.rule == "adaptive" and self.nodes >= FEWEST_NODES and rows.multiplier is None:
+        if self.has_fast_path and rows.multiplier is None:
             return marginal_expansion(unpack, point, rows, self.nodes)
         return super().expand(unpack, point, rows)
 
