@@ -126,8 +126,8 @@ class Estimator(eqx.Module):
         return {}
 
 
-def run_estimator(estimator: Estimator, design: Design, *, short_steps: bool = False) -> Estimate:
-    """The one compiled program behind every single fit. See `Effort` for `short_steps`."""
+def run_estimator(estimator: Estimator, design: Design, *, short_steps: bool = False) -> Any:
+    """The `Estimate` of a single fit, in NumPy arrays. See `Effort` for `short_steps`."""
     return _PROGRAMS[short_steps](estimator, design)
 
 

@@ -1,6 +1,5 @@
 """The data of a user's bare likelihood: a table, or any pytree of arrays."""
 
-import hashlib
 import os
 from collections.abc import Mapping
 from numbers import Real
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.design import Design
+from jaxsurv.core.digests import digest
 from jaxsurv.core.errors import DataError, suggestion
 from jaxsurv.data.assemble import grouping
 from jaxsurv.data.checks import complete_rows
@@ -108,14 +108,6 @@ def prepare_arrays(
 def has_rows(leaf: Any, rows: int) -> bool:
     """Whether a leaf has one entry for each row."""
     return np.shape(leaf)[:1] == (rows,)
-
-
-def digest(*pieces: Any) -> str:
-    """A short text that changes when any of these arrays or values does."""
-    state = hashlib.sha256()
-    for piece in pieces:
-        state.update(piece.tobytes() if isinstance(piece, np.ndarray) else repr(piece).encode())
-    return state.hexdigest()[:16]
 
 
 def _is_flat_list(node: Any) -> bool:

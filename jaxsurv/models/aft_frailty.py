@@ -15,6 +15,7 @@ from jaxsurv.estimators.aft_frailty import AftFrailtyEstimator
 from jaxsurv.estimators.aft_frailty_law import STARTS
 from jaxsurv.models.aft_job import MOST_RESAMPLES, AftJob, check_rows, check_smoothing
 from jaxsurv.models.job import Job, model
+from jaxsurv.models.own_parts import adopted
 from jaxsurv.results.aft import AftFrailtyFit
 
 _MOST_VARIANCE = 1000.0
@@ -104,7 +105,7 @@ def _law(distribution: Any) -> FrailtyLaw:
             "aft_frailty weights rows by their expected frailties, and a positive stable law has "
             "no mean. Choose 'gamma', 'inverse-gaussian' or 'lognormal'."
         )
-    return distribution
+    return adopted(distribution)
 
 
 def _started_law(law: FrailtyLaw, start: Any, update: str) -> tuple[FrailtyLaw, str | None]:

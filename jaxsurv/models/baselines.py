@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxsurv.components.baseline import Baseline
@@ -18,6 +16,7 @@ from jaxsurv.components.spline import Spline
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.estimators.frailty_start import typical_times
+from jaxsurv.models.own_parts import adopted
 
 MOST_KNOTS, MOST_NATURAL_KNOTS, MOST_BASELINES = 100, 20, 50
 
@@ -53,7 +52,9 @@ def choose_baseline(
     It is checked against the events of each stratum and, with `each_cause`, of each cause.
     """
     baseline = spelled(baseline, _OTHER_NAMES)
-    if not isinstance(baseline, Baseline):
+    if isinstance(baseline, Baseline):
+        baseline = adopted(baseline)
+    else:
         check_choice(option, baseline, (*_WITH_KNOTS, *_WITHOUT_KNOTS))
     if knots is not None and baseline not in _WITH_KNOTS:
         raise DataError(f"knots= applies only to {listing(_WITH_KNOTS)}.")
@@ -118,15 +119,6 @@ def spelled(name: Any, others: Mapping[str, str]) -> Any:
     return others.get(name, name)
 
 
-def as_double(module: Any) -> Any:
-    """A user's module with every floating-point field as a 64-bit array."""
-
-    def widen(leaf: Any) -> Any:
-        return np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf
-
-    return jax.tree.map(widen, module)
-
-
 def _events_by_baseline(data: Prepared, each_cause: bool) -> Iterator[tuple[str, np.ndarray]]:
     """Words for each baseline in a message, and the times of its events."""
     design, names, times = data.design, data.coding.names, event_times(data)
@@ -152,7 +144,7 @@ def _events_by_baseline(data: Prepared, each_cause: bool) -> Iterator[tuple[str,
 
 def _built(baseline: Any, knots: Any, order: int, times: np.ndarray, rows: int) -> Baseline:
     if isinstance(baseline, Baseline):
-        return as_double(baseline)
+        return baseline
     if baseline in _WITHOUT_KNOTS:
         return _WITHOUT_KNOTS[baseline]()
     if baseline == "piecewise":

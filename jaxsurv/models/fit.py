@@ -24,6 +24,7 @@ from jaxsurv.likelihoods.own_model import Outcomes, row_loglik
 from jaxsurv.models import job
 from jaxsurv.models.maximize import check_start
 from jaxsurv.models.own_job import OwnJob
+from jaxsurv.models.own_parts import notice_changes
 from jaxsurv.results.diagnosis import LikelihoodCheck, examine, trace
 from jaxsurv.results.own_model import ModelFit
 
@@ -67,6 +68,7 @@ def fit(
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     model = _checked(model)
+    notice_changes(model)
     sides = dict(formulas or {})
     fields = _fields(model, on, sides)
     acted_on = fields[:1] if random is None else _random_fields(model, random)

@@ -17,7 +17,8 @@ from jaxsurv.likelihoods.frailties.lognormal import LognormalFrailties
 from jaxsurv.likelihoods.frailties.normal import NormalFrailties
 from jaxsurv.likelihoods.lognormal_integral import RULES
 from jaxsurv.likelihoods.normal_effects import check_grid
-from jaxsurv.models.baselines import as_double, spelled
+from jaxsurv.models.baselines import spelled
+from jaxsurv.models.own_parts import adopted
 
 MOST_NODES, MOST_EFFECTS, MOST_SERIES_TERMS = 100, 4, 30_000_000
 COVARIANCES = ("shared", "independent", "unstructured")
@@ -83,7 +84,7 @@ def choose_frailties(
 def _law(distribution: Any) -> FrailtyLaw | None:
     """None stands for normal effects, which have their own integrals."""
     if isinstance(distribution, FrailtyLaw):
-        return as_double(distribution)
+        return adopted(distribution)
     if isinstance(distribution, type) and issubclass(distribution, FrailtyLaw):
         raise DataError(f"Give start values, as in distribution={distribution.__name__}(...).")
     name = spelled(distribution, {"log-normal": "lognormal", "stable": "positive-stable"})

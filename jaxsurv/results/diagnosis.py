@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.components.named import element_names, to_vector, with_vector
+from jaxsurv.core.digests import code_digest
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.core.runtime import compiled
 from jaxsurv.core.skeleton import split
-from jaxsurv.data.arrays import digest, has_rows
+from jaxsurv.data.arrays import has_rows
 from jaxsurv.data.table import Table
 from jaxsurv.numerics.derivatives import expand
 from jaxsurv.results.mistakes import explained
@@ -60,7 +61,7 @@ class Traced(NamedTuple):
 
     Attributes:
         read: For each leaf of the data, whether it is used.
-        code: Changes with the computation, and with any outside value that it reads.
+        code: See `code_digest`.
     """
 
     shape: tuple[int, ...]
@@ -85,9 +86,7 @@ def trace(function: Callable, params: Any, data: Any) -> Traced:
     used = {id(variable) for step in program.eqns for variable in step.invars}
     inputs = iter(program.invars)
     read = [eqx.is_array(leaf) and id(next(inputs)) in used for leaf in jax.tree.leaves(data)]
-    return Traced(
-        closed.out_avals[0].shape, read, digest(str(program), *map(np.asarray, closed.consts))
-    )
+    return Traced(closed.out_avals[0].shape, read, code_digest(closed))
 
 
 def examine(function: Callable, params: Any, data: Any, free: Any, table: Table) -> LikelihoodCheck:

@@ -13,10 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
 from jaxsurv.core.batch import Block, as_key, in_parallel, key_data, run_blocks, workers
+from jaxsurv.core.digests import code_digest, is_ours
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.core.runtime import compiled, double_precision
 
@@ -59,10 +60,15 @@ def calibrated(*calibrations: Calibration) -> Callable[[Callable], Callable]:
 
 
 class Bound(eqx.Module):
-    """A function with its keyword arguments. Real numbers are arrays, so they need no compiling."""
+    """A function with its keyword arguments. Real numbers are arrays, so they need no compiling.
+
+    Attributes:
+        code: See `code_digest`.
+    """
 
     function: Callable
     arguments: dict[str, Any]
+    code: str = ""
 
     @classmethod
     def of(cls, function: Callable, given: Mapping[str, Any], skip: int, where: str) -> "Bound":
@@ -79,6 +85,10 @@ class Bound(eqx.Module):
 
     def __call__(self, *leading: Any) -> Any:
         return self.function(*leading, **self.arguments)
+
+    def as_traced(self, traced: ClosedJaxpr) -> "Bound":
+        """A copy that shares compiled programs only with functions that trace alike."""
+        return self if is_ours(self.function) else replace(self, code=code_digest(traced))
 
     def with_value(self, name: str, value: float) -> "Bound":
         """A copy with one real argument changed."""
@@ -111,7 +121,8 @@ class Tables(eqx.Module):
             raise DataError(f"The generator failed at these values: {error}") from error
         rows = _rows(eqx.combine(*halves))
         is_drawn = jax.tree.unflatten(jax.tree.structure(halves[0]), _drawn(program.jaxpr))
-        return cls(generator, rows, frozenset(k for k, v in is_drawn.items() if v is False))
+        fixed = frozenset(name for name, drawn in is_drawn.items() if drawn is False)
+        return cls(generator.as_traced(program), rows, fixed)
 
     def __call__(self, key: Array) -> Columns:
         # JAX would sort the keys of a plain dict.

@@ -127,14 +127,16 @@ class Method:
         bound = Bound.of(self.function, self.options, 1 + takes_key, "The estimator")
         run = _EstimatorRun(bound, takes_key, ())
         try:
-            terms = eqx.filter_eval_shape(_EstimatorRun.fields, run, pilot, jax.random.key(0))[0]
+            trace = eqx.filter_make_jaxpr(_EstimatorRun.fields)
+            program, (terms, _), _ = trace(run, pilot, jax.random.key(0))
         except jax.errors.JAXTypeError as error:
             reason = str(error).splitlines()[0]
             raise DataError(
                 f"the estimator must be written in JAX, with no `if` on data: {reason}"
             ) from error
         found = self._locate([Label(None, term) for term in terms])
-        run = replace(run, terms=tuple(list(terms)[k] for k in found.values()))
+        chosen = tuple(list(terms)[k] for k in found.values())
+        run = _EstimatorRun(bound.as_traced(program), takes_key, chosen)
         return Planned(run, tuple(found), ("identity",) * len(found))
 
     def _locate(self, labels: list[Label]) -> dict[str, int]:

@@ -1,0 +1,60 @@
+"""Make a user's own baseline, frailty law or model ready for a fit."""
+
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.components.baseline import Baseline
+from jaxsurv.components.frailty_law import FrailtyLaw
+from jaxsurv.components.model import Model
+from jaxsurv.core.digests import drop_stale_programs, is_ours
+
+Part = TypeVar("Part", Baseline, FrailtyLaw)
+
+
+def adopted(part: Part) -> Part:
+    """`part` with every floating-point field as a 64-bit array, after `notice_changes`."""
+
+    def widen(leaf: Any) -> Any:
+        return np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf
+
+    part = jax.tree.map(widen, part)
+    notice_changes(part)
+    return part
+
+
+def notice_changes(part: Baseline | FrailtyLaw | Model) -> None:
+    """Drop the compiled programs if a method of the user's class has changed what it computes."""
+    for kind, use in () if is_ours(type(part)) else _USES:
+        if isinstance(part, kind):
+            # A method may be optional, and a mistake in one is the fit's to explain.
+            with suppress(Exception):
+                drop_stale_programs(use, part)
+
+
+def _hazards(baseline: Baseline) -> Any:
+    time, flags = jnp.ones(8), jnp.ones(8, bool)
+    started = baseline.started(time, flags, flags)
+    hazards = started.log_cumulative_hazard(time), started.log_hazards(started.tabulate(time))
+    return hazards, started.report()
+
+
+def _transform(law: FrailtyLaw) -> Any:
+    ones, is_own = jnp.ones(8), not is_ours(type(law).log_derivative)
+    return law.log_laplace(ones), law.report(), is_own and law.log_derivative(ones, ones, 4)
+
+
+def _draws(law: FrailtyLaw) -> Any:
+    return law.sample(jax.random.key(0), (8,))
+
+
+def _curve(model: Model) -> Any:
+    """A fit has a digest of its likelihood, but predictions need this too."""
+    return model.log_cumulative_hazard(jnp.ones(()))
+
+
+_USES = ((Baseline, _hazards), (FrailtyLaw, _transform), (FrailtyLaw, _draws), (Model, _curve))
