@@ -33,7 +33,8 @@ class Draws(NamedTuple):
 
     def share(self, condition: Callable[[Any, Any], Any], needs_truth: bool = True) -> Value:
         """The share of intervals whose ends meet `condition`."""
-        low, high = self.rows[["conf_low", "conf_high"]].dropna().to_numpy().T
+        ends = np.array([self.rows[end].to_numpy() for end in ("conf_low", "conf_high")])
+        low, high = ends[:, ~np.isnan(ends).any(axis=0)]
         known = not needs_truth or np.isfinite(self.truth)
         return _rate(np.sum(condition(low, high)), len(low) if known else 0)
 
