@@ -38,10 +38,11 @@ def test_interval_censoring():
 
 @slow
 def test_narrow_intervals_give_the_spline_fit_of_exact_times():
-    data = D.assign(upper=np.where(D.status, D.time * (1 + 1e-8), np.nan))
+    # The fits differ by about the width. Below 1e-7, rounding in H(upper) - H(lower) outweighs it.
+    data = D.assign(upper=np.where(D.status, D.time * (1 + 1e-6), np.nan))
     narrow = js.frailty("Surv(time, upper, type='interval') ~ x", data)
     exact = js.frailty("Surv(time, status) ~ x", data)
-    pd.testing.assert_frame_equal(narrow.tidy(), exact.tidy(), rtol=1e-5)
+    pd.testing.assert_frame_equal(narrow.tidy(), exact.tidy(), rtol=2e-6)
 
 
 @pytest.mark.slow
