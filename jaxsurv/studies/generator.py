@@ -165,8 +165,7 @@ def check_values(function: Callable, values: Mapping[str, Any]) -> Bound:
 @double_precision
 def bind(function: Callable, values: Mapping[str, Any]) -> Tables:
     """The generator at a scenario's values, calibrated to its targets."""
-    generator = check_values(function, values)
-    tables = _built_in_tables(_ByValue(generator)) if is_ours(function) else Tables.of(generator)
+    tables = Tables.of(check_values(function, values))
     for calibration in calibrations(function):
         if calibration.target in values:
             value = _calibrate(_ByValue(tables), calibration, values[calibration.target])
@@ -235,9 +234,9 @@ def _average(tables: Tables, measure: Callable, keys: np.ndarray) -> float:
 class _ByValue:
     """A generator as a cache's key: equal if its function and all its arguments are."""
 
-    def __init__(self, generator: Any) -> None:
-        self.generator = generator
-        leaves, structure = jax.tree.flatten(generator)
+    def __init__(self, tables: Tables) -> None:
+        self.tables = tables
+        leaves, structure = jax.tree.flatten(tables)
         contents = [(a.shape, a.dtype, a.tobytes()) if eqx.is_array(a) else a for a in leaves]
         self._key = (structure, *contents)
 
@@ -248,21 +247,16 @@ class _ByValue:
         return isinstance(other, _ByValue) and self._key == other._key
 
 
-@lru_cache(maxsize=1024)  # Unlike a user's, these read no globals, so one trace is enough.
-def _built_in_tables(given: _ByValue) -> Tables:
-    return Tables.of(given.generator)
-
-
 @lru_cache(maxsize=1024)  # A study is often run again with other methods, seeds or replicates.
 def _calibrate(given: _ByValue, calibration: Calibration, target: float) -> float:
     from scipy.optimize import brentq
 
     # The same random numbers at every trial value make the average monotone.
-    keys = _calibration_keys(max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // given.generator.rows))
+    keys = _calibration_keys(max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // given.tables.rows))
 
     @cache
     def miss(log_value: float) -> float:
-        tables = given.generator.with_value(calibration.parameter, np.exp(log_value))
+        tables = given.tables.with_value(calibration.parameter, np.exp(log_value))
         return _average(tables, calibration.measure, keys) - target
 
     if target == 0:
