@@ -20,6 +20,7 @@ from jaxsurv.models.job import Job, ShardedJob, model
 from jaxsurv.numerics.optimize import CONSTRAINTS, OPTIMIZERS
 from jaxsurv.results.frailty import FrailtyFit
 
+# Up to this many nodes over all clusters, no step is long enough to share among the cores.
 _FEW_NODES = 2**17
 
 _SUPPORTS = Supports(

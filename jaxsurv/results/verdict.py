@@ -79,7 +79,9 @@ def coarse_quadrature(
 
 
 def _flagged(labels: Labels, flags: Any) -> list[Label]:
-    return [labels()[k] for k in np.flatnonzero(flags).tolist()]
+    if not np.any(flags):
+        return []
+    return [label for label, flag in zip(labels(), flags, strict=True) if flag]
 
 
 def _names(chosen: Sequence[Label], labels: Labels) -> str:
