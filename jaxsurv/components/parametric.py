@@ -22,6 +22,15 @@ def matching_level(log_cumulative_hazard: Array, event: Array, mask: Array) -> A
     return jnp.log(jnp.count_nonzero(event)) - logsumexp(log_cumulative_hazard, where=mask)
 
 
+def _start_scaling(log_time: Array, event: Array, mask: Array) -> Scaling:
+    """The centre of all the log times, and the spread of the failures' alone.
+
+    A few close failures would give an absurdly steep start, so the spread has a floor.
+    """
+    every, failures = Scaling.of(log_time, mask), Scaling.of(log_time, mask & (event > 0))
+    return every._replace(scale=jnp.maximum(failures.scale, every.scale / 3))
+
+
 class Exponential(Baseline):
     """H0(t) = rate * t."""
 
@@ -82,7 +91,7 @@ class Weibull(LevelAndShape):
 
     def started(self, time: Array, event: Array, mask: Array) -> Self:
         log_time = jnp.log(time)
-        pivot, spread = Scaling.of(log_time, mask)
+        pivot, spread = _start_scaling(log_time, event, mask)
         shape = np.pi / np.sqrt(6) / spread  # From the variance of a log Weibull time.
         level = matching_level(shape * (log_time - pivot), event, mask)
         return replace(self, level=level, log_shape=jnp.log(shape), pivot=pivot)

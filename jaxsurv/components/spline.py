@@ -72,8 +72,7 @@ class Spline(Baseline):
         log_anchors = anchors
         if self.tang:
             log_anchors = jnp.log(anchors + 0.1 * (anchors[1] - anchors[0]))
-        # Covariates and frailties flatten the margin, and too steep a start is the sooner mended.
-        shape = 1.4 * jnp.exp(Weibull().started(time, event, mask).log_shape)
+        shape = jnp.exp(Weibull().started(time, event, mask).log_shape)
         steps = jnp.append(0.0, shape * jnp.diff(log_anchors))
         placed = replace(placed, steps=jnp.where(placed.layout().used, steps, 0.0))
         return placed.shifted(matching_level(placed.log_cumulative_hazard(time), event, mask))

@@ -75,7 +75,7 @@ def _newton_family(
     roots = problem.spreads if pava else problem.roots
 
     def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
-        best = best._replace(expansion=damped(best, roots))
+        best = best._replace(expansion=damped(best, roots, problem.spreads))
         at_zero = problem.increments & (best.point <= 0)
         if pava:  # Hold an increment at zero while the score or the step pushes it below.
             free &= ~(at_zero & (best.expansion.score <= 0))
@@ -88,7 +88,7 @@ def _newton_family(
         return step, distance
 
     def move(point: Array, step: Array) -> Array:
-        point = along_squares(point, step, roots)
+        point = along_squares(point, step, roots & ~(problem.spreads & (point * step > 0)))
         if not pava:
             return point
         ordered = problem.increments & problem.free
@@ -109,15 +109,20 @@ def _newton_family(
     )
 
 
-def damped(best: Optimum, roots: Array) -> Expansion:
+def damped(best: Optimum, roots: Array, spreads: Array | bool = False) -> Expansion:
     """Curvature for a growing root as if in its square, and for a shrinking one as if in its log.
 
     In those coordinates the objective is close to concave, which halves the iterations. The
     added term vanishes at a maximum, on a boundary too, so convergence stays quadratic.
+
+    Args:
+        spreads: Roots that are standard deviations. With the usual damping they would creep up, or
+            leap past zero, so they get half as much while growing and twice as much otherwise.
     """
     value, score, information = best.expansion
     pull = score * best.point
     strength = jnp.where(pull > 0, pull, -pull * jnp.minimum(1.0, -pull))
+    strength *= jnp.where(spreads, jnp.where(pull > 0, 0.5, 2.0), 1.0)
     extra = jnp.where(roots, strength / jnp.maximum(best.point**2, 1e-200), 0.0)
     return Expansion(value, score, information + jnp.diag(extra))
 

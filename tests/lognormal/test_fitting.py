@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import jaxsurv as js
 from tests.contract.cases import clustered_table
@@ -42,6 +43,32 @@ def test_linear_spline_in_log_time_is_the_weibull_model_beyond_its_knots_too():
     assert_allclose([spline.loglik, *spline.se], [weibull.loglik, *weibull.se], rtol=1e-8)
     times = [1e-4, 5, 100]
     pd.testing.assert_frame_equal(spline.predict(times=times), weibull.predict(times=times))
+
+
+def test_weibull_fit_to_two_close_failures_solves_the_profile_score():
+    time = np.array([5.0, 5.0001, 0.5, 2, 9, 30, 100])
+    fit = js.frailty("Surv(t, d) ~ 1", {"t": time, "d": np.arange(7) < 2}, baseline="weibull")
+
+    def score(shape):
+        return 1 / shape + np.log(time[:2]).mean() - np.average(np.log(time), weights=time**shape)
+
+    assert_allclose(fit.tidy().estimate[1], brentq(score, 0.01, 10), rtol=1e-6)
+
+
+@pytest.mark.parametrize("baseline", ["spline", "weibull"])
+def test_newton_needs_few_passes_whatever_the_variances(baseline):
+    formula = "Surv(time, status) ~ z1 + z2 + z3 + (1 | hospital/physician)"
+    config = {
+        "generator": "tang2012.nested",
+        "replicates": 10,
+        "parameters": {"censoring_rate": 1.0},
+        "grid": {"theta1": [0.0, 0.3, 2.0]},
+        "estimands": {"passes": {"term": "iterations", "truth": 0}},
+        "methods": {"fit": {"model": "frailty", "formula": formula, "baseline": baseline}},
+    }
+    fits = js.study(config).replicates
+    assert fits.converged.all()
+    assert fits.estimate.mean() < 10.5
 
 
 def gapped_table():
