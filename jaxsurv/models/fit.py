@@ -24,7 +24,7 @@ from jaxsurv.likelihoods.own_model import Outcomes, row_loglik
 from jaxsurv.models import job
 from jaxsurv.models.maximize import check_start
 from jaxsurv.models.own_job import OwnJob
-from jaxsurv.models.own_parts import notice_changes
+from jaxsurv.models.own_parts import check_fields, notice_changes
 from jaxsurv.results.diagnosis import LikelihoodCheck, examine, trace
 from jaxsurv.results.own_model import ModelFit
 
@@ -122,6 +122,7 @@ def _checked(model: Any) -> Model:
         raise DataError(f"{name} needs a method log_cumulative_hazard or loglik.")
     if not has_loglik and model.causes > 1:
         raise DataError(f"{name} has {model.causes} causes, so it needs a method loglik.")
+    check_fields(model)
     return as_parameters(model)
 
 

@@ -1,6 +1,7 @@
 """Make a user's own baseline, frailty law or model ready for a fit."""
 
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.frailty_law import FrailtyLaw
 from jaxsurv.components.model import Model
 from jaxsurv.core.digests import drop_stale_programs, is_ours
+from jaxsurv.core.errors import DataError, listing
 
 Part = TypeVar("Part", Baseline, FrailtyLaw)
 
@@ -22,9 +24,20 @@ def adopted(part: Part) -> Part:
     def widen(leaf: Any) -> Any:
         return np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf
 
+    check_fields(part)
     part = jax.tree.map(widen, part)
     notice_changes(part)
     return part
+
+
+def check_fields(part: Baseline | FrailtyLaw | Model) -> None:
+    """Refuse a class that cloudpickle has copied, as joblib does, since JAX drops its fields."""
+    seen = vars(jax.tree.map(lambda leaf: leaf, part))
+    if lost := [field.name for field in fields(part) if field.name not in seen]:
+        raise DataError(
+            f"The class {type(part).__name__} was copied from another process, and JAX cannot see "
+            f"{listing(lost)} in the copy. Define it in a module that every process can import."
+        )
 
 
 def notice_changes(part: Baseline | FrailtyLaw | Model) -> None:

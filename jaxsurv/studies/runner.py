@@ -1,7 +1,7 @@
 """Turn a config into compiled replicates, and run them here or on a Dask cluster."""
 
 import hashlib
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
@@ -131,7 +131,21 @@ def execute(tasks: list[Task], scheduler: Any = None) -> Generator[tuple, None, 
                     f"Cannot reach the Dask scheduler {scheduler!r}: {error}"
                 ) from error
         # Tasks are pure, so Dask may rerun those that a lost worker held.
-        futures = [client.submit(task, pure=False) for task in tasks]
+        futures = [client.submit(_on_worker, *job, pure=False) for job in _shipped(tasks)]
         stack.callback(client.cancel, futures)
         for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
+
+
+def _shipped(tasks: list[Task]) -> Iterator[tuple]:
+    from jaxsurv.studies.shipping import packed
+
+    programs = {task.cell: task.replicate for task in tasks}
+    packages = {cell: packed(program) for cell, program in programs.items()}
+    return ((task.cell, packages[task.cell], task.numbers, task.lanes) for task in tasks)
+
+
+def _on_worker(cell: tuple[int, int], package: bytes, numbers: np.ndarray, lanes: Any) -> tuple:
+    from jaxsurv.studies.shipping import unpacked
+
+    return Task(cell, unpacked(package), numbers, lanes)()
