@@ -133,12 +133,13 @@ def two_cores(config):
 
 
 def large_fits():
-    small, large = (process("-m", __name__, "rows", rows) for rows in (100_000, 1_000_000))
-    yield Measure("1,000,000 rows: a warm fit", float(large.output), "s")
-    yield Measure("1,000,000 rows: peak memory", large.gigabytes, "GB", at_most=4)
-    time, memory = float(large.output) / float(small.output), large.gigabytes / small.gigabytes
-    yield Measure("1,000,000 rows against 100,000: time", time, "times", at_most=12)
-    yield Measure("1,000,000 rows against 100,000: memory", memory, "times", at_most=10)
+    hospitals = 2_000, 20_000
+    small, large = (process("-m", __name__, "fit", count).gigabytes for count in hospitals)
+    yield Measure("1,000,000 rows: peak memory", large, "GB", at_most=4)
+    yield Measure("1,000,000 rows against 100,000: memory", large / small, "times", at_most=10)
+    small, large = in_turn([partial(js.frailty, FORMULA, simulated(n)) for n in hospitals])
+    yield Measure("1,000,000 rows: a warm fit", large, "s")
+    yield Measure("1,000,000 rows against 100,000: time", large / small, "times", at_most=12)
 
 
 if __name__ == "__main__":
@@ -148,5 +149,4 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, [available[int(place)] for place in places])
         print(warm(lambda: js.study(subject), 5))
     else:
-        table = simulated(int(subject) // 50)
-        print(warm(lambda: js.frailty(FORMULA, table)))
+        js.frailty(FORMULA, simulated(int(subject)))
