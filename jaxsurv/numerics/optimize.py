@@ -17,6 +17,9 @@ CONSTRAINTS = ("reparametrize", "pava", "barrier")
 
 _BARRIER_WEIGHTS = (1e-1, 1e-4, 1e-7, 1e-10)
 
+# A step may always move a standard deviation this far, so that it can arrive at zero or leave it.
+_LEAST_REACH = 0.2
+
 
 class Problem(NamedTuple):
     """A function to maximise.
@@ -85,7 +88,7 @@ def _newton_family(
             step, _ = ascent(best.expansion, free)
         if pava:
             step, _ = ascent(best.expansion, free & ~(at_zero & (step < 0)))
-        return step, distance
+        return _within_reach(best.point, step, problem.spreads), distance
 
     def move(point: Array, step: Array) -> Array:
         point = along_squares(point, step, roots & ~(problem.spreads & (point * step > 0)))
@@ -125,6 +128,12 @@ def damped(best: Optimum, roots: Array, spreads: Array | bool = False) -> Expans
     strength *= jnp.where(spreads, jnp.where(pull > 0, 0.5, 2.0), 1.0)
     extra = jnp.where(roots, strength / jnp.maximum(best.point**2, 1e-200), 0.0)
     return Expansion(value, score, information + jnp.diag(extra))
+
+
+def _within_reach(point: Array, step: Array, spreads: Array) -> Array:
+    """Shorten a step that moves a standard deviation far: the objective is no quadratic in one."""
+    reach = jnp.maximum(jnp.abs(point) / 2, _LEAST_REACH)
+    return step / jnp.max(spreads * jnp.abs(step) / reach, initial=1.0)
 
 
 def along_squares(point: Array, step: Array, roots: Array) -> Array:

@@ -68,7 +68,7 @@ def test_newton_needs_few_passes_whatever_the_variances(baseline):
     }
     fits = js.study(config).replicates
     assert fits.converged.all()
-    assert fits.estimate.mean() < 10.5
+    assert fits.estimate.mean() < 9
 
 
 def gapped_table():
