@@ -27,6 +27,8 @@ def padded(design: Design, order: Any = None) -> Design:
             return pad(column, size, value)
         if namespace(column, order) is not np:
             return pad(column[order], size, value)
+        if column is design.mask and column.all():
+            return pad(column, size, value)
         # Gathering whole rows straight into their place saves two passes over a large matrix.
         out = _aligned((size, *column.shape[1:]), column.dtype)
         np.take(np.ascontiguousarray(column), order, axis=0, out=out[: len(order)], mode="clip")

@@ -139,7 +139,9 @@ def prepare(
     supports.check_response(response, parsed)
     strata, stratum = Groups.learn(parsed.strata, table) if parsed.strata else (None, None)
     units, unit = clusters((cluster,), table) if cluster else (None, None)
-    sample = Sample.of(response, weight, dropped, len(units) if units else None)
+    sample = Sample.of(
+        response, weight, dropped, len(units) if units else None, compared=supports.comparison
+    )
     if tie_tolerance:
         response = response.with_near_ties_merged(tie_tolerance)
 

@@ -21,7 +21,7 @@ class Sample:
         clusters: Independent units, if the covariance is cluster-robust.
         last_time: The end of follow-up.
         fingerprint: Equal for equal outcomes and weights in any row order, so that fits to
-            different rows are not compared.
+            different rows are not compared. Empty for a method that has no likelihood.
     """
 
     rows: int
@@ -34,13 +34,19 @@ class Sample:
 
     @classmethod
     def of(
-        cls, response: Response, weight: np.ndarray | None, dropped: int, clusters: int | None
+        cls,
+        response: Response,
+        weight: np.ndarray | None,
+        dropped: int,
+        clusters: int | None,
+        *,
+        compared: bool,
     ) -> "Sample":
-        """Count the rows of `response`."""
+        """Count the rows of `response`. Only fits that can be `compared` need a fingerprint."""
         cause = response.cause
         events = [int(np.count_nonzero(cause == k + 1)) for k in range(len(response.causes))]
         entry = response.entry if response.entry is not None and response.entry.any() else None
-        outcome = _digest(response.time, cause, entry, response.upper, weight)
+        outcome = response.time, cause, entry, response.upper, weight
         return cls(
             rows=len(cause),
             dropped=dropped,
@@ -48,7 +54,7 @@ class Sample:
             unknown=int(np.count_nonzero(cause == UNKNOWN_CAUSE)),
             clusters=clusters,
             last_time=float((response.time if response.upper is None else response.upper).max()),
-            fingerprint=f"{outcome:016x}",
+            fingerprint=f"{_digest(*outcome):016x}" if compared else "",
         )
 
     def describe(self, causes: tuple[Any, ...]) -> str:

@@ -21,6 +21,7 @@ class Supports:
         random: The most random terms, counting `a/b` as two.
         slopes: Random slopes.
         no_events: Data in which nobody fails.
+        comparison: `js.compare`, which needs a likelihood.
     """
 
     model: str
@@ -34,6 +35,7 @@ class Supports:
     random: int = 0
     slopes: bool = False
     no_events: bool = False
+    comparison: bool = True
 
     def check_formula(self, formula: Formula) -> None:
         """Refuse any part of `formula` that the model would otherwise ignore."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status, status_code
-from jaxsurv.estimators.life_table import Arrivals, LifeTable, life_table
+from jaxsurv.estimators.life_table import USUAL_KINDS, Arrivals, LifeTable, life_table
 from jaxsurv.estimators.tally import Tally, distinct_tally, padded_tally
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
@@ -47,25 +47,30 @@ class CurvesEstimator(Estimator):
         tally = padded_tally(design, sets, counts=self.counts)
         stratum = jnp.where(design.mask, tally.stratum, self.slots)
         status = status_code(converged=True, failed=~design.event.any())
-        return self._estimate(tally, stratum, _arrivals(design, sets, tally.stratum), status)
+        arrivals = _arrivals(design, sets, tally.stratum)
+        return self._estimate(tally, stratum, arrivals, status, USUAL_KINDS)
 
     def in_numpy(self, design: Design) -> Estimate:
-        """One fit without delayed entry, which takes less time than compiling it would."""
+        """One fit without delayed entry, which takes less time than compiling it would.
+
+        Curves that it does not report are left for `LifeTable.completed`, where that applies.
+        """
         tally = distinct_tally(design, counts=self.counts)
         status = Status.CONVERGED if design.cause.any() else Status.FAILED
-        return self._estimate(tally, tally.stratum, None, np.array(status, np.int32))
+        further = () if self.counts else USUAL_KINDS
+        return self._estimate(tally, tally.stratum, None, np.array(status, np.int32), further)
 
     def _estimate(
-        self, tally: Tally, stratum: Array, arrivals: Arrivals | None, status: Any
+        self, tally: Tally, stratum: Array, arrivals: Arrivals | None, status: Any, further: tuple
     ) -> Estimate:
         """`stratum` is the tally's, with any padding in a last one of its own."""
         xp = stratum.__array_namespace__()
-        table = life_table(tally, variance=self.variance, incidence=self.reports == "incidence")
+        table = life_table(tally, variance=self.variance, kinds={self.reports, *further})
         slots = np.arange(self.slots, dtype=np.int32)
         last, used = _last_rows(stratum, slots)
         shortest = xp.where(used, table.time[last], np.inf).min()
         horizon = xp.where(xp.isnan(self.horizon), shortest, self.horizon)
-        place = _last_rows(2 * stratum + (table.time > horizon), 2 * slots)
+        place = _last_rows(stratum + stratum + (table.time > horizon), 2 * slots)
         value, variance = table.look_up(self.reports, *place, horizon[None])
         used = xp.tile(used, value.shape[1])
         return Estimate(

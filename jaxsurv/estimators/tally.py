@@ -1,5 +1,8 @@
 """Who is at risk, leaves and fails at each distinct time: all that a life table needs."""
 
+import operator
+from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +20,7 @@ class Tally(NamedTuple):
 
     Attributes:
         opens: True for each stratum's first row.
+        at_risk: Positive, even in a row where nobody is at risk.
         squares: With sampling weights, the sums of their squares at risk and among the events.
     """
 
@@ -43,27 +47,56 @@ def padded_tally(design: Design, sets: RiskSets, *, counts: bool) -> Tally:
 
     stratum = jnp.zeros(len(weight), jnp.int32) if design.strata is None else design.strata.code
     squares: Any = None if counts else totals(weight**2)[::2]
-    return Tally._make([stratum, design.time, sets.opens, *totals(weight), squares])
+    at_risk, *tied = totals(weight)
+    return Tally._make([stratum, design.time, sets.opens, at_risk + (at_risk <= 0), *tied, squares])
 
 
 def distinct_tally(design: Design, *, counts: bool) -> Tally:
     """In NumPy, with one row for each time. The design must be sorted, with no delayed entry."""
     rows = np.count_nonzero(design.mask)
     time, cause = np.asarray(design.time)[:rows], np.asarray(design.cause)[:rows]
-    weight = np.ones(rows) if design.weight is None else np.asarray(design.weight)[:rows]
     stratum = np.zeros(rows, np.int32) if design.strata is None else design.strata.code[:rows]
-    opens = np.append(True, stratum[1:] != stratum[:-1])
-    leads = opens | np.append(True, time[1:] != time[:-1])
-    first: Any = slice(None) if leads.all() else np.flatnonzero(leads)
+    opens = changes(stratum)
+    leads = opens | changes(time)
+    first = None if leads.all() else leads.nonzero()[0]
+    if first is not None:
+        stratum, time, opens = stratum[first], time[first], opens[first]
+    # With the causes along the first axis, NumPy's inner loops run down the rows.
+    failed = cause == np.arange(1, design.n_causes + 1, dtype=np.int32)[:, None]
+
+    def tied(values: np.ndarray) -> np.ndarray:
+        values = values.astype(float, copy=False)
+        return (values if first is None else np.add.reduceat(values, first, axis=1)).T
 
     def totals(weight: np.ndarray) -> tuple[np.ndarray, ...]:
-        # With the causes along the first axis, NumPy's inner loops run down the rows.
-        tied = [
-            weight[None],
-            (cause == np.arange(1, design.n_causes + 1, dtype=np.int32)[:, None]) * weight,
-        ]
-        leaving, events = (a if leads.all() else np.add.reduceat(a, first, axis=1) for a in tied)
-        return accumulate(leaving.T, np.roll(opens[first], -1), reverse=True), leaving.T, events.T
+        leaving = tied(weight[None])
+        return accumulate(leaving, np.roll(opens, -1), reverse=True), leaving, tied(failed * weight)
 
+    if design.weight is None and counts:
+        counted = (
+            _rows_left(opens, first, rows),
+            tied(np.broadcast_to(1.0, (1, rows))),
+            tied(failed),
+        )
+        return Tally._make([stratum, time, opens, *counted, None])
+    weight = np.ones(rows) if design.weight is None else np.asarray(design.weight)[:rows]
     squares = None if counts else totals(weight**2)[::2]
-    return Tally._make([stratum[first], time[first], opens[first], *totals(weight), squares])
+    return Tally._make([stratum, time, opens, *totals(weight), squares])
+
+
+def changes(column: Any) -> np.ndarray:
+    """Whether each value differs from the one before, as the first does."""
+    return np.concatenate([[True], column[1:] != column[:-1]])
+
+
+def over_causes(by_cause: Array) -> Array:
+    """The sum of the columns. Both libraries are slow to sum along so short an axis."""
+    return reduce(operator.add, (by_cause[:, k : k + 1] for k in range(by_cause.shape[1])))
+
+
+def _rows_left(opens: np.ndarray, first: np.ndarray | None, rows: int) -> np.ndarray:
+    """The number at risk: the rows from each time's `first` to the end of its stratum."""
+    left = np.arange(rows, 0, -1.0) if first is None else np.subtract(rows, first, dtype=float)
+    for start, end in pairwise(opens.nonzero()[0]):
+        left[start:end] -= left[end]
+    return left[:, None]

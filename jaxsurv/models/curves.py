@@ -46,7 +46,7 @@ def prepare_groups(
         raise DataError(f"{both.pop()!r} cannot be both a group and a stratum.")
     by = ", ".join([*groups, *parsed.strata])
     stratified = f"{split(formula, '~')[0]} ~ {f'strata({by})' if by else 1}"
-    prepared = prepare(stratified, frame, supports, sort=True, **options)
+    prepared = prepare(stratified, frame, replace(supports, comparison=False), sort=True, **options)
     coding = prepared.coding
     if coding.strata and len(coding.strata) > MOST_CURVES:
         raise DataError(

@@ -59,10 +59,26 @@ def accumulate(values: Any, restart: Any, *, reverse: bool = False, product: boo
         combine = jnp.multiply if product else jnp.add
         return running_sum(values, restart, reverse=reverse, combine=combine)
     totals, way = np.empty_like(values), slice(None, None, -1 if reverse else 1)
-    ufunc = np.multiply if product else np.add
-    for first, end in pairwise([*np.flatnonzero(restart[way]), len(values)]):
-        ufunc.accumulate(values[way][first:end], out=totals[way][first:end])
+    _by_segment(np.multiply if product else np.add, values[way], restart[way], totals[way])
     return totals
+
+
+def accumulate_both(first: Any, second: Any, restart: Any) -> tuple[Any, Any]:
+    """`accumulate` for two arrays of one shape.
+
+    In NumPy each addition waits for the last, so two sums take the time of one as a complex sum.
+    """
+    if not isinstance(first, np.ndarray):
+        return running_sum(first, restart), running_sum(second, restart)
+    both = np.empty_like(first, complex)
+    both.real, both.imag = first, second
+    _by_segment(np.add, both, restart, both)
+    return both.real, both.imag
+
+
+def _by_segment(ufunc: np.ufunc, values: np.ndarray, restart: Any, out: np.ndarray) -> None:
+    for first, end in pairwise([*restart.nonzero()[0], len(values)]):
+        ufunc.accumulate(values[first:end], out=out[first:end])
 
 
 def precise_running_sum(
@@ -86,7 +102,15 @@ def _two_sum(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Arr
 def previous(values: Array, restart: Array, fill: float = 0.0) -> Array:
     """Each row's predecessor in its segment, and `fill` for a segment's first row."""
     if not isinstance(values, np.ndarray):
-        return jnp.where(along_rows(restart, values), fill, jnp.roll(values, 1, axis=0))
-    earlier = np.roll(values, 1, axis=0)
-    earlier[np.flatnonzero(restart)] = fill
-    return earlier
+        return overwrite(jnp.roll(values, 1, axis=0), restart, fill)
+    earlier = np.empty_like(values)
+    earlier[1:] = values[:-1]
+    return overwrite(earlier, restart, fill)
+
+
+def overwrite(values: Any, rows: Any, fill: float) -> Any:
+    """`values` with `fill` in the flagged rows. A NumPy array is changed in place."""
+    if not isinstance(values, np.ndarray):
+        return jnp.where(along_rows(rows, values), fill, values)
+    values[rows.nonzero()[0]] = fill
+    return values

@@ -37,7 +37,7 @@ def _comparable(fits: tuple[Fit, ...]) -> tuple[Fit, ...]:
         raise DataError("compare takes two or more fits, as in js.compare(smaller, larger).")
     first = fits[0]
     for k, fit in enumerate(fits):
-        if fit._sample.fingerprint != first._sample.fingerprint:
+        if len({fit._sample.fingerprint, first._sample.fingerprint} - {""}) > 1:
             raise DataError(
                 f"Fits 0 and {k} are to different rows, outcomes or weights ({first.nobs:,} and "
                 f"{fit.nobs:,} rows), so their likelihoods cannot be compared. If one dropped rows "

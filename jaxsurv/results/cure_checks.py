@@ -32,7 +32,7 @@ _STYLES = ("-", "--", ":", "-.")
 @compiled
 def _life_table(design: Design) -> LifeTable:
     tally = padded_tally(design, risk_sets(design), counts=True)
-    return life_table(tally, variance="greenwood", incidence=True)
+    return life_table(tally, variance="greenwood", kinds=["incidence"])
 
 
 class _Group(NamedTuple):

@@ -1,5 +1,6 @@
 """What fits with a curve for each group share: look-up, numbers at risk, tests and plots."""
 
+import os
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -122,6 +123,12 @@ class LifeTableFit(Fit):
             plots.numbers_at_risk(ax, self._captions, lambda times: self.at_risk(times).to_numpy())
         return ax
 
+    def save(self, path: str | os.PathLike, *, include_data: bool = False) -> None:
+        """As `Fit.save`."""
+        details = self._details._replace(table=self._whole_table)
+        whole = replace(self, _estimate=replace(self._estimate, details=details))
+        Fit.save(whole, path, include_data=include_data)
+
     def _plot_stacked(self, ax: "Axes | None", group: Any = None) -> "Axes":
         if group not in self.groups and (group is not None or len(self.groups) > 1):
             raise DataError(f"A stacked plot shows one group= of {self.groups.tolist()}.")
@@ -137,6 +144,12 @@ class LifeTableFit(Fit):
     @property
     def _table(self) -> Any:
         return self._details.table
+
+    @cached_property
+    def _whole_table(self) -> Any:
+        """With the curves that a quick fit leaves until they are asked for."""
+        table = self._table
+        return table.completed(self._estimator.variance) if table.hazard is None else table
 
     @cached_property
     def _bounds(self) -> np.ndarray:
@@ -197,7 +210,8 @@ class LifeTableFit(Fit):
         span = self._span(group)
         passed = np.searchsorted(self._table.time[span], times, side="right")
         row = span.start + np.maximum(passed - 1, 0)
-        return np.array(self._table.look_up(kind, row, passed > 0, times))
+        table = self._table if kind in ("survival", self._reports) else self._whole_table
+        return np.array(table.look_up(kind, row, passed > 0, times))
 
     def _rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:
         """A statistic with its degrees of freedom, and the observed and expected events."""
@@ -248,6 +262,8 @@ class LifeTableFit(Fit):
         return {name: text for name, text in super()._facts().items() if name != "Status"}
 
     def _own_notes(self) -> list[str]:
+        if self._estimate.details.arrivals is None:
+            return []
         table = self._table
         emptied = (table.survival.value[:-1, 0] == 0) & (table.stratum[1:] == table.stratum[:-1])
         if not emptied.any():

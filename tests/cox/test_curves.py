@@ -73,7 +73,11 @@ def test_a_single_fit_equals_the_compiled_one_of_a_study(model, formula, options
     job = model.plan(formula, competing(tied=tied), **options)
     compiled = run_estimator(job.estimator, job.data.design)
     compiled = replace(compiled, details=compact(compiled.details))
-    for ours, theirs in zip(*map(jax.tree.leaves, (job.estimate(), compiled)), strict=True):
+    single = job.estimate()
+    if job.estimator.counts:
+        table = single.details.table.completed(job.estimator.variance)
+        single = replace(single, details=single.details._replace(table=table))
+    for ours, theirs in zip(*map(jax.tree.leaves, (single, compiled)), strict=True):
         assert ours.dtype == theirs.dtype
         assert_allclose(1.0 * ours, 1.0 * theirs, rtol=1e-10, atol=1e-13)
 
