@@ -29,6 +29,9 @@ _LOOP_PASSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
 # This pass makes three kernels of each sum. Only a long sum needs it, to limit rounding error.
 _LONG_SUM_PASS, _LONG_SUM = "tree_reduction_rewriter", 4096
 
+# This pass drops `optimization_barrier` before loops are fused, which is when ours matter most.
+_BARRIER_PASS = "cse_barrier_expander"
+
 # This pass splits each loop among the cores.
 _SPLITTING_PASS = "cpu-parallel-task-assigner"
 
@@ -98,9 +101,10 @@ class Effort(NamedTuple):
         """XLA's options."""
         if jax.default_backend() != "cpu":
             return {}
-        skipped = _LOOP_PASSES * self.quick + (_LONG_SUM_PASS,) * self.small
+        skipped = _LOOP_PASSES * self.quick + (_BARRIER_PASS,) * (not self.quick)
+        skipped += (_LONG_SUM_PASS,) * self.small
         skipped += (_SPLITTING_PASS,) * (self.one_core or self.short_steps)
-        options = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
+        options = {"xla_disable_hlo_passes": ",".join(skipped)}
         wanted = _QUICK if self.quick else _WIDE | (_IN_ORDER if self.short_steps else {})
         return options | _known(*wanted.items())
 

@@ -16,8 +16,12 @@ def grouping(code: Any, count: int, slopes: Any = None, intercept: bool = True) 
     return Grouping(code.astype(np.int32), bucket(count, 16), slopes, intercept)
 
 
-def padded(design: Design, order: Any = None) -> Design:
-    """An unpadded design with its rows in `order`, then padded. Padding has the last time."""
+def padded(design: Design, order: Any = None, ordered_time: Any = None) -> Design:
+    """An unpadded design with its rows in `order`, then padded. Padding has the last time.
+
+    Args:
+        ordered_time: `design.time[order]`, if that is at hand.
+    """
     size, last = row_bucket(len(design.time)), design.time.max()
 
     def fill(column: Any) -> Any:
@@ -27,11 +31,14 @@ def padded(design: Design, order: Any = None) -> Design:
             return pad(column, size, value)
         if namespace(column, order) is not np:
             return pad(column[order], size, value)
-        if column is design.mask and column.all():
-            return pad(column, size, value)
         # Gathering whole rows straight into their place saves two passes over a large matrix.
         out = _aligned((size, *column.shape[1:]), column.dtype)
-        np.take(np.ascontiguousarray(column), order, axis=0, out=out[: len(order)], mode="clip")
+        if column is design.time and ordered_time is not None:
+            out[: len(order)] = ordered_time
+        elif column is design.mask and column.all():
+            out[: len(order)] = True
+        else:
+            np.take(np.ascontiguousarray(column), order, axis=0, out=out[: len(order)], mode="clip")
         out[len(order) :] = value
         return out
 

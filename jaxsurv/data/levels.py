@@ -49,12 +49,12 @@ def _ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each value's rank among the distinct ones, or -1 for NaN; and those, sorted."""
     if values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
-        if high - low <= 1:  # As with most statuses, the ends are all the values there are.
-            return np.subtract(values, low, dtype=np.int64), np.unique([low, high])
-        if high - low < 4 * len(values):  # Counting is quicker than hashing.
-            shifted = values.astype(np.int64) - low
-            seen = np.bincount(shifted) > 0
-            return (np.cumsum(seen) - 1)[shifted], np.flatnonzero(seen) + low
+        if high - low < 4 * len(values):  # Marking the values is quicker than hashing them.
+            shifted, seen = np.subtract(values, low, dtype=np.int64), np.ones(high - low + 1, bool)
+            if high - low > 1:  # With most statuses, the ends are all the values there are.
+                seen[1:-1] = False
+                seen[shifted] = True
+            return shifted if seen.all() else (seen.cumsum() - 1)[shifted], seen.nonzero()[0] + low
     return pd.factorize(values, sort=True)
 
 
@@ -89,7 +89,8 @@ class Groups:
         for part, known in zip(parts[1:], labels[1:], strict=True):
             code = _ranks(code * len(known) + part)[0]
         members = np.zeros((code.max() + 1, len(by)), np.int32)
-        members[code] = np.stack(parts, axis=1)
+        for column, part in zip(members.T, parts, strict=True):
+            column[code] = part
         return cls(by, labels, members), code
 
     def __len__(self) -> int:

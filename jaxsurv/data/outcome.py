@@ -18,6 +18,7 @@ from jaxsurv.data.ordering import time_order
 from jaxsurv.data.scanner import QUOTED
 from jaxsurv.data.table import Table
 from jaxsurv.data.transforms import Categories
+from jaxsurv.numerics.running import changes
 
 MOST_CAUSES = 20
 
@@ -54,6 +55,11 @@ class Response:
         """The order that sorts `time`, which merging near ties and sorting rows both need."""
         return time_order(self.time)
 
+    @cached_property
+    def sorted_time(self) -> np.ndarray:
+        """`time` in that order."""
+        return self.time.take(self.by_time)
+
     def with_near_ties_merged(self, tolerance: float) -> "Response":
         """Give times that differ only by rounding the smallest of their values.
 
@@ -62,13 +68,13 @@ class Response:
         """
         both = self.time if self.entry is None else np.append(self.time, self.entry)
         order = self.by_time if self.entry is None else time_order(both)
-        ordered = both[order]
-        is_new = np.append(True, ordered[1:] > ordered[:-1])
+        ordered = self.sorted_time if self.entry is None else both[order]
+        is_new = changes(ordered)
         values = ordered if is_new.all() else ordered[is_new]
         gap = max(
             tolerance * min(values.mean(), values[-1] - values[0]), 4 * np.spacing(values[-1])
         )
-        first = np.append(True, np.diff(values) > gap)
+        first = np.concatenate([[True], values[1:] - values[:-1] > gap])
         if first.all():
             return self
         rank = np.empty_like(order)
@@ -115,7 +121,7 @@ def _causes(outcome: Outcome, table: Table) -> tuple[np.ndarray, tuple[Any, ...]
     _check_codes(outcome, labels, causes, any(str(label) in censored for label in labels))
     number = {label: k + 1 for k, label in enumerate(causes)}
     coded = [number.get(v, CENSORED if str(v) in censored else UNKNOWN_CAUSE) for v in labels]
-    return np.array([*coded, UNKNOWN_CAUSE], np.int32)[codes], tuple(causes)
+    return np.array([*coded, UNKNOWN_CAUSE], np.int32).take(codes), tuple(causes)
 
 
 def _spellings(codes: Any) -> set[str]:

@@ -182,7 +182,7 @@ def prepare(
     )
     order = row_order(design, response.by_time) if sort else None
     coding = replace(coding, typical=_typical(coding, table))
-    design = padded(design, order)
+    design = padded(design, order, response.sorted_time if sort and not strata else None)
     design = design if seed is None else replace(design, key=key_data(seed))
     return Prepared(design, coding, sample, table.detached(order), len(frame))
 

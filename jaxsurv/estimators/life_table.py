@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.estimators.jump_noise import JumpNoise
-from jaxsurv.estimators.tally import Tally, changes
-from jaxsurv.numerics.running import accumulate, accumulate_both, overwrite, previous
+from jaxsurv.estimators.tally import Tally
+from jaxsurv.numerics.running import accumulate, accumulate_both, changes, overwrite, previous
 
 USUAL_KINDS = ("cumulative_hazard", "restricted_mean")
 """The curves besides survival that a table has with any number of causes."""

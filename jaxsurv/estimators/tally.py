@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design
 from jaxsurv.numerics.risk_sets import RiskSets
-from jaxsurv.numerics.running import accumulate
+from jaxsurv.numerics.running import accumulate, changes
 
 
 class Tally(NamedTuple):
@@ -53,7 +53,7 @@ def padded_tally(design: Design, sets: RiskSets, *, counts: bool) -> Tally:
 
 def distinct_tally(design: Design, *, counts: bool) -> Tally:
     """In NumPy, with one row for each time. The design must be sorted, with no delayed entry."""
-    rows = np.count_nonzero(design.mask)
+    rows = int(np.count_nonzero(design.mask))
     time, cause = np.asarray(design.time)[:rows], np.asarray(design.cause)[:rows]
     stratum = np.zeros(rows, np.int32) if design.strata is None else design.strata.code[:rows]
     opens = changes(stratum)
@@ -82,11 +82,6 @@ def distinct_tally(design: Design, *, counts: bool) -> Tally:
     weight = np.ones(rows) if design.weight is None else np.asarray(design.weight)[:rows]
     squares = None if counts else totals(weight**2)[::2]
     return Tally._make([stratum, time, opens, *totals(weight), squares])
-
-
-def changes(column: Any) -> np.ndarray:
-    """Whether each value differs from the one before, as the first does."""
-    return np.concatenate([[True], column[1:] != column[:-1]])
 
 
 def over_causes(by_cause: Array) -> Array:

@@ -10,6 +10,7 @@ autodiff's Hessian by quadrature error, so it needs `FEWEST_NODES`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -124,9 +125,8 @@ def _two_levels(
     in_sds = jnp.stack([jnp.sum(posterior * outer * in_shift), jnp.sum(posterior * in_inner)])
 
     share, node = posterior[parents.code], outer[parents.code]
-    b, bb, b1, b2, s11, s12, s22 = (
-        jnp.sum(share * a, axis=1) for a in (b, bb, node * bb, bs, node**2 * bb, node * bs, ss)
-    )
+    terms = b, bb, node * bb, bs, node**2 * bb, node * bs, ss
+    b, bb, b1, b2, s11, s12, s22 = _row_sums([share * a for a in terms])
     in_sds_twice = jnp.array([[s11.sum(), s12.sum()], [s12.sum(), s22.sum()]])
     score += (outer * in_shift)[..., None] * d_sd[0] + in_inner[..., None] * d_sd[1]
     spread = score - (posterior[..., None] * score).sum(axis=1, keepdims=True)
@@ -135,3 +135,8 @@ def _two_levels(
     value = jnp.where(occupied, log_integral, 0.0).sum()
     slopes = b + moved_rates, in_sds + moved_sds
     return _Integrals(value, *slopes, bb, jnp.stack([b1, b2]), in_sds_twice, between_nodes)
+
+
+def _row_sums(matrices: list[Array]) -> list[Array]:
+    """One loop for all, which overlaps their additions and is one kernel to compile."""
+    return jax.lax.reduce(matrices, [0.0] * len(matrices), partial(jax.tree.map, jnp.add), (1,))

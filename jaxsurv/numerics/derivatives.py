@@ -53,7 +53,8 @@ def pulled_back(inner: Callable[[Array], Array], point: Array, outer: Expansion)
 def gram(matrix: Float[Array, "rows columns"], weight: Float[Array, " rows"]) -> Array:
     """The sum of each row's outer product with itself, times its weight."""
     # Left to itself XLA folds the transpose into the product, which is then several times slower.
-    return jax.lax.optimization_barrier(matrix.T * weight) @ matrix
+    # The weights stay outside, so that a loop transposes a fixed matrix only once.
+    return (jax.lax.optimization_barrier(matrix.T) * weight) @ matrix
 
 
 @jax.custom_vjp

@@ -1,4 +1,4 @@
-"""An exponential for the innermost loops of a quadrature, quicker than XLA's own on a CPU."""
+"""exp and log for the innermost loops of a quadrature, quicker than XLA's own on a CPU."""
 
 import jax
 import jax.numpy as jnp
@@ -28,3 +28,17 @@ def exp(x: Array) -> Array:
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """As `jnp.log`, to within 1e-15 or that share of it, for x from 1e-37 to 1e38."""
+    if x.dtype != jnp.float64 or jax.default_backend() != "cpu":
+        return jnp.log(x)
+    # XLA vectorises only the single-precision logarithm, whose error a short series then removes.
+    rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+    error = x * jnp.exp(-rough) - 1
+    return rough + error * (1 - error / 2)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)

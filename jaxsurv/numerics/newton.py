@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.numerics.derivatives import Expansion
@@ -14,6 +15,7 @@ TOLERANCE = 1e-12
 
 _SMALLEST_EIGENVALUE = 1e-14
 _SMALLEST_FRACTION = 1e-10
+_SAFE_PIVOT = 1e-3
 
 
 class Curvature(NamedTuple):
@@ -28,12 +30,9 @@ class Curvature(NamedTuple):
     @classmethod
     def of(cls, information: Array, free: Array) -> "Curvature":
         """Decompose the block of `information` that belongs to the `free` parameters."""
-        identity = jnp.eye(free.size)
-        block = jnp.where(free[:, None] & free & jnp.isfinite(information), information, identity)
-        size = jnp.abs(jnp.diag(block))
-        scale = jax.lax.rsqrt(jnp.where(size > 1e-280, size, 1.0))
-        eigenvalues, vectors = jnp.linalg.eigh(block * scale[:, None] * scale)
-        return cls(eigenvalues, vectors * jnp.where(free, scale, 0.0)[:, None])
+        block, scale = _scaled(information, free)
+        eigenvalues, vectors = jnp.linalg.eigh(block)
+        return cls(eigenvalues, vectors * scale[:, None])
 
     def inverse(self) -> Float[Array, "parameters parameters"]:
         """The inverse, with eigenvalues made positive so that it always points uphill."""
@@ -44,6 +43,15 @@ class Curvature(NamedTuple):
     def is_saddle(self) -> Bool[Array, ""]:
         """Whether the function clearly curves upwards in some direction."""
         return jnp.min(self.eigenvalues, initial=1.0) < -1e-7
+
+
+def _scaled(information: Array, free: Array) -> tuple[Array, Array]:
+    """The free block with a unit diagonal, and each parameter's scale: zero if it is held."""
+    identity = jnp.eye(free.size)
+    block = jnp.where(free[:, None] & free & jnp.isfinite(information), information, identity)
+    size = jnp.abs(jnp.diag(block))
+    scale = jax.lax.rsqrt(jnp.where(size > 1e-280, size, 1.0))
+    return block * scale[:, None] * scale, jnp.where(free, scale, 0.0)
 
 
 class Optimum(NamedTuple):
@@ -63,8 +71,22 @@ class _State(NamedTuple):
 
 def ascent(expansion: Expansion, free: Array) -> tuple[Array, Array]:
     """The Newton step in the `free` parameters, and the squared distance still to go."""
-    curvature = Curvature.of(expansion.information, free)
+    block, scale = _scaled(expansion.information, free)
     score = jnp.where(free, expansion.score, 0.0)
+    factor = jnp.linalg.cholesky(block)
+
+    def concave() -> tuple[Array, Array]:
+        step = scale * cho_solve((factor, True), scale * score)
+        return step, score @ step
+
+    def otherwise() -> tuple[Array, Array]:
+        return _uphill(Curvature.of(expansion.information, free), score)
+
+    # Eigenvalues cost several times as much, and matter only if some are small or negative.
+    return jax.lax.cond(jnp.all(jnp.diag(factor) > _SAFE_PIVOT), concave, otherwise)
+
+
+def _uphill(curvature: Curvature, score: Array) -> tuple[Array, Array]:
     step = curvature.inverse() @ score
     distance = score @ step
     # Close to a saddle the Newton step is tiny, so leave along the direction that curves up.

@@ -13,7 +13,7 @@ import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv.numerics.exponential import exp
+from jaxsurv.numerics.exponential import exp, log
 from jaxsurv.numerics.quadrature import gauss_hermite
 
 
@@ -135,7 +135,7 @@ def expansion(log_rate: Array, sd: Array, count: Array, nodes: int) -> tuple[Arr
     slope_sd = centre * slope + scale * slope_x
     mixed = centre * bend + scale * bend_x
     twice_in_sd = centre * mixed + scale * (centre * bend_x + scale * bend_xx)
-    value = peak.height(count) + jnp.log(total * scale)
+    value = peak.height(count) + log(total * scale)
     results = (value, b, s, bend - slope**2, mixed - slope * slope_sd, twice_in_sd - slope_sd**2)
     return tuple(a.reshape(shape) for a in jax.lax.optimization_barrier(results))
 

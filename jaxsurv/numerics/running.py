@@ -99,6 +99,11 @@ def _two_sum(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Arr
     return total, (a[0] - (total - share)) + (b[0] - share) + a[1] + b[1]
 
 
+def changes(column: Any) -> Any:
+    """In NumPy: whether each value differs from the one before, as the first does."""
+    return np.concatenate([[True], column[1:] != column[:-1]])
+
+
 def previous(values: Array, restart: Array, fill: float = 0.0) -> Array:
     """Each row's predecessor in its segment, and `fill` for a segment's first row."""
     if not isinstance(values, np.ndarray):

@@ -11,7 +11,7 @@ from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.results import export
 from jaxsurv.studies import figures, report
 from jaxsurv.studies.config import Config
-from jaxsurv.studies.runner import Source, simulated_table
+from jaxsurv.studies.runner import Source, simulated_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ class Study:
         named.update(self._sources.items())
         check_choice("scenario", scenario, list(named))
         number = check_count("replicate", replicate, 0, self._config.replicates - 1)
-        return pd.DataFrame(simulated_table(named[scenario], number))
+        return pd.DataFrame(simulated_tables(named[scenario], [number])[0])
 
     def table(self, format: str = "text") -> str:
         """The report as "text", "markdown" or "latex", with Monte Carlo errors in brackets."""

@@ -1,10 +1,11 @@
 """Turn a config into compiled replicates, and run them here or on a Dask cluster."""
 
 import hashlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import equinox as eqx
@@ -19,8 +20,8 @@ from jaxsurv.studies.config import Config, Scenario, word
 from jaxsurv.studies.generator import Columns, Tables, bind
 from jaxsurv.studies.methods import Method, Planned
 
-# A method's structure is settled on the first usable tables among this many.
-_PILOTS = 25
+# A method's structure is settled on the first usable tables among these, drawn a range at a time.
+_PILOTS = (range(3), *(range(k, k + 1) for k in range(3, 25)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +89,10 @@ class Task:
         return self.cell, results | {"replicate": self.numbers}
 
 
-def simulated_table(source: Source, number: int) -> dict[str, np.ndarray]:
-    """One replicate's data set, as NumPy columns in alphabetical order."""
-    table, _ = batch.run_blocks(source.draw, np.array([number]), lanes=1, rows=source.tables.rows)
-    return {name: table[name][0] for name in sorted(table)}
+def simulated_tables(source: Source, numbers: Sequence[int]) -> list[dict[str, np.ndarray]]:
+    """These replicates' data sets, each as NumPy columns in alphabetical order."""
+    tables, _ = batch.run_blocks(source.draw, np.array(numbers), lanes=1, rows=source.tables.rows)
+    return [{name: tables[name][k] for name in sorted(tables)} for k in range(len(numbers))]
 
 
 @double_precision
@@ -101,9 +102,10 @@ def plan_scenario(
     """The scenario's data sets, and each method made ready for them."""
     try:
         source = Source.of(config, scenario)
-        pilot = cache(partial(simulated_table, source))
-        fixed = source.tables.fixed
-        return source, [method.plan(map(pilot, range(_PILOTS)), fixed, times) for method in methods]
+        draw, fixed = cache(partial(simulated_tables, source)), source.tables.fixed
+        return source, [
+            method.plan(chain.from_iterable(map(draw, _PILOTS)), fixed, times) for method in methods
+        ]
     except DataError as error:
         raise DataError(f"In the scenario {scenario.label!r}: {error}") from error
 
