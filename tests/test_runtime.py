@@ -3,7 +3,9 @@
 import jax
 import numpy as np
 
-from jaxsurv.core.runtime import compiled
+import jaxsurv as js
+from jaxsurv.core.runtime import COMPILE_VARIABLE, compiled
+from jaxsurv.studies.papers.tang2012 import nested
 
 
 def test_arrays_are_traced_and_all_else_selects_the_program():
@@ -39,3 +41,14 @@ def test_a_compiled_function_can_be_mapped():
     square = compiled(lambda x: x * x)
     with jax.enable_x64(True):
         assert jax.vmap(square)(np.array([2, 3])).tolist() == [4, 9]
+
+
+def test_full_and_quick_compiling_give_the_same_fit(monkeypatch):
+    data = compiled(nested)(jax.random.key(0))
+
+    def fitted(effort):
+        monkeypatch.setenv(COMPILE_VARIABLE, effort)
+        fit = js.frailty("Surv(time, status) ~ z3 + (1 | hospital/physician)", data)
+        return [fit.loglik, *fit.coef, *fit.se, *fit.variances]
+
+    np.testing.assert_allclose(fitted("full"), fitted("quick"), rtol=1e-8)

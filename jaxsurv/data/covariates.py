@@ -171,7 +171,7 @@ class Covariates:
                 f"{MOST_CELLS:,} cells. Write a factor with many levels as strata() or (1 | g)."
             )
         blocks = [factor.block(table) for factor in self.factors]
-        return self._assemble(blocks, np.ones(len(table)))
+        return self._assemble(blocks, np.broadcast_to(1.0, len(table)))
 
     def traced_matrix(self, columns: Mapping[str, Column], *, relearn: bool = True) -> Any:
         """The matrix for traced numeric columns. With `relearn`, they set the knots and scales."""

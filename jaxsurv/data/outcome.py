@@ -121,6 +121,8 @@ def _causes(outcome: Outcome, table: Table) -> tuple[np.ndarray, tuple[Any, ...]
     _check_codes(outcome, labels, causes, any(str(label) in censored for label in labels))
     number = {label: k + 1 for k, label in enumerate(causes)}
     coded = [number.get(v, CENSORED if str(v) in censored else UNKNOWN_CAUSE) for v in labels]
+    if coded == list(range(len(coded))):  # As is usual; -1 means unknown in both codings.
+        return codes.astype(np.int32), tuple(causes)
     return np.array([*coded, UNKNOWN_CAUSE], np.int32).take(codes), tuple(causes)
 
 

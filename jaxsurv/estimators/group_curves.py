@@ -70,7 +70,7 @@ class CurvesEstimator(Estimator):
         last, used = _last_rows(stratum, slots)
         shortest = xp.where(used, table.time[last], np.inf).min()
         horizon = xp.where(xp.isnan(self.horizon), shortest, self.horizon)
-        place = _last_rows(stratum + stratum + (table.time > horizon), 2 * slots)
+        place = _last_rows(2 * stratum + (table.time > horizon), 2 * slots)
         value, variance = table.look_up(self.reports, *place, horizon[None])
         used = xp.tile(used, value.shape[1])
         return Estimate(

@@ -1,14 +1,13 @@
 """Kaplan-Meier, Nelson-Aalen and Aalen-Johansen curves by stratum, with their variances."""
 
-import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from jaxsurv.estimators.jump_noise import JumpNoise
+from jaxsurv.estimators.jumps import Jumps
 from jaxsurv.estimators.tally import Tally
-from jaxsurv.numerics.running import accumulate, accumulate_both, changes, overwrite, previous
+from jaxsurv.numerics.running import accumulate, accumulate_both, changes, previous
 
 USUAL_KINDS = ("cumulative_hazard", "restricted_mean")
 """The curves besides survival that a table has with any number of causes."""
@@ -88,35 +87,28 @@ def life_table(tally: Tally, *, variance: str, kinds: Collection[str]) -> LifeTa
     """The curves of a tally, in its own library.
 
     Args:
-        variance: See `JumpNoise`.
+        variance: See `Jumps`.
         kinds: The curves to find besides survival, as `LifeTable.look_up` names them.
     """
-    noise, opens = JumpNoise.of(tally, variance), tally.opens
-    factor = 1 - noise.pooled
-    emptied = factor[:, 0] <= 1e-14
-    factor = overwrite(factor, emptied, math.inf)
-    pull = 1 / factor
-    survival = accumulate(overwrite(factor, emptied, 0.0), opens, product=True)
+    jumps, opens = Jumps(tally, variance), tally.opens
+    survival = accumulate(jumps.spared, opens, product=True)
     before = previous(survival, opens, 1.0)
 
     hazard = area = incidence = None
     if "restricted_mean" in kinds:
-        width = tally.time - previous(tally.time, opens)
-        value, c = accumulate_both(before * width[:, None], noise.c(pull), opens)
-        area = Area(value, *accumulate_both(*noise.a_and_b(pull * value, pull), opens), c)
+        strip = (tally.time - previous(tally.time, opens))[:, None]
+        strip *= before
+        value, c = accumulate_both(strip, jumps.of_survival(), opens)
+        area = Area(value, *accumulate_both(*jumps.of_area(value), opens), c)
     else:
-        c = accumulate(noise.c(pull), opens)
+        c = accumulate(jumps.of_survival(), opens)
     if "incidence" in kinds:
-        own, value = noise.by_cause(variance), accumulate(before * noise.jump, opens)
-        a, b = accumulate_both(*own.a_and_b(pull * value, pull, before), opens)
-        own_c = c if own.of_pooled is noise.of_pooled else accumulate(own.c(pull), opens)
-        incidence = Curve(value, _quadratic(value, a, b, own_c))
+        value = accumulate(before * jumps.by_cause, opens)
+        a, b, own_c = jumps.of_incidence(value, before)
+        sums = *accumulate_both(a, b, opens), c if own_c is None else accumulate(own_c, opens)
+        incidence = Curve(value, _quadratic(value, *sums))
     if "cumulative_hazard" in kinds:
-        if tally.squares is None:  # As in R, the jumps are taken to be Poisson counts.
-            steps = noise.jump * noise.share
-        else:
-            steps = noise.by_cause(variance).a_and_b(0.0, 0.0, 1.0)[0]
-        hazard = Curve(*accumulate_both(noise.jump, steps, opens))
+        hazard = Curve(*accumulate_both(jumps.by_cause, jumps.of_hazard(), opens))
     counts = tally.stratum, tally.time, tally.at_risk[:, 0], tally.leaving[:, 0], tally.events
     return LifeTable(*counts, Curve(survival, survival**2 * c), hazard, area, incidence)
 

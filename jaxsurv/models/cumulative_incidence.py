@@ -5,7 +5,7 @@ from typing import Any
 from jaxsurv.core.errors import check_choice
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.supports import Supports
-from jaxsurv.estimators.jump_noise import VARIANCES
+from jaxsurv.estimators.jumps import VARIANCES
 from jaxsurv.models.curves import curves_job, prepare_groups
 from jaxsurv.models.job import Job, model
 from jaxsurv.results.group_curves import CumulativeIncidenceFit

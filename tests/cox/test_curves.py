@@ -82,6 +82,23 @@ def test_a_single_fit_equals_the_compiled_one_of_a_study(model, formula, options
         assert_allclose(1.0 * ours, 1.0 * theirs, rtol=1e-10, atol=1e-13)
 
 
+@pytest.mark.parametrize("model", [js.kaplan_meier, js.cumulative_incidence])
+def test_a_saved_fit_holds_the_curves_that_are_found_on_request(model, tmp_path):
+    fit = model("Surv(time, status) ~ z", competing(), weights="count")
+    fit.save(tmp_path / "fit")
+    saved = js.load(tmp_path / "fit")
+    assert saved._table.hazard is not None
+    assert saved._table.area is not None
+    for kind in ("survival", "cumulative_hazard", "restricted_mean"):
+        pd.testing.assert_frame_equal(saved.predict(kind=kind), fit.predict(kind=kind))
+
+
+def test_curves_have_no_likelihood_to_compare():
+    fits = (model("Surv(time, status) ~ z", competing()) for model in (js.cox, js.kaplan_meier))
+    with pytest.raises(js.DataError, match="Fit 1 has no likelihood"):
+        js.compare(*fits)
+
+
 def test_sampling_weights_give_the_infinitesimal_jackknife():
     data, step = competing(40), 1e-6
     kinds = ("survival", "incidence", "restricted_mean", "cumulative_hazard")

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import jaxsurv as js
 from jaxsurv.core.design import Design, Grouping
 from jaxsurv.data.files import read_file
+from jaxsurv.data.levels import factorize
 from jaxsurv.data.ordering import row_order
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from tests.data.tables import assert_same_design, matrix, prepared, trial
@@ -137,3 +138,12 @@ def test_rows_are_sorted_stably_even_by_their_last_bit(rows):
     time = np.where(whole + bits == 0, -0.0, whole + bits * np.spacing(3.0))
     design = Design(time, whole, whole >= 0, time[:, None], strata=Grouping(stratum, 16))
     np.testing.assert_array_equal(row_order(design), np.lexsort((time, stratum)))
+
+
+@seeded(200)
+@given(st.lists(st.integers(-3, 4), min_size=1), st.sampled_from(["i1", "i8"]), st.booleans())
+def test_whole_numbers_are_coded_by_their_ranks(values, dtype, is_wide):
+    values = (np.array(values) * (30 if is_wide else 1)).astype(dtype)
+    codes, labels = factorize(values)
+    distinct, ranks = np.unique(values, return_inverse=True)
+    assert (codes.tolist(), labels) == (ranks.tolist(), distinct.tolist())

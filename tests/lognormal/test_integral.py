@@ -20,7 +20,7 @@ from jaxsurv.likelihoods.marginal import Parameters, Rows, marginal_loglik
 from jaxsurv.likelihoods.marginal_expansion import marginal_expansion
 from jaxsurv.likelihoods.row_derivatives import is_log_linear
 from jaxsurv.numerics.derivatives import expand
-from jaxsurv.numerics.exponential import exp
+from jaxsurv.numerics.exponential import exp, log
 from jaxsurv.numerics.poisson_normal import mode
 
 COUNT, RATE = np.array([0.0, 2.0, 5.0, 1.0, 9.0]), np.array([0.4, 1.5, 2.0, 3.0, 9.0])
@@ -87,6 +87,13 @@ def test_exponential_and_its_slope_equal_numpy_s():
 def test_exponential_at_its_extremes():
     x = np.array([-np.inf, -1e300, -709.0, 0.0, 709.9, 1e300, np.inf, np.nan])
     assert_allclose(compiled(exp)(x), [0, 0, 0, 1, np.inf, np.inf, np.inf, np.nan], rtol=0)
+
+
+def test_logarithm_and_its_slope_equal_numpy_s():
+    x = np.concatenate([np.geomspace(1e-37, 1e38, 200_001), np.linspace(0.5, 2, 20_001)])
+    value, slope = compiled(lambda x: jax.jvp(log, (x,), (x / 2,)))(x)
+    assert_allclose(value, np.log(x), rtol=5e-16, atol=5e-16)
+    assert_allclose(slope, 0.5, rtol=1e-15)
 
 
 def clustered_rows(levels, size):
