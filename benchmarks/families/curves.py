@@ -71,8 +71,9 @@ def run():
     yield from races(*incidence, large, {"statsmodels": AALEN_JOHANSEN["statsmodels"]})
     yield from races(*incidence, small, AALEN_JOHANSEN)
     yield (
-        "Our curves come with variances, Nelson-Aalen sums and restricted means at every time. "
-        "statsmodels takes bare arrays, and gives the curves and their errors."
+        "statsmodels takes bare arrays, and gives the curves and their errors. We also read a "
+        "formula and check the table, and Kaplan-Meier finds the restricted mean and its variance "
+        "at every time. Nelson-Aalen curves are found on request, and are not timed."
     )
 
 

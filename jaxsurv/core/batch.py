@@ -71,7 +71,9 @@ class Block(NamedTuple):
         """`function` of each replicate's inputs. Results stay on the device, for a further step."""
         arrays, skeleton = split(function)
         static = (skeleton, self.lanes)
-        given = jax.device_put((arrays, inputs), self.device)
+        given = arrays, inputs
+        if self.device.platform != "cpu" or jax.device_count() > 1:  # Else it only costs time.
+            given = jax.device_put(given, self.device)
         effort = Effort.of(given, rows=self.rows)._replace(one_core=True)
         run = partial(_program(effort), static, *given)
 
@@ -134,13 +136,20 @@ def in_parallel(tasks: Iterable[Callable[[Any], T]]) -> Iterator[T]:
         pool.shutdown(cancel_futures=True)
 
 
-def chunks(numbers: np.ndarray, size: int | None = None) -> list[np.ndarray]:
-    """Split replicate numbers so that every worker gets several pieces."""
-    if size is None:
-        devices = workers()
-        lanes = _LANES.get(devices[0].platform, _BLOCK_SIZE)
-        size = int(np.clip(len(numbers) // (10 * len(devices)), lanes, 4 * _BLOCK_SIZE))
-    return [numbers[first : first + size] for first in range(0, len(numbers), size)]
+def chunks(numbers: np.ndarray, size: int | None = None, *, each: int = 5) -> list[np.ndarray]:
+    """Split replicate numbers into pieces of `size`, or else at least `each` for every worker.
+
+    Those shrink towards the end, so that the workers finish together.
+    """
+    devices, pieces = workers(), []
+    lanes = _LANES.get(devices[0].platform, _BLOCK_SIZE)
+    most = size or int(np.clip(len(numbers) // (each * len(devices)), lanes, 4 * _BLOCK_SIZE))
+    least = most if size or len(devices) == 1 else max(most // 8, lanes)
+    while len(numbers):
+        count = min(max(len(numbers) // (2 * len(devices)), least), most)
+        pieces.append(numbers[:count])
+        numbers = numbers[count:]
+    return pieces
 
 
 def run_replicates(

@@ -109,13 +109,13 @@ def _run(
         folder.start()
         for cell, results in folder.chunks():
             chunks[cell].append(results)
-    tasks = []
+    tasks, each = [], 5 if scheduler is None else 10  # A cluster has more workers than we do.
     for cell, program in programs.items():
         done = [number for results in chunks[cell] for number in results["replicate"]]
         left = np.setdiff1d(np.arange(config.replicates), np.array(done, int))
         tasks += [
             Task(cell, program, numbers, lanes)
-            for numbers in batch.chunks(left, chunk_size or lanes)
+            for numbers in batch.chunks(left, chunk_size or lanes, each=each)
         ]
     total, left_in_all = len(programs) * config.replicates, sum(len(task.numbers) for task in tasks)
     with (
