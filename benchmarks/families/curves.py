@@ -2,9 +2,10 @@
 
 import jaxsurv as js
 from benchmarks.families.cox import GREENWOOD_CAUSES, table
+from benchmarks.findings import Measure
 from benchmarks.peers import python_peer
 from benchmarks.race import race
-from benchmarks.timing import Ours
+from benchmarks.timing import Ours, warm
 
 TITLE = "Curves"
 
@@ -70,6 +71,9 @@ def run():
     # Only statsmodels is quick enough for the large table.
     yield from races(*incidence, large, {"statsmodels": AALEN_JOHANSEN["statsmodels"]})
     yield from races(*incidence, small, AALEN_JOHANSEN)
+    tiny = table(100)
+    fixed = warm(lambda: js.cumulative_incidence(TWO_CAUSES, tiny))
+    yield Measure("Aalen-Johansen on 100 rows, which is what any call costs", 1000 * fixed, "ms")
     yield (
         "statsmodels takes bare arrays, and gives the curves and their errors. We also read a "
         "formula and check the table, and Kaplan-Meier finds the restricted mean and its variance "
