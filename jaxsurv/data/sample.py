@@ -21,7 +21,7 @@ class Sample:
         clusters: Independent units, if the covariance is cluster-robust.
         last_time: The end of follow-up.
         fingerprint: Equal for equal outcomes and weights in any row order, so that fits to
-            different rows are not compared. Empty for a method that has no likelihood.
+            different rows are not compared. Empty for curves, which never are.
     """
 
     rows: int

@@ -5,6 +5,7 @@ is then a - 2 b curve(t) + c curve(t) ** 2, where a, b and c are running sums.
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 from jaxtyping import Array
@@ -48,8 +49,7 @@ class Jumps:
         """The steps of c, which is the relative variance of survival."""
         if self._tally.squares is None:
             return self._c
-        pulled = self._influence(self.pull)
-        return self._c - _across_times(pulled, pulled)
+        return self._c - _across_times(self._pulled, self._pulled)
 
     def of_area(self, value: Array) -> tuple[Array, Array]:
         """The steps of a and b for the area under survival, which has survival's c."""
@@ -66,10 +66,7 @@ class Jumps:
         # Pull times the covariance of each cause's jump with the pooled one, and its own variance.
         if tally.squares is not None:
             at_risk, seen = (squares / tally.at_risk**2 for squares in tally.squares)
-            between, own = (
-                self.pull * (seen - at_risk * jump * self._pooled),
-                self._weighted_variance(),
-            )
+            between, own = self.pull * (seen - at_risk * jump * self._pooled), self._own_variance
         elif self._is_aalen:  # Aalen takes a cause's jump to be independent of the other causes'.
             own, others = map(self._aalen, (tally.events, over_causes(tally.events) - tally.events))
             between, c = self.pull * own, (own + others) * self.pull**2
@@ -85,9 +82,10 @@ class Jumps:
         if self._tally.squares is None:
             return self.by_cause / self._tally.at_risk
         direct = self._influence(0.0, 1.0)
-        return self._weighted_variance() - _across_times(direct, direct)
+        return self._own_variance - _across_times(direct, direct)
 
-    def _weighted_variance(self) -> Array:
+    @cached_property
+    def _own_variance(self) -> Array:
         """Of each cause's jump, with sampling weights."""
         assert self._tally.squares is not None
         at_risk, among_events = self._tally.squares
@@ -101,8 +99,12 @@ class Jumps:
     def _for_weights(self, a: Array, b: Array, value: Array, extra: Any = None) -> tuple[Any, Any]:
         if self._tally.squares is None:
             return a, b
-        direct, pulled = self._influence(self.pull * value, extra), self._influence(self.pull)
-        return a - _across_times(direct, direct), b - _across_times(direct, pulled)
+        direct = self._influence(self.pull * value, extra)
+        return a - _across_times(direct, direct), b - _across_times(direct, self._pulled)
+
+    @cached_property
+    def _pulled(self) -> tuple[Array, Array]:
+        return self._influence(self.pull)
 
     def _influence(self, common: Any, extra: Any = None) -> tuple[Array, Array]:
         """Of the expected jumps so far, and of the surprise in this one.
