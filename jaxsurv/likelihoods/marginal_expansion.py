@@ -1,8 +1,6 @@
 """Value, score and information of the marginal likelihood in one pass over the nodes.
 
-This is the fast path for the adaptive rule; tests hold it to autodiff of `marginal_loglik`. The
-integrals are differentiated in each cluster's log summed hazard b and in the standard deviations,
-and `row_derivatives` chains that to the parameters.
+This is the fast path for the adaptive rule; tests hold it to autodiff of `marginal_loglik`.
 
 The score is the exact gradient of the value. The information is Louis' (1982): the posterior mean
 of the log integrand's Hessian plus the posterior covariance of its score. That differs from
@@ -11,86 +9,36 @@ autodiff's Hessian by quadrature error, so it needs `FEWEST_NODES`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxsurv.likelihoods import lognormal_integral as integral
-from jaxsurv.likelihoods import row_derivatives
+from jaxsurv.likelihoods.conditional import Parameters, Rows
 from jaxsurv.likelihoods.lognormal_integral import Totals
-from jaxsurv.likelihoods.marginal import Parameters, Rows, cluster_totals
-from jaxsurv.likelihoods.row_derivatives import RowDerivatives
+from jaxsurv.likelihoods.totals_expansion import Integrals, totals_expansion
 from jaxsurv.numerics import poisson_normal
-from jaxsurv.numerics.derivatives import Expansion, gram, pulled_back
+from jaxsurv.numerics.derivatives import Expansion, gram
 
 FEWEST_NODES = 8
-
-
-class _Integrals(NamedTuple):
-    """The summed log integrals, and their derivatives in each b and the standard deviations.
-
-    Attributes:
-        in_rates_twice: With `mixed` and `in_sds_twice`, posterior means of second derivatives.
-        between_nodes: The rest of the Hessian, already in the parameters: the covariance of the
-            score over the outer nodes.
-    """
-
-    value: Float[Array, ""]
-    in_rates: Float[Array, " clusters"]
-    in_sds: Float[Array, " levels"]
-    in_rates_twice: Float[Array, " clusters"]
-    mixed: Float[Array, "levels clusters"]
-    in_sds_twice: Float[Array, "levels levels"]
-    between_nodes: Float[Array, "parameters parameters"] | float = 0.0
 
 
 def marginal_expansion(
     unpack: Callable[[Array], Parameters], point: Array, rows: Rows, nodes: int
 ) -> Expansion:
-    """Expand `marginal_loglik(unpack(point), rows, "adaptive", nodes)` about `point`.
-
-    The standard deviations must be linear in `point`.
-    """
-    parameters = unpack(point)
-    if not row_derivatives.is_log_linear(parameters, rows):
-        own = row_derivatives.by_autodiff(unpack, point, rows)
-        return _integrated(own, parameters.sd, rows, nodes)
-    found = _integrated(row_derivatives.log_linear(parameters, rows), parameters.sd, rows, nodes)
-    return pulled_back(lambda at: row_derivatives.coefficients(unpack(at)), point, found)
+    """Expand `marginal_loglik(unpack(point), rows, "adaptive", nodes)` about `point`."""
+    integrate = _one_level if rows.parents is None else _two_levels
+    return totals_expansion(unpack, point, rows, partial(integrate, nodes))
 
 
-def _integrated(own: RowDerivatives, sd: Array, rows: Rows, nodes: int) -> Expansion:
-    events, cumulative, d_cumulative, d_sd, linearised = own
-    clusters = rows.clusters
-    assert clusters is not None
-    totals = cluster_totals(cumulative, rows)
-    per_rate = jnp.where(totals.filled, jnp.exp(-totals.log_rate), 0.0)
-    d_log_rate = clusters.sum(d_cumulative) * per_rate[:, None]
-    if rows.parents is None:
-        integrals = _one_level(totals, sd, nodes)
-    else:
-        integrals = _two_levels(totals, sd, nodes, d_log_rate, d_sd)
-
-    # What remains is the curvature of the event terms and of b itself.
-    score, information = linearised((integrals.in_rates * per_rate)[clusters.code])
-    cross = d_sd.T @ (integrals.mixed @ d_log_rate)
-    information += gram(d_log_rate, integrals.in_rates - integrals.in_rates_twice)
-    information -= cross + cross.T + d_sd.T @ integrals.in_sds_twice @ d_sd
-    information -= integrals.between_nodes
-    return Expansion(events + integrals.value, score + integrals.in_sds @ d_sd, information)
-
-
-def _one_level(totals: Totals, sd: Array, nodes: int) -> _Integrals:
+def _one_level(nodes: int, totals: Totals, sd: Array, *_: Array) -> Integrals:
     local = poisson_normal.expansion(totals.log_rate, sd[0], totals.count, nodes)
     value, b, s, bb, bs, ss = jnp.where(totals.filled, jnp.stack(local), 0.0)
-    return _Integrals(value.sum(), b, s.sum()[None], bb, bs[None], ss.sum()[None, None])
+    return Integrals(value.sum(), b, s.sum()[None], bb, bs[None], ss.sum()[None, None])
 
 
-def _two_levels(
-    totals: Totals, sd: Array, nodes: int, d_log_rate: Array, d_sd: Array
-) -> _Integrals:
+def _two_levels(nodes: int, totals: Totals, sd: Array, d_log_rate: Array, d_sd: Array) -> Integrals:
     count, log_rate, filled, parents = totals
     assert parents is not None
 
@@ -134,7 +82,7 @@ def _two_levels(
     between_nodes = gram(spread, posterior.ravel())
     value = jnp.where(occupied, log_integral, 0.0).sum()
     slopes = b + moved_rates, in_sds + moved_sds
-    return _Integrals(value, *slopes, bb, jnp.stack([b1, b2]), in_sds_twice, between_nodes)
+    return Integrals(value, *slopes, bb, jnp.stack([b1, b2]), in_sds_twice, between_nodes)
 
 
 def _row_sums(matrices: list[Array]) -> list[Array]:

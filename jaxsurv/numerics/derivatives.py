@@ -33,14 +33,14 @@ def expand(objective: Objective, point: Array, width: int = 1) -> Expansion:
             is taken a column at a time, so that memory does not grow with the parameters.
     """
     (value, score), tangent = jax.linearize(jax.value_and_grad(objective), point)
-    basis = jnp.eye(point.size, dtype=point.dtype)
-
-    def column(direction: Array) -> Array:
-        return tangent(direction)[1]
-
-    at_once = width * point.size <= _ELEMENTS_PER_PASS
-    hessian = jax.vmap(column)(basis) if at_once else jax.lax.map(column, basis)
+    hessian = along(lambda way: tangent(way)[1], jnp.eye(point.size, dtype=point.dtype), width)
     return Expansion(value, score, -(hessian + hessian.T) / 2)
+
+
+def along(tangent: Callable[[Array], Any], directions: Array, width: int) -> Any:
+    """`tangent` of each direction, stacked: all at once, unless its arrays' `width` is large."""
+    at_once = width * len(directions) <= _ELEMENTS_PER_PASS
+    return jax.vmap(tangent)(directions) if at_once else jax.lax.map(tangent, directions)
 
 
 def pulled_back(inner: Callable[[Array], Array], point: Array, outer: Expansion) -> Expansion:

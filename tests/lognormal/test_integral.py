@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, wrightomega
 from scipy.stats import norm
 
+from jaxsurv.components.location_scale import LogLogistic
 from jaxsurv.components.parametric import Weibull
 from jaxsurv.components.spline import Spline
 from jaxsurv.core.design import Grouping
@@ -123,10 +124,11 @@ def assert_fast_equals_plain(unpack, point, rows, nodes):
 SIZES = [(1, 64, 30), (2, 64, 25), (1, 20480, 30)]
 
 
+@pytest.mark.parametrize("family", [Weibull, LogLogistic], ids=["closed form", "autodiff"])
 @pytest.mark.parametrize(("levels", "size", "nodes"), SIZES)
-def test_fast_derivatives_equal_autodiff(levels, size, nodes):
+def test_fast_derivatives_equal_autodiff(family, levels, size, nodes):
     def unpack(point):
-        return Parameters(Weibull(point[0], point[1]), point[2:3], point[3:])
+        return Parameters(family(point[0], point[1]), point[2:3], point[3:])
 
     point = np.array([-0.3, 0.1, 0.4, 0.8, 0.5])[: 3 + levels]
     assert_fast_equals_plain(unpack, point, clustered_rows(levels, size), nodes)

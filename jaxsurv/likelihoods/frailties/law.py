@@ -13,7 +13,10 @@ from jaxsurv.core.design import Names
 from jaxsurv.core.estimate import Label
 from jaxsurv.likelihoods.conditional import Parameters, Rows, row_hazards
 from jaxsurv.likelihoods.frailties.base import Effects, Evidence, Frailties, Unpack
+from jaxsurv.likelihoods.lognormal_integral import Totals
 from jaxsurv.likelihoods.marginal import cluster_totals
+from jaxsurv.likelihoods.totals_expansion import by_autodiff, totals_expansion
+from jaxsurv.numerics.derivatives import Expansion
 
 
 class LawFrailty(Frailties):
@@ -43,13 +46,17 @@ class LawFrailty(Frailties):
 
     def contributions(self, parameters: Parameters, rows: Rows) -> Array:
         log_hazard, cumulative = row_hazards(parameters, rows)
-        count, log_rate, filled, _ = cluster_totals(cumulative, rows)
-        law = self.law.with_vector(parameters.sd)
-        integrals = law.log_derivative(count, jnp.exp(log_rate), self.most)
-        return rows.groups[0].sum(log_hazard) + jnp.where(filled, integrals, 0.0)
+        integrals = self._log_integrals(cluster_totals(cumulative, rows), parameters.sd)
+        return rows.groups[0].sum(log_hazard) + integrals
+
+    def expand(self, unpack: Unpack, point: Array, rows: Rows) -> Expansion:
+        if rows.multiplier is not None:
+            return super().expand(unpack, point, rows)
+        integrate = by_autodiff(self._log_integrals, self._integrals_width(rows))
+        return totals_expansion(unpack, point, rows, integrate)
 
     def width(self, rows: Rows) -> int:
-        return max(len(rows.x), rows.groups[0].size * self.law.cost(self.most), self.most**2)
+        return max(len(rows.x), self._integrals_width(rows))
 
     def effects(self, unpack: Unpack, point: Array, evidence: Evidence) -> tuple[Effects, ...]:
         def log_mean(at: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -69,3 +76,11 @@ class LawFrailty(Frailties):
 
     def describe(self) -> str:
         return f" with a shared {self.law.describe()} frailty"
+
+    def _log_integrals(self, totals: Totals, vector: Array) -> Array:
+        law = self.law.with_vector(vector)
+        integrals = law.log_derivative(totals.count, jnp.exp(totals.log_rate), self.most)
+        return jnp.where(totals.filled, integrals, 0.0)
+
+    def _integrals_width(self, rows: Rows) -> int:
+        return max(rows.groups[0].size * self.law.cost(self.most), self.most**2)
