@@ -103,10 +103,23 @@ def over_outer_nodes(function: Callable[[Array], Any], totals: Totals, outer: Ar
     return jax.tree.map(lambda a: jnp.moveaxis(a[:, :, 0], 0, 1), by_node)
 
 
+@jax.custom_jvp
 def outer_placement(totals: Totals, sd: Array) -> tuple[Array, Array]:
-    """Centre and scale of the adaptive outer nodes, in units of sd_1."""
-    centre = outer_mode(totals, sd)
-    return centre, jax.lax.rsqrt(_outer_precision(totals, sd, inner_peak(totals, sd, centre)))
+    """Centre and scale of the adaptive outer nodes, in units of sd_1.
+
+    The centre is at the joint mode of each outer cluster's effects.
+    """
+    centre = _outer_mode(totals, sd)
+    return centre, jax.lax.rsqrt(_outer_slopes(totals, sd, centre)[1])
+
+
+@outer_placement.defjvp
+def _placement_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    centre = outer_placement(*primals)[0]
+    (_, precision), tangent = jax.linearize(_outer_slopes, *primals, centre)
+    d_centre = tangent(*tangents, jnp.zeros_like(centre))[0] / precision
+    d_precision, scale = tangent(*tangents, d_centre)[1], jax.lax.rsqrt(precision)
+    return (centre, scale), (d_centre, -scale / (2 * precision) * d_precision)
 
 
 def inner_peak(totals: Totals, sd: Array, outer: Array) -> Peak:
@@ -116,9 +129,7 @@ def inner_peak(totals: Totals, sd: Array, outer: Array) -> Peak:
     return Peak.of(log_rate, sd[1] ** 2, totals.count)
 
 
-@jax.custom_jvp
-def outer_mode(totals: Totals, sd: Array) -> Array:
-    """h / sd_1 at the joint mode of each outer cluster's effects."""
+def _outer_mode(totals: Totals, sd: Array) -> Array:
     # Pooling the members gives the mode when sd_2 is zero. The score is concave in h, so
     # Newton's steps are monotone after the first.
     count = totals.by_parent(totals.count)
@@ -128,8 +139,7 @@ def outer_mode(totals: Totals, sd: Array) -> Array:
 
     def iterate(state: tuple) -> tuple:
         outer, _, iterations = state
-        peak = inner_peak(totals, sd, outer)
-        step = _outer_score(totals, sd, outer, peak) / _outer_precision(totals, sd, peak)
+        step = jnp.divide(*_outer_slopes(totals, sd, outer))
         step /= jnp.maximum(1.0, jnp.abs(sd[0] * step) / 3)
         return outer + step, jnp.abs(step).max(), iterations + 1
 
@@ -139,24 +149,12 @@ def outer_mode(totals: Totals, sd: Array) -> Array:
     return jax.lax.while_loop(unfinished, iterate, (start, jnp.ones((), start.dtype), 0))[0]
 
 
-@outer_mode.defjvp
-def _outer_mode_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    outer = outer_mode(*primals)
-
-    def score(totals: Totals, sd: Array) -> Array:
-        return _outer_score(totals, sd, outer, inner_peak(totals, sd, outer))
-
-    totals, sd = primals
-    precision = _outer_precision(totals, sd, inner_peak(totals, sd, outer))
-    return outer, jax.jvp(score, primals, tangents)[1] / precision
-
-
-def _outer_score(totals: Totals, sd: Array, outer: Array, peak: Peak) -> Array:
-    return sd[0] * totals.by_parent(totals.count - peak.rate) - outer
-
-
-def _outer_precision(totals: Totals, sd: Array, peak: Peak) -> Array:
-    return 1 + sd[0] ** 2 * totals.by_parent(peak.rate / peak.precision)
+def _outer_slopes(totals: Totals, sd: Array, outer: Array) -> tuple[Array, Array]:
+    """The score and precision of h / sd_1, with each inner effect at its mode."""
+    peak = inner_peak(totals, sd, outer)
+    both = jnp.stack([totals.count - peak.rate, peak.rate / peak.precision], axis=1)
+    residual, bend = totals.by_parent(both).T
+    return sd[0] * residual - outer, 1 + sd[0] ** 2 * bend
 
 
 def _fixed_placement(rule: str, sd: Array) -> tuple[Array, Array]:

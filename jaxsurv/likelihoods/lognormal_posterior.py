@@ -23,7 +23,7 @@ def modes(totals: Totals, sd: Array) -> tuple[Array, ...]:
     totals = _without_hazard_when_empty(totals)
     if totals.parents is None:
         return (Peak.of(totals.log_rate, sd[0] ** 2, totals.count).mode,)
-    outer = integral.outer_mode(totals, sd)
+    outer, _ = integral.outer_placement(totals, sd)
     return sd[0] * outer, integral.inner_peak(totals, sd, outer).mode
 
 
