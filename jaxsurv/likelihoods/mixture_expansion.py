@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.likelihoods.mixture import cumulative
 from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.exponential import log
 
 
 class Logs(NamedTuple):
@@ -127,7 +128,7 @@ def _softmax(causes: Array, cured: Array) -> tuple[Array, Array, Array]:
     top = jnp.maximum(causes.max(axis=0), cured)
     causes, cured = jnp.exp(causes - top), jnp.exp(cured - top)
     total = sum(causes, cured)
-    return top + jnp.log(total), causes / total, cured / total
+    return top + log(total), causes / total, cured / total
 
 
 def _curvature(
@@ -144,7 +145,9 @@ def _curvature(
         for other in scores[k:]:
             inner = (between * one.factor).swapaxes(0, 1) * other.factor
             inner = (inner + same * one.bend) / 2 if other is one else inner
-            left = inner.swapaxes(0, 1)[:, :, None] * one.columns
-            blocks = jnp.einsum("...ain,...jn->...aij", left, other.columns)
+            # As in `gram`, the barriers keep XLA from slow ways of fusing the product.
+            inner = jax.lax.optimization_barrier(inner.swapaxes(0, 1))
+            by_row = jax.lax.optimization_barrier(other.columns.swapaxes(1, 2))
+            blocks = jnp.einsum("...ain,...nj->...aij", inner[:, :, None] * one.columns, by_row)
             half += jnp.einsum("baij,aip,bjq->pq", blocks, one.owned, other.owned)
     return half + half.T
