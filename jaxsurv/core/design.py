@@ -1,9 +1,11 @@
-"""The fixed-shape arrays that every estimator takes."""
+"""The fixed-shape arrays that every estimator takes.
+
+These and `Estimate` are plain dataclasses, since making Equinox modules shows in a small fit.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
@@ -13,8 +15,12 @@ from jaxsurv.core.sharding import dealt_out
 CENSORED = 0
 UNKNOWN_CAUSE = -1
 
+_STATIC = {"static": True}
 
-class Grouping(eqx.Module):
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Grouping:
     """Rows sorted into groups: strata, clusters or one level of random effects.
 
     Attributes:
@@ -25,9 +31,9 @@ class Grouping(eqx.Module):
     """
 
     code: Int[Array, " rows"]
-    size: int = eqx.field(static=True)
+    size: int = field(metadata=_STATIC)
     slopes: Float[Array, "rows slopes"] | None = None
-    intercept: bool = eqx.field(static=True, default=True)
+    intercept: bool = field(default=True, metadata=_STATIC)
 
     def with_effects(self, slopes: Any, intercept: bool) -> "Grouping":
         """The same groups as a random term, where `slopes` may have no columns."""
@@ -43,7 +49,9 @@ class Grouping(eqx.Module):
         return Grouping(code.at[self.code].max(jnp.where(mask, outer.code, 0)), outer.size)
 
 
-class Design(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Design:
     """One data set, padded to a standard size. Optional parts are None when unused.
 
     Padding is finite but otherwise arbitrary, so estimators mask inputs as well as outputs.
@@ -75,10 +83,10 @@ class Design(eqx.Module):
     strata: Grouping | None = None
     cluster: Grouping | None = None
     groups: tuple[Grouping, ...] = ()
-    extra: dict[str, Array] = eqx.field(default_factory=dict)
+    extra: dict[str, Array] = field(default_factory=dict)
     key: UInt32[Array, " 2"] | None = None
-    n_causes: int = eqx.field(static=True, default=1)
-    is_sorted: bool = eqx.field(static=True, default=False)
+    n_causes: int = field(default=1, metadata=_STATIC)
+    is_sorted: bool = field(default=False, metadata=_STATIC)
 
     @property
     def event(self) -> Bool[Array, " rows"]:

@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -73,7 +74,9 @@ class Label:
     scale: Literal["identity", "log", "logit", "atanh"] = "identity"
 
 
-class Estimate(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Estimate:
     """The result of one fit. Trouble is a status, never an exception, so a batch carries on.
 
     Attributes:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,7 +69,7 @@ class Formula:
         return [*(text for term in terms for text in term), *self.strata, *self.offsets]
 
 
-def parse(text: Any, columns: tuple[str, ...] = (), *, outcome: bool = True) -> Formula:
+def parse(text: Any, columns: Iterable[str] = (), *, outcome: bool = True) -> Formula:
     """Parse a formula, in which `.` stands for those of `columns` that it does not mention.
 
     With `outcome=False` it is a right-hand side alone, with or without the tilde.
@@ -82,7 +83,8 @@ def parse(text: Any, columns: tuple[str, ...] = (), *, outcome: bool = True) -> 
         raise DataError(
             f"The formula has {len(text):,} characters; the limit is {LONGEST_FORMULA:,}."
         )
-    return _parse(re.sub(r"[\r\n]", " ", text).strip(), columns, outcome)
+    others = tuple(columns) if "." in text else ()  # pandas is slow to list its names.
+    return _parse(text.replace("\r", " ").replace("\n", " ").strip(), others, outcome)
 
 
 @functools.lru_cache(maxsize=256)

@@ -110,7 +110,7 @@ def prepare(
         raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tie_tolerance!r}.")
     # A dot in the formula leaves out the columns that options name.
     named = {v for v in (weights, cluster, *(columns or {}).values()) if isinstance(v, str)}
-    parsed = parse(formula, tuple(name for name in frame.columns.tolist() if name not in named))
+    parsed = parse(formula, (name for name in frame.columns if name not in named))
     supports.check_formula(parsed)
     assert parsed.outcome is not None
     if parsed.cluster and cluster is not None:

@@ -65,7 +65,7 @@ class Regression(NamedTuple):
             raise DataError("The data have no rows.")
         taken = {*variables(outcome), *reserved}
         # Behind a stand-in outcome the right side is a main formula, in which a dot has a meaning.
-        side = parse(f"Surv(1) {sides[1]}", tuple(c for c in frame.columns if c not in taken))
+        side = parse(f"Surv(1) {sides[1]}", (c for c in frame.columns if c not in taken))
         side = replace(side, text=formula, outcome=None)
         Supports(model).check_formula(side)
         names = [name for text in (outcome, *side.expressions) for name in variables(text)]

@@ -42,8 +42,10 @@ class Categories:
 
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any of the values is traced, and otherwise NumPy."""
-    spaces = {v.__array_namespace__() for v in values if hasattr(v, "__array_namespace__")}
-    return next(iter(spaces - {np}), np)
+    for value in values:
+        if not isinstance(value, np.ndarray | np.generic) and hasattr(value, "__array_namespace__"):
+            return value.__array_namespace__()
+    return np
 
 
 def is_date(value: Any) -> bool:

@@ -48,42 +48,7 @@ class CurvesEstimator(Estimator):
         stratum = jnp.where(design.mask, tally.stratum, self.slots)
         status = status_code(converged=True, failed=~design.event.any())
         arrivals = _arrivals(design, sets, tally.stratum)
-        return self._estimate(tally, stratum, arrivals, status, USUAL_KINDS)
-
-    def in_numpy(self, design: Design) -> Estimate:
-        """One fit without delayed entry, which takes less time than compiling it would.
-
-        Curves that it does not report are left for `LifeTable.completed`, where that applies.
-        """
-        tally = distinct_tally(design, counts=self.counts)
-        status = Status.CONVERGED if design.cause.any() else Status.FAILED
-        further = () if self.counts else USUAL_KINDS
-        return self._estimate(tally, tally.stratum, None, np.array(status, np.int32), further)
-
-    def _estimate(
-        self, tally: Tally, stratum: Array, arrivals: Arrivals | None, status: Any, further: tuple
-    ) -> Estimate:
-        """`stratum` is the tally's, with any padding in a last one of its own."""
-        xp = stratum.__array_namespace__()
-        table = life_table(tally, variance=self.variance, kinds={self.reports, *further})
-        slots = np.arange(self.slots, dtype=np.int32)
-        last, used = _last_rows(stratum, slots)
-        shortest = xp.where(used, table.time[last], np.inf).min()
-        horizon = xp.where(xp.isnan(self.horizon), shortest, self.horizon)
-        place = _last_rows(2 * stratum + (table.time > horizon), 2 * slots)
-        value, variance = table.look_up(self.reports, *place, horizon[None])
-        used = xp.tile(used, value.shape[1])
-        return Estimate(
-            values=value.T.ravel(),
-            covariance=xp.diag(variance.T.ravel()),
-            loglik=xp.array(np.nan),
-            status=status,
-            iterations=xp.array(0, np.int32),
-            boundary=xp.zeros_like(used),
-            diverging=xp.zeros_like(used),
-            used=used,
-            details=CurvesDetails(table, arrivals, horizon),
-        )
+        return _estimate(self, tally, stratum, arrivals, status, USUAL_KINDS)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         groups = names.strata or ("all",)
@@ -108,6 +73,48 @@ class CurvesEstimator(Estimator):
             incidence = table.look_up("incidence", *place)[0]
             found |= {f"incidence_{k}": curve for k, curve in enumerate(incidence.T, 1)}
         return found
+
+
+def in_numpy(options: CurvesEstimator, design: Design) -> Estimate:
+    """One fit without delayed entry, which takes less time than compiling it would.
+
+    Curves that it does not report are left for `LifeTable.completed`, where that applies.
+    """
+    tally = distinct_tally(design, counts=options.counts)
+    status = Status.CONVERGED if design.cause.any() else Status.FAILED
+    further = () if options.counts else USUAL_KINDS
+    return _estimate(options, tally, tally.stratum, None, np.array(status, np.int32), further)
+
+
+def _estimate(
+    options: CurvesEstimator,
+    tally: Tally,
+    stratum: Array,
+    arrivals: Arrivals | None,
+    status: Any,
+    further: tuple,
+) -> Estimate:
+    """`stratum` is the tally's, with any padding in a last one of its own."""
+    xp = stratum.__array_namespace__()
+    table = life_table(tally, variance=options.variance, kinds={options.reports, *further})
+    slots = np.arange(options.slots, dtype=np.int32)
+    last, used = _last_rows(stratum, slots)
+    shortest = xp.where(used, table.time[last], np.inf).min()
+    horizon = xp.where(xp.isnan(options.horizon), shortest, options.horizon)
+    place = _last_rows(2 * stratum + (table.time > horizon), 2 * slots)
+    value, variance = table.look_up(options.reports, *place, horizon[None])
+    used = xp.tile(used, value.shape[1])
+    return Estimate(
+        values=value.T.ravel(),
+        covariance=xp.diag(variance.T.ravel()),
+        loglik=xp.array(np.nan),
+        status=status,
+        iterations=xp.array(0, np.int32),
+        boundary=xp.zeros_like(used),
+        diverging=xp.zeros_like(used),
+        used=used,
+        details=CurvesDetails(table, arrivals, horizon),
+    )
 
 
 def _arrivals(design: Design, sets: RiskSets, stratum: Array) -> Arrivals | None:

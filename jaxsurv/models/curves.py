@@ -13,7 +13,7 @@ from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.scanner import split
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
-from jaxsurv.estimators.group_curves import CurvesEstimator
+from jaxsurv.estimators.group_curves import CurvesEstimator, in_numpy
 from jaxsurv.models.cox import has_whole_weights
 from jaxsurv.models.job import Job
 from jaxsurv.results.curves import INTERVALS
@@ -29,7 +29,7 @@ class _CurvesJob(Job[F]):
 
     def estimate(self) -> Estimate:
         if self.data.design.entry is None:
-            return self.estimator.in_numpy(self.data.design)
+            return in_numpy(self.estimator, self.data.design)
         found = super().estimate()
         return replace(found, details=compact(found.details))
 
@@ -39,7 +39,7 @@ def prepare_groups(
 ) -> tuple[Prepared, int]:
     """The data with a stratum for each curve, and how many expressions name groups to compare."""
     frame = as_frame(data, formula)
-    parsed = parse(formula, tuple(frame.columns))
+    parsed = parse(formula, frame.columns)
     supports.check_formula(parsed)
     groups = dict.fromkeys(text for term in parsed.terms for text in term)
     if both := groups.keys() & set(parsed.strata):

@@ -123,7 +123,7 @@ def missing_cause(
     _check_options(method, {name for name, is_given in given.items() if is_given})
 
     frame, smooth = as_frame(data, formula), baseline is not None
-    parsed = parse(formula, tuple(frame.columns))
+    parsed = parse(formula, frame.columns)
     # A smooth fit starts from the doubly robust one, so it has the default working models.
     takes, usual = _METHODS["dr" if smooth else method][0], time_and_covariates(parsed)
     defaults = {CAUSE_MODEL: usual, SELECTION: usual, BASELINE_RATIO: strata_terms(parsed)}

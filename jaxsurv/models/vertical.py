@@ -70,7 +70,7 @@ def vertical(
     if ties != "breslow" and smooth:
         raise DataError("ties= applies only to a Cox total hazard, which has no baseline=.")
     frame = as_frame(data, formula)
-    usual = time_and_covariates(parse(formula, tuple(frame.columns)))
+    usual = time_and_covariates(parse(formula, frame.columns))
     name = "vertical with a smooth baseline" if smooth else "vertical"
     prepared = prepare(
         formula,
