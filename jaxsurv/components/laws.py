@@ -200,7 +200,7 @@ def _log_gamma_moment(count: Array, variance: Array) -> Array:
     value = count * (_log1p_ratio(ratio) - 1) + (count - 0.5) * jnp.log1p(ratio)
     value += remainder(raised / (1 + ratio)) - remainder(raised)
     steps = variance / (1 + np.arange(_STIRLING_FROM) * variance)
-    lowering = jnp.log1p(jnp.asarray(count)[..., None] * steps).sum(axis=-1)
+    lowering = jnp.log1p(jnp.multiply.outer(steps, count)).sum(axis=0)
     return value + count * jnp.log1p(_STIRLING_FROM * variance) - lowering
 
 

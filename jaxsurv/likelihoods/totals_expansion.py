@@ -6,6 +6,7 @@ integral is differentiated once for each of them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxsurv.likelihoods.conditional import Parameters, Rows
 from jaxsurv.likelihoods.lognormal_integral import Totals
 from jaxsurv.likelihoods.marginal import cluster_totals
 from jaxsurv.likelihoods.row_derivatives import RowDerivatives
-from jaxsurv.numerics.derivatives import Expansion, along, gram, pulled_back
+from jaxsurv.numerics.derivatives import Expansion, along, by_row_block, gram, pulled_back
 
 
 class Integrals(NamedTuple):
@@ -34,7 +35,7 @@ class Integrals(NamedTuple):
     in_rates_twice: Float[Array, " clusters"]
     mixed: Float[Array, "sds clusters"]
     in_sds_twice: Float[Array, "sds sds"]
-    between_clusters: Float[Array, "parameters parameters"] | float = 0.0
+    between_clusters: Float[Array, "parameters parameters"] | None = None
 
 
 Integrate = Callable[[Totals, Array, Array, Array], Integrals]
@@ -54,19 +55,18 @@ def totals_expansion(
 
 
 def by_autodiff(log_integrals: Callable[[Totals, Array], Array], width: int) -> Integrate:
-    """For clusters that are independent, given the log of each one's integral.
+    """For independent clusters, given the log of each one's integral, a block of them at a time.
 
     Args:
         width: Size of the largest array in `log_integrals`.
     """
 
-    def integrate(totals: Totals, sd: Array, *_: Array) -> Integrals:
+    def of_block(sd: Array, totals: Totals, _: None) -> Integrals:
         def total(log_rate: Array, sd: Array) -> Array:
             return log_integrals(totals._replace(log_rate=log_rate), sd).sum()
 
-        (value, slopes), tangent = jax.linearize(
-            jax.value_and_grad(total, (0, 1)), totals.log_rate, sd
-        )
+        with_slopes = jax.value_and_grad(total, (0, 1))
+        (value, slopes), tangent = jax.linearize(with_slopes, totals.log_rate, sd)
 
         # The Hessian in b is diagonal, so one direction serves every cluster.
         def bends(way: Array) -> tuple[Array, Array]:
@@ -74,6 +74,11 @@ def by_autodiff(log_integrals: Callable[[Totals, Array], Array], width: int) -> 
 
         in_rates, in_sds = along(bends, jnp.eye(1 + sd.size), width)
         return Integrals(value, slopes[0], slopes[1], in_rates[0], in_rates[1:], in_sds[1:])
+
+    def integrate(totals: Totals, sd: Array, *_: Array) -> Integrals:
+        value, b, s, bb, bs, ss = by_row_block(partial(of_block, sd), totals, None)[:-1]
+        bs = bs.swapaxes(0, 1).reshape(sd.size, b.size)
+        return Integrals(value.sum(), b.ravel(), s.sum(axis=0), bb.ravel(), bs, ss.sum(axis=0))
 
     return integrate
 
@@ -92,5 +97,6 @@ def _chained(own: RowDerivatives, sd: Array, rows: Rows, integrate: Integrate) -
     cross = d_sd.T @ (integrals.mixed @ d_log_rate)
     information += gram(d_log_rate, integrals.in_rates - integrals.in_rates_twice)
     information -= cross + cross.T + d_sd.T @ integrals.in_sds_twice @ d_sd
-    information -= integrals.between_clusters
+    if integrals.between_clusters is not None:
+        information -= integrals.between_clusters
     return Expansion(events + integrals.value, score + integrals.in_sds @ d_sd, information)

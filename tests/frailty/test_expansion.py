@@ -1,5 +1,7 @@
 """The derivatives that pass through the clusters' totals, against autodiff of the likelihood."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,9 +26,8 @@ def both_ways(estimator, design, move):
 
 def assert_fast_equals_plain(formula, **options):
     job, move = js.frailty.plan(formula, CGD, **options), np.random.default_rng(0).normal(size=20)
-    fast, plain = compiled(lambda *given: both_ways(*given))(
-        job.estimator, job.data.design, move / 10
-    )
+    traced_anew = compiled(partial(both_ways))  # A test may have changed the size of a block.
+    fast, plain = traced_anew(job.estimator, job.data.design, move / 10)
     for found, expected in zip(fast, plain, strict=True):
         assert np.isfinite(expected).all()
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
@@ -45,7 +46,20 @@ def test_a_law_s_expansion_is_that_of_the_plain_likelihood(formula, options):
     assert_fast_equals_plain(formula, **options)
 
 
-@pytest.mark.parametrize("elements", [2**22, 1], ids=["at once", "a direction at a time"])
-def test_so_is_that_of_a_user_s_law_with_two_parameters(elements, monkeypatch):
-    monkeypatch.setattr(derivatives, "_ELEMENTS_PER_PASS", elements)
+@pytest.mark.parametrize(
+    "limits",
+    [{}, {"_ELEMENTS_PER_PASS": 1, "_ROWS_PER_BLOCK": 32}],
+    ids=["at once", "in blocks, a direction at a time"],
+)
+def test_so_is_that_of_a_user_s_law_with_two_parameters(limits, monkeypatch):
+    for name, value in limits.items():
+        monkeypatch.setattr(derivatives, name, value)
     assert_fast_equals_plain(PLAIN, distribution=TWO_PARAMETERS, baseline="weibull")
+
+
+def test_so_is_that_of_a_law_with_no_parameters():
+    class UnitExponential(js.FrailtyLaw):
+        def log_laplace(self, s):
+            return -jnp.log1p(s)
+
+    assert_fast_equals_plain(PLAIN, distribution=UnitExponential(), baseline="weibull")
