@@ -48,7 +48,7 @@ class CurvesEstimator(Estimator):
         stratum = jnp.where(design.mask, tally.stratum, self.slots)
         status = status_code(converged=True, failed=~design.event.any())
         arrivals = _arrivals(design, sets, tally.stratum)
-        return _estimate(self, tally, stratum, arrivals, status, USUAL_KINDS)
+        return _estimate(self, tally, stratum, arrivals, status)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         groups = names.strata or ("all",)
@@ -78,12 +78,11 @@ class CurvesEstimator(Estimator):
 def in_numpy(options: CurvesEstimator, design: Design) -> Estimate:
     """One fit without delayed entry, which takes less time than compiling it would.
 
-    Curves that it does not report are left for `LifeTable.completed`, where that applies.
+    Without sampling weights, it leaves `USUAL_KINDS` for `LifeTable.completed`.
     """
     tally = distinct_tally(design, counts=options.counts)
-    status = Status.CONVERGED if design.cause.any() else Status.FAILED
-    further = () if options.counts else USUAL_KINDS
-    return _estimate(options, tally, tally.stratum, None, np.array(status, np.int32), further)
+    status = np.array(Status.CONVERGED if design.cause.any() else Status.FAILED, np.int32)
+    return _estimate(options, tally, tally.stratum, None, status, brief=options.counts)
 
 
 def _estimate(
@@ -92,11 +91,12 @@ def _estimate(
     stratum: Array,
     arrivals: Arrivals | None,
     status: Any,
-    further: tuple,
+    *,
+    brief: bool = False,
 ) -> Estimate:
     """`stratum` is the tally's, with any padding in a last one of its own."""
-    xp = stratum.__array_namespace__()
-    table = life_table(tally, variance=options.variance, kinds={options.reports, *further})
+    xp, kinds = stratum.__array_namespace__(), {options.reports, *(() if brief else USUAL_KINDS)}
+    table = life_table(tally, variance=options.variance, kinds=kinds, few_means=brief)
     slots = np.arange(options.slots, dtype=np.int32)
     last, used = _last_rows(stratum, slots)
     shortest = xp.where(used, table.time[last], np.inf).min()
@@ -113,7 +113,7 @@ def _estimate(
         boundary=xp.zeros_like(used),
         diverging=xp.zeros_like(used),
         used=used,
-        details=CurvesDetails(table, arrivals, horizon),
+        details=CurvesDetails(table._replace(area=None) if brief else table, arrivals, horizon),
     )
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsurv.estimators.jumps import Jumps
 from jaxsurv.estimators.tally import Tally
-from jaxsurv.numerics.running import accumulate, accumulate_both, changes, previous
+from jaxsurv.numerics.running import FewSums, accumulate, accumulate_both, changes, previous
 
 USUAL_KINDS = ("cumulative_hazard", "restricted_mean")
 """The curves besides survival that a table has with any number of causes."""
@@ -83,12 +83,15 @@ class LifeTable(NamedTuple):
         return self._replace(hazard=found.hazard, area=found.area)
 
 
-def life_table(tally: Tally, *, variance: str, kinds: Collection[str]) -> LifeTable:
+def life_table(
+    tally: Tally, *, variance: str, kinds: Collection[str], few_means: bool = False
+) -> LifeTable:
     """The curves of a tally, in its own library.
 
     Args:
         variance: See `Jumps`.
         kinds: The curves to find besides survival, as `LifeTable.look_up` names them.
+        few_means: Whether the area, in NumPy, is only for a look-up in a few rows.
     """
     jumps, opens = Jumps(tally, variance), tally.opens
     survival = accumulate(jumps.spared, opens, product=True)
@@ -99,7 +102,9 @@ def life_table(tally: Tally, *, variance: str, kinds: Collection[str]) -> LifeTa
         strip = (tally.time - previous(tally.time, opens))[:, None]
         strip *= before
         value, c = accumulate_both(strip, jumps.of_survival(), opens)
-        area = Area(value, *accumulate_both(*jumps.of_area(value), opens), c)
+        steps = jumps.of_area(value)
+        ab = [FewSums(s, opens) for s in steps] if few_means else accumulate_both(*steps, opens)
+        area = Area._make([value, *ab, c])
     else:
         c = accumulate(jumps.of_survival(), opens)
     if "incidence" in kinds:

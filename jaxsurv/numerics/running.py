@@ -1,6 +1,7 @@
 """Running sums that start afresh in each segment, so no segment's rounding reaches another."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -74,6 +75,22 @@ def accumulate_both(first: Any, second: Any, restart: Any) -> tuple[Any, Any]:
     both.real, both.imag = first, second
     _by_segment(np.add, both, restart, both)
     return both.real, both.imag
+
+
+@dataclass(frozen=True)
+class FewSums:
+    """Stands for `accumulate(values, restart)` in NumPy, where only a few rows will be read.
+
+    A total is several times as quick as a running sum, so it totals the stretches between them.
+    """
+
+    values: Any
+    restart: Any
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        cuts = np.union1d(self.restart.nonzero()[0], rows[rows < len(self.values) - 1] + 1)
+        sums = accumulate(np.add.reduceat(self.values, cuts), self.restart[cuts])
+        return sums[cuts.searchsorted(rows, side="right") - 1]
 
 
 def _by_segment(ufunc: np.ufunc, values: np.ndarray, restart: Any, out: np.ndarray) -> None:

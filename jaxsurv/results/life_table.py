@@ -13,6 +13,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.coding import NewRows
 from jaxsurv.estimators.group_curves import CurvesEstimator
+from jaxsurv.estimators.life_table import USUAL_KINDS
 from jaxsurv.results import plots
 from jaxsurv.results.chi_square import quadratic_form
 from jaxsurv.results.curves import Curves, check_times, step_times
@@ -210,7 +211,7 @@ class LifeTableFit(Fit):
         span = self._span(group)
         passed = np.searchsorted(self._table.time[span], times, side="right")
         row = span.start + np.maximum(passed - 1, 0)
-        table = self._table if kind in ("survival", self._reports) else self._whole_table
+        table = self._whole_table if kind in USUAL_KINDS else self._table
         return np.array(table.look_up(kind, row, passed > 0, times))
 
     def _rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:

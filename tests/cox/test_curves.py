@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from jaxsurv.core.estimate import run_estimator
+from jaxsurv.numerics.running import FewSums
 from jaxsurv.results.life_table import compact
 from tests.cox.data import competing, errors, repeated
 
@@ -60,6 +61,9 @@ def test_states_sum_to_one_and_counts_match_repeated_rows():
     ("model", "formula", "options"),
     [
         (js.kaplan_meier, "Surv(time, status) ~ 1", {}),
+        (js.kaplan_meier, "Surv(time, status) ~ site", {"weights": "count", "horizon": 4}),
+        (js.kaplan_meier, "Surv(time, status) ~ site", {"weights": "count", "horizon": 1e-9}),
+        (js.kaplan_meier, "Surv(time, status) ~ site", {"weights": "count", "horizon": 1e3}),
         (js.cumulative_incidence, "Surv(time, cause) ~ site", {"weights": "weight", "horizon": 4}),
         (
             js.cumulative_incidence,
@@ -91,6 +95,12 @@ def test_a_saved_fit_holds_the_curves_that_are_found_on_request(model, tmp_path)
     assert saved._table.area is not None
     for kind in ("survival", "cumulative_hazard", "restricted_mean"):
         pd.testing.assert_frame_equal(saved.predict(kind=kind), fit.predict(kind=kind))
+
+
+def test_a_few_sums_are_those_of_the_running_sum():
+    values, restart = np.arange(1.0, 8)[:, None], np.array([1, 0, 0, 1, 1, 0, 0], bool)
+    rows = np.array([6, 0, 2, 2, 3, 5])
+    assert FewSums(values, restart)[rows].ravel().tolist() == [18, 1, 6, 6, 4, 11]
 
 
 def test_curves_have_no_likelihood_to_compare():
