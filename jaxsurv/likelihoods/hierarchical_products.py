@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, each, flat
 from jaxsurv.numerics.derivatives import product, recomputed
+from jaxsurv.numerics.running import running_sum
 
 _ELEMENTS_PER_PASS = 2**21
 _MOST_PAIRS = 2**24
@@ -64,7 +65,9 @@ def by_blocks(
     which = np.arange(causes * blocks)
     totals = jnp.zeros((which.size, width))
     early_totals, late_totals = (totals.at[which, place].add(a) for a in (early, late))
-    later = np.kron(np.eye(causes), np.tri(blocks, k=-1).T) @ late_totals
+    closes = which % blocks == blocks - 1
+    following = jnp.where(closes[:, None], 0.0, jnp.roll(late_totals, -1, axis=0))
+    later = running_sum(following, closes, reverse=True)
 
     # The columns of beta join the blocks' totals as further rows of the product.
     moved = each(lambda own: own.information_times(model.x), at)

@@ -5,7 +5,9 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import compiled
@@ -100,3 +102,23 @@ def test_lowers_for_cuda_without_host_callbacks(case, x64):
     program = jax.jit(run).trace(leaves).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in program
     assert "lapack" not in program
+
+
+def largest_array(program):
+    made = [result for step in program.eqns for result in step.outvars]
+    inner = [part for step in program.eqns for part in jaxprs_in_params(step.params)]
+    sizes = [getattr(value.aval, "size", 0) for value in (*program.constvars, *made)]
+    return max([*sizes, *map(largest_array, inner)], default=0)
+
+
+def test_no_array_grows_faster_than_the_rows(case, x64):
+    """The clusters stay the same and no times tie, so a matrix of rows by rows would show."""
+
+    def per_row(copies):
+        table = pd.concat([case.table()] * copies, ignore_index=True)
+        stretch = 1 + table.index / len(table) / 100
+        job = case.plan(table.assign(**{name: stretch * table[name] for name in case.times}))
+        program, *_ = eqx.filter_make_jaxpr(lambda f, d: f(d))(job.estimator, job.data.design)
+        return largest_array(program.jaxpr) / len(job.data.design.time)
+
+    assert per_row(170) <= 1.1 * per_row(17)
