@@ -1,6 +1,8 @@
 """A cure model's curves against those of Kaplan and Meier, or of Aalen and Johansen."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -26,6 +28,7 @@ MOST_GROUPS = 10
 
 # A group's fitted curve is averaged over at most this many of its rows, evenly spaced.
 _MOST_ROWS = 1_000
+_TIMES_PER_PASS = 256
 _STYLES = ("-", "--", ":", "-.")
 
 
@@ -67,10 +70,27 @@ def distances(fit: "CureFit", by: str | None) -> pd.Series:
     for group in _groups(fit, by):
         time, observed = _observed(fit, group.rows, "survival")
         # The gap is largest at a step or just before one.
-        times = np.append(time, np.nextafter(time[1:], 0))
-        fitted = _fitted(fit, group.rows, "survival", times)
-        gaps[group.name or "all"] = np.abs(fitted - np.vstack([observed, observed[:-1]])).max()
+        times = np.column_stack([np.nextafter(time, 0), time]).ravel()[1:]
+        fitted = partial(_fitted, fit, group.rows, "survival")
+        gaps[group.name or "all"] = _largest_gap(fitted, times, observed.repeat(2)[:-1])
     return pd.Series(gaps, name="distance").rename_axis("group")
+
+
+def _largest_gap(curve: Callable, times: np.ndarray, heights: np.ndarray) -> float:
+    """Between `heights` and a `curve` that never rises, at ascending `times`.
+
+    The curve is costly, and lies between its nearest known values, which rules out most times.
+    """
+    values, left = np.full(len(times), np.nan), np.arange(len(times))
+    gap = 0.0
+    while left.size:
+        chosen = np.unique(left[np.linspace(0, left.size - 1, _TIMES_PER_PASS).astype(int)])
+        values[chosen] = curve(times[chosen]).ravel()
+        gap = np.abs(values - heights)[chosen].max(initial=gap)
+        above, below = np.fmin.accumulate(values), np.fmax.accumulate(values[::-1])[::-1]
+        could_exceed = np.maximum(above - heights, heights - below) > gap
+        left = np.flatnonzero(np.isnan(values) & could_exceed)
+    return gap
 
 
 def _groups(fit: "CureFit", by: str | None) -> list[_Group]:

@@ -190,3 +190,14 @@ def test_bootstraps_agree_with_the_information(latency):
     fit = js.cure(ONE_CAUSE, simulated(), latency=latency)
     errors = fit.bootstrap(200, method="parametric").se
     np.testing.assert_allclose(errors, fit.se, rtol=0.25)
+
+
+@pytest.mark.parametrize("latency", ["weibull", pytest.param("cox", marks=slow)])
+def test_distance_is_the_largest_gap_among_many_times(latency):
+    data = simulated(4000).assign(x=lambda d: 1 * (d.x > 0))
+    fit = js.cure(ONE_CAUSE, data, latency=latency)
+    for x, rows in data.sort_values("time").groupby("x"):
+        after = np.cumprod(1 - rows.status.to_numpy() / np.arange(len(rows), 0, -1))
+        times, steps = [*rows.time, *np.nextafter(rows.time, 0)], [*after, 1, *after[:-1]]
+        gap = np.abs(fit.predict({"x": [x]}, times).estimate - steps).max()
+        assert fit.distance("x")[f"x = {x}"] == pytest.approx(gap, rel=1e-9)
