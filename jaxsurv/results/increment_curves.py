@@ -38,6 +38,20 @@ def compact(steps: Any) -> Increments:
     return Increments(time[leads], stratum[leads], *map(summed, steps[2:]))
 
 
+def _merged(steps: Any, times: np.ndarray) -> Increments:
+    """One stratum's steps, with those between each two of `times` made one."""
+    stretch = np.unique(times).searchsorted(steps.time)
+    leads = np.flatnonzero(np.diff(stretch, prepend=-1))
+    if steps.carry is not None:
+        # The covariances between the steps of a stretch become part of its own noise.
+        earlier = np.cumsum(steps.trail, axis=0) - steps.trail
+        earlier -= earlier[stretch.searchsorted(stretch)]
+        within = steps.carry * earlier[:, None]
+        steps = steps._replace(noise=steps.noise + within + within.mT)
+    sums = (None if a is None else np.add.reduceat(a, leads) for a in steps[2:])
+    return Increments(steps.time[leads], steps.stratum[leads], *sums)  # type: ignore[arg-type]
+
+
 class Path(NamedTuple):
     """`Increments` for some subjects of one stratum: all but `time` gain a first axis of rows."""
 
@@ -114,12 +128,19 @@ class HazardModel(NamedTuple):
         """Covariates as `beta` takes them."""
         return (x - self.hazards.scaling.centre) / self.hazards.scaling.scale
 
-    def paths(self, new: NewRows, times: np.ndarray, width: int = 0) -> Iterator[tuple[Any, Path]]:
-        """Blocks of rows with their paths, small enough for `width` more values at each step."""
+    def paths(
+        self, new: NewRows, times: np.ndarray, width: int = 0, *, every_jump: bool = True
+    ) -> Iterator[tuple[Any, Path]]:
+        """Blocks of rows with their paths, small enough for `width` more values at each step.
+
+        Args:
+            every_jump: False is much quicker, if only the cumulative hazards at `times` matter.
+        """
         x = self.standardised(new.x)
         strata = np.zeros(len(x), int) if new.strata is None else new.strata
         for stratum in np.unique(strata):
             steps = self._grid(times) if self.hazards.steps is None else self._steps(stratum, times)
+            steps = steps if every_jump else _merged(steps, times)
             rows = np.flatnonzero(strata == stratum)
             size = (len(steps.time) + len(times)) * (width + self.causes * self.hazards.point.size)
             blocks = min(len(rows), 1 + len(rows) * size // _CELLS_PER_BLOCK)

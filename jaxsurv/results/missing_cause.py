@@ -264,7 +264,8 @@ class MissingCauseFit(UnknownCauseFit):
         hazards, causes = self._estimate.details.hazards, self._coding.causes
         model = HazardModel(hazards, len(causes), self._sample.last_time)
         if kind != "hazard":
-            paths, covariance = model.paths(new, times), hazards.covariance
+            every_jump = kind == "incidence" or product_limit
+            paths, covariance = model.paths(new, times, every_jump=every_jump), hazards.covariance
             return path_curves(
                 paths, covariance, times, kind, level, causes, interval, product_limit
             )

@@ -185,3 +185,13 @@ def test_bootstrap_errors_are_near_the_sandwich(method):
     fit = js.missing_cause(FORMULA, three_causes(1000))
     errors = fit.bootstrap(200, method=method).tidy().std_error[:6]
     np.testing.assert_allclose(errors, fit.se, rtol=4 / np.sqrt(2 * 200))
+
+
+@pytest.mark.parametrize("method", ["dr", "wcc", "mi"])
+@pytest.mark.parametrize("kind", ["survival", "cumulative_hazard"])
+def test_a_prediction_does_not_depend_on_the_other_times_asked_for(method, kind):
+    fit, few = js.missing_cause(FORMULA, DATA, method=method), [3.0, 0.0, 1.0, 3.0, 1e6]
+    every = fit.predict(NEW, [*few, *DATA.time], kind=kind)
+    expected = every.to_numpy().reshape(len(NEW), len(few) + len(DATA), -1)[:, : len(few)]
+    np.testing.assert_allclose(fit.predict(NEW, few, kind=kind).values.ravel(), expected.ravel())
+    np.testing.assert_array_equal(fit.predict(NEW, 0.0, kind=kind).estimate, kind == "survival")
