@@ -237,14 +237,14 @@ class VerticalFit(UnknownCauseFit):
         return link_curves(value, slopes, self._covariance, np.exp, level, self._coding.causes)
 
     def _plot_relative_hazard(self, ax: "Axes | None", **options: Any) -> "Axes":
-        ax = self._plot_smooth("relative_hazard", ax, **options)
+        ax = self._draw_smooth("relative_hazard", ax, **options)
         ax.set_ylim(0, 1)
         return ax
 
     def _plot_hazard_ratio(self, ax: "Axes | None", **options: Any) -> "Axes":
         from matplotlib import ticker
 
-        ax = self._plot_smooth("hazard_ratio", ax, **options)
+        ax = self._draw_smooth("hazard_ratio", ax, **options)
         ax.axhline(1.0, color="0.6", linewidth=0.8, zorder=0)
         heights = np.concatenate([line.get_ydata() for line in ax.get_lines()])
         heights = np.clip(heights, 1e-3, 1e3)
@@ -254,7 +254,7 @@ class VerticalFit(UnknownCauseFit):
         ax.yaxis.set_minor_locator(ticker.NullLocator())
         return ax
 
-    def _plot_smooth(
+    def _draw_smooth(
         self, kind: str, ax: "Axes | None", data: Any = None, **options: Any
     ) -> "Axes":
         labels = [""]

@@ -168,3 +168,8 @@ def test_likelihood_ratio_test_matches_refitting(fit):
     smaller = js.vertical(FORMULA, DATA, cause_model="~ x + z")
     test = fit.test("1/time = 0, 2/time = 0", method="lr")
     np.testing.assert_allclose(test.statistic, smaller.deviance - fit.deviance, atol=1e-6)
+
+
+def test_every_kind_of_plot_on_offer_is_a_real_one(fit):
+    with pytest.raises(js.DataError, match="'smooth' is not supported"):
+        fit.plot("smooth")
