@@ -35,13 +35,37 @@ class Race:
         own = (self.work, duration(self.first), duration(np.median(self.ours)), self.peer)
         if self.absent:
             return (*own, f"no time: {self.absent}", "", "", "")
-        ratios = self.theirs / ((self.ours[:-1] + self.ours[1:]) / 2)
-        ratio = np.median(ratios)
-        spread = f"({figure(ratios.min())} to {figure(ratios.max())})" if len(ratios) > 1 else ""
+        ratio, shown = _summary(self.theirs / _around(self.ours))
         goal = "" if self.goal is None else _verdict(f"{self.goal:g}", ratio >= self.goal)
         gap = "" if self.gap is None else f"{self.gap:.0e}"
-        shown = f"**{figure(ratio)}** {spread}".strip()
         return (*own, duration(np.median(self.theirs)), shown, goal, gap)
+
+
+@dataclass(frozen=True)
+class Growth:
+    """One fit of ours on a table, and on another with ten times the rows.
+
+    Attributes:
+        small: The seconds of each turn. Each of those in `large` lies between two of them.
+        system: The operating system's share of the larger fit's processor time.
+    """
+
+    work: str
+    small: np.ndarray
+    large: np.ndarray
+    system: float
+
+    GOAL = 12
+    HEADER = (
+        *("Ten times the rows", "Smaller", "Larger", "Times as long (range)", "Goal"),
+        "Of the larger, in the operating system",
+    )
+
+    def cells(self):
+        ratio, shown = _summary(self.large / _around(self.small))
+        times = (duration(np.median(seconds)) for seconds in (self.small, self.large))
+        goal = _verdict(f"at most {self.GOAL}", ratio <= self.GOAL)
+        return self.work, *times, shown, goal, f"{self.system:.0%}"
 
 
 @dataclass(frozen=True)
@@ -73,14 +97,25 @@ def duration(seconds):
     return f"{figure(seconds)} s" if seconds >= 1 else f"{figure(1000 * seconds)} ms"
 
 
+def _around(turns):
+    return (turns[:-1] + turns[1:]) / 2
+
+
+def _summary(ratios):
+    """The median, and its text with the range."""
+    ratio = np.median(ratios)
+    spread = f" ({figure(ratios.min())} to {figure(ratios.max())})" if len(ratios) > 1 else ""
+    return ratio, f"**{figure(ratio)}**{spread}"
+
+
 def _verdict(goal, is_met):
     return f"{goal}: met" if is_met else f"{goal}: **missed**"
 
 
 def markdown(findings):
-    """A table of the races, a table of the measures, then any strings as paragraphs."""
+    """A table for each kind of finding, then any strings as paragraphs."""
     blocks = []
-    for kind in (Race, Measure):
+    for kind in (Race, Growth, Measure):
         if rows := [finding.cells() for finding in findings if isinstance(finding, kind)]:
             rows = [kind.HEADER, ("---",) * len(kind.HEADER), *rows]
             blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))

@@ -1,12 +1,15 @@
-"""Time the same work by us and by a peer, in turns, since a shared machine's speed drifts."""
+"""Time two calls in turns, since a shared machine's speed drifts."""
+
+import os
+from functools import partial
 
 import numpy as np
 
-from benchmarks.findings import Race
+from benchmarks.findings import Growth, Race
 from benchmarks.peers import NoTimingError
-from benchmarks.timing import turn
+from benchmarks.timing import Ours, turn
 
-_ROUNDS, _PEER_SECONDS = 9, 25
+_ROUNDS, _GROWTH_ROUNDS, _PEER_SECONDS = 9, 5, 25
 
 
 def race(work, ours, peer, goal=1, *, scale=1.0):
@@ -28,3 +31,17 @@ def race(work, ours, peer, goal=1, *, scale=1.0):
         gap = np.abs(ours.answer - running.answer).max()
     name = f"{peer.name} {running.version}"
     return Race(work, ours.first, np.array(own), name, scale * np.array(theirs), goal, gap)
+
+
+def growth(work, fit, small, large):
+    """The `Growth` of `fit`, a function of a table, from the `small` table to the `large`."""
+    smaller, larger = Ours(partial(fit, small)), Ours(partial(fit, large))
+    few, many, used = [turn(smaller)], [], np.zeros(2)
+    for _ in range(_GROWTH_ROUNDS):
+        before = os.times()
+        many.append(turn(larger))
+        used += np.subtract(os.times(), before)[:2]
+        few.append(turn(smaller))
+    user, system = used
+    work = f"{work}, from {len(small):,} rows"
+    return Growth(work, np.array(few), np.array(many), system / (user + system))

@@ -6,8 +6,8 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.findings import Measure
 from benchmarks.peers import r_peer
-from benchmarks.race import race
-from benchmarks.timing import Ours, in_turn, process, warm
+from benchmarks.race import growth, race
+from benchmarks.timing import Ours, process, warm
 
 TITLE = "Semiparametric AFT and two-stage designs"
 
@@ -49,9 +49,7 @@ def run(scale=1.0):
     yield Measure("`aft_frailty` on 150 rats, with 200 resamples", frailty, "s")
 
     cohorts = [table(int(n * scale)) for n in (20_000, 200_000)]
-    times = in_turn([lambda d=d: _two_stage(d) for d in cohorts])
-    work = "Two-stage sample and fit, ten times the rows: time"
-    yield Measure(work, times[1] / times[0], "times", at_most=12)
+    yield growth("Two-stage sample and fit", _two_stage, *cohorts)
     yield (
         "`aftsrr` takes its standard errors from its default of 100 multiplier draws, and ours "
         "come from a sandwich. Rank estimation sets every event against every row, so ten times "

@@ -10,8 +10,8 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.findings import Measure
 from benchmarks.peers import python_peer, r_peer
-from benchmarks.race import race
-from benchmarks.timing import Ours, in_turn, process
+from benchmarks.race import growth, race
+from benchmarks.timing import Ours, process
 from jaxsurv.core.runtime import compiled, double_precision
 
 TITLE = "Cox and Fine-Gray"
@@ -51,10 +51,8 @@ def run(scale=1.0):
     data = table(rows)
     yield from _cox(data)
     yield from _fine_gray(table(rows // 20))
-    large = table(10 * rows)
-    times = in_turn([partial(js.cox, COX, d) for d in (data, large)])
-    yield Measure("Cox, ten times the rows: time", times[1] / times[0], "times", at_most=12)
-    del large
+    yield growth("Cox", partial(js.cox, COX), data, table(10 * rows))
+    yield growth("Fine-Gray", partial(js.fine_gray, FINE_GRAY, cause=1), table(rows // 10), data)
     small, large = (process("-c", _MEMORY.format(rows=n)).gigabytes for n in (rows, 10 * rows))
     yield Measure(f"Cox, {10 * rows:,} x 10: peak memory of the process", large, "GB", at_most=4)
     yield Measure("Cox, ten times the rows: memory", large / small, "times", at_most=10)

@@ -1,5 +1,6 @@
 """Cox models with random effects against R's frailtyHL and coxme, and the Python peers."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -9,7 +10,7 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.findings import Measure
 from benchmarks.peers import python_peer, r_peer
-from benchmarks.race import race
+from benchmarks.race import growth, race
 from benchmarks.timing import Ours, process
 from jaxsurv.core.runtime import compiled
 from jaxsurv.studies.papers.tang2012 import nested
@@ -58,6 +59,14 @@ def run(scale=1.0):
     for count in (clusters // 10, clusters):
         yield _against_survival(table(count))
     yield _against_greenwood(table(clusters // 100))
+
+    fit = partial(js.cox_frailty, ONE_LEVEL)
+    for count in (10, 200):
+        tables = (table(count, rows // count) for rows in (10_000, 100_000))
+        yield growth(f"HL(0,1), {count} clusters", fit, *tables)
+    for kind, count in (("exact", 200), ("sparse", 5000)):
+        work = f"HL(0,1), clusters of 5, {kind} determinants"
+        yield growth(work, fit, table(count), table(10 * count))
 
     clusters = int(50_000 * scale)
     large = process("-c", _LARGE.format(clusters=clusters))

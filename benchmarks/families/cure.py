@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure
 from benchmarks.peers import python_peer, r_peer
-from benchmarks.race import race
-from benchmarks.timing import Ours, in_turn
+from benchmarks.race import growth, race
+from benchmarks.timing import Ours
 
 TITLE = "Cure models"
 
@@ -83,10 +82,8 @@ def run():
     yield against_lifelines(table(300))
     yield against_lifelines(table(5_000))
     for latency in ("weibull", "cox"):
-        tables = table(5_000), table(50_000)
-        small, large = in_turn([partial(js.cure, FORMULA, d, latency=latency) for d in tables])
-        work = f"{latency.capitalize()} latency, 50,000 rows against 5,000"
-        yield Measure(work, large / small, "times the time", at_most=12)
+        fit = partial(js.cure, FORMULA, latency=latency)
+        yield growth(f"{latency.capitalize()} latency", fit, table(5_000), table(50_000))
     yield (
         "smcure and greenwood run their default 100 bootstrap fits, and stop each EM short of the "
         "maximum. Our Weibull fit runs two starts, and lifelines one. The Python package survival "

@@ -1,10 +1,12 @@
 """Kaplan-Meier and Aalen-Johansen curves against the Python peers."""
 
+from functools import partial
+
 import jaxsurv as js
 from benchmarks.families.cox import GREENWOOD_CAUSES, table
 from benchmarks.findings import Measure
 from benchmarks.peers import python_peer
-from benchmarks.race import race
+from benchmarks.race import growth, race
 from benchmarks.timing import Ours, warm
 
 TITLE = "Curves"
@@ -66,18 +68,22 @@ AALEN_JOHANSEN = {
 
 def run():
     large, small = table(200_000), table(10_000)
-    yield from races("Kaplan-Meier", js.kaplan_meier, ONE_CAUSE, large, KAPLAN_MEIER)
+    survival = "Kaplan-Meier", js.kaplan_meier, ONE_CAUSE
+    yield from races(*survival, large, KAPLAN_MEIER)
+    yield from races(*survival, small, {"statsmodels": KAPLAN_MEIER["statsmodels"]})
     incidence = "Aalen-Johansen, two causes", js.cumulative_incidence, TWO_CAUSES
     # Only statsmodels is quick enough for the large table.
     yield from races(*incidence, large, {"statsmodels": AALEN_JOHANSEN["statsmodels"]})
     yield from races(*incidence, small, AALEN_JOHANSEN)
+    for name, model, formula in (survival, incidence):
+        yield growth(name, partial(model, formula), table(20_000), large)
     tiny = table(100)
     fixed = warm(lambda: js.cumulative_incidence(TWO_CAUSES, tiny))
     yield Measure("Aalen-Johansen on 100 rows, which is what any call costs", 1000 * fixed, "ms")
     yield (
         "statsmodels takes bare arrays, and gives the curves and their errors. We also read a "
-        "formula and check the table, and Kaplan-Meier finds the restricted mean and its variance "
-        "at every time. Nelson-Aalen curves are found on request, and are not timed."
+        "formula and check the table, and Kaplan-Meier finds the restricted mean and its variance. "
+        "Nelson-Aalen curves, and means up to other times, are found on request and are not timed."
     )
 
 

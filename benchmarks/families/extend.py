@@ -10,7 +10,7 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.findings import Measure
 from benchmarks.peers import python_peer
-from benchmarks.race import race
+from benchmarks.race import growth, race
 from benchmarks.timing import Ours, in_turn, warm
 
 TITLE = "Your own likelihood"
@@ -69,8 +69,7 @@ def run():
         yield Measure(f"{work}: beside js.frailty", generic / built_in, "times as long")
         gap = np.abs(np.subtract(*(_answer(call(formula, data)) for call in calls))).max()
         yield Measure(f"{work}: largest difference in an estimate or the log-likelihood", gap, "")
-    small, large = in_turn([partial(js.fit, Weibull(), formula, table(n)) for n in (20, 200)])
-    yield Measure(f"{work}: ten times the rows", large / small, "times", at_most=12)
+    yield growth("js.fit, two levels", partial(js.fit, Weibull(), formula), data, table(200))
 
     peer = python_peer(
         "lifelines",

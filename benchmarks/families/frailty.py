@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure
 from benchmarks.peers import python_peer, r_peer
-from benchmarks.race import race
-from benchmarks.timing import Ours, in_turn
+from benchmarks.race import growth, race
+from benchmarks.timing import Ours
 
 TITLE = "Gamma frailty and parametric regression"
 
@@ -67,7 +66,5 @@ def run(rows=20_000):
         peer = python_peer("greenwood", call, data, answer="fit.coef_[-3:]")
         yield race(f'`"{baseline}"` baseline, {rows:,} x 3', Ours(fit, lambda fit: fit.coef), peer)
 
-    tables, clustered = (data, simulated(10 * rows)), f"{formula} + (1 | g)"
-    small, large = in_turn([lambda d=d: js.frailty(clustered, d, **GAMMA) for d in tables])
-    yield Measure(f"Weibull with a gamma frailty, {10 * rows:,} rows", large, "s")
-    yield Measure(f"Against {rows:,} rows", large / small, "times", at_most=12)
+    clustered = partial(js.frailty, f"{formula} + (1 | g)", **GAMMA)
+    yield growth("Weibull with a gamma frailty", clustered, data, simulated(10 * rows))

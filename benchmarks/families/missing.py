@@ -1,13 +1,15 @@
 """Unknown causes: a doubly robust study against a loop in R, and growth with the rows."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
 from benchmarks.findings import Measure
 from benchmarks.peers import r_peer
-from benchmarks.race import race
-from benchmarks.timing import Ours, in_turn, process
+from benchmarks.race import growth, race
+from benchmarks.timing import Ours, process
 
 TITLE = "Unknown causes"
 
@@ -77,12 +79,11 @@ def run(scale=1.0):
         goal=1,
     )
 
-    large = table(10 * rows)
     for name, model in (("Doubly robust", js.missing_cause), ("Vertical", js.vertical)):
-        small, big = in_turn([lambda d=d, f=model: f(FORMULA, d) for d in (data, large)], 3)
-        yield Measure(f"{name}, {10 * rows:,} rows: time", big, "s")
-        yield Measure(f"{name}, ten times the rows: time", big / small, "times", at_most=12)
-    del large
+        yield growth(name, partial(model, FORMULA), data, table(10 * rows))
+    for method in ("ml", "gr", "mi"):
+        fit = partial(js.missing_cause, FORMULA, method=method)
+        yield growth(f'`method="{method}"`', fit, table(rows // 10), data)
     small, big = (process("-c", _MEMORY.format(rows=n)).gigabytes for n in (rows, 10 * rows))
     yield Measure(f"Doubly robust, {10 * rows:,} rows: peak memory of the process", big, "GB")
     yield Measure("Doubly robust, ten times the rows: memory", big / small, "times", at_most=10)

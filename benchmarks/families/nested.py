@@ -15,7 +15,7 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.findings import Measure, duration
 from benchmarks.peers import r_peer
-from benchmarks.race import race
+from benchmarks.race import growth, race
 from benchmarks.timing import Ours, in_turn, process, warm
 from jaxsurv.core.batch import cores
 from jaxsurv.core.runtime import Effort, double_precision
@@ -137,9 +137,7 @@ def large_fits():
     small, large = (process("-m", __name__, "fit", count).gigabytes for count in hospitals)
     yield Measure("1,000,000 rows: peak memory", large, "GB", at_most=4)
     yield Measure("1,000,000 rows against 100,000: memory", large / small, "times", at_most=10)
-    small, large = in_turn([partial(js.frailty, FORMULA, simulated(n)) for n in hospitals])
-    yield Measure("1,000,000 rows: a warm fit", large, "s")
-    yield Measure("1,000,000 rows against 100,000: time", large / small, "times", at_most=12)
+    yield growth("One fit", partial(js.frailty, FORMULA), *map(simulated, hospitals))
 
 
 if __name__ == "__main__":
