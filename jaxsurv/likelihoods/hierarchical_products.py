@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, each, flat
 from jaxsurv.numerics.derivatives import product, recomputed
-from jaxsurv.numerics.running import running_sum
+from jaxsurv.numerics.running import later_sums
 
 _ELEMENTS_PER_PASS = 2**21
 _MOST_PAIRS = 2**24
@@ -65,9 +65,7 @@ def by_blocks(
     which = np.arange(causes * blocks)
     totals = jnp.zeros((which.size, width))
     early_totals, late_totals = (totals.at[which, place].add(a) for a in (early, late))
-    closes = which % blocks == blocks - 1
-    following = jnp.where(closes[:, None], 0.0, jnp.roll(late_totals, -1, axis=0))
-    later = running_sum(following, closes, reverse=True)
+    later = later_sums(late_totals, which % blocks == blocks - 1)
 
     # The columns of beta join the blocks' totals as further rows of the product.
     moved = each(lambda own: own.information_times(model.x), at)

@@ -11,7 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.numerics.running import along_rows, precise_running_sum, previous, running_sum
+from jaxsurv.numerics.running import (
+    along_rows,
+    later_sums,
+    precise_running_sum,
+    previous,
+    running_sum,
+)
 
 
 class Entries(NamedTuple):
@@ -107,8 +113,7 @@ class RiskSets(NamedTuple):
 
     def later(self, values: Array) -> Array:
         """Totals over the stratum's rows with a strictly later time."""
-        total = jnp.roll(running_sum(values, self.closes, reverse=True), -1, axis=0)
-        return take(jnp.where(along_rows(self.closes, values), 0.0, total), self.last)
+        return take(later_sums(values, self.closes), self.last)
 
     def tied(self, values: Array) -> Array:
         """Totals over the stratum's rows with the same time."""

@@ -51,6 +51,11 @@ def running_sum(
     )[1]
 
 
+def later_sums(values: Float[Array, "rows ..."], closes: Bool[Array, " rows"]) -> Array:
+    """For each row, the total of the rows after it in its segment, whose last row `closes` it."""
+    return overwrite(jnp.roll(running_sum(values, closes, reverse=True), -1, axis=0), closes, 0.0)
+
+
 def accumulate(values: Any, restart: Any, *, reverse: bool = False, product: bool = False) -> Any:
     """`running_sum`, or the running product, in the library of `values`: NumPy or JAX.
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsurv.numerics.derivatives import _ELEMENTS_PER_PASS
+from jaxsurv.numerics.derivatives import along
 
 
 class Clusters(Protocol):
@@ -44,8 +44,7 @@ def jacobian(function: Callable[[Array], Array], point: Array, width: int = 1) -
     """
     column = jax.linearize(function, point)[1]
     basis = jnp.eye(point.size, dtype=point.dtype)
-    at_once = width * point.size**2 <= _ELEMENTS_PER_PASS
-    return (jax.vmap(column)(basis) if at_once else jax.lax.map(column, basis)).T
+    return along(column, basis, width * point.size).T
 
 
 def bread(information: Array, free: Array | None = None) -> Float[Array, "parameters parameters"]:

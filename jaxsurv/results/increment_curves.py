@@ -27,27 +27,27 @@ _log_baselines = compiled(log_baselines)
 def compact(steps: Any) -> Increments:
     """`Increments` by row, as NumPy arrays with one entry for each stratum and time of a jump."""
     kept = np.flatnonzero(steps.hazard.any(axis=1))
-    time, stratum = steps.time[kept], steps.stratum[kept]
-    leads = np.flatnonzero((np.diff(time, prepend=-1) != 0) | (np.diff(stratum, prepend=-1) != 0))
-
-    def summed(values: Any) -> Any:
-        if values is None:
-            return None
-        return values[kept] if len(leads) == len(kept) else np.add.reduceat(values[kept], leads)
-
-    return Increments(time[leads], stratum[leads], *map(summed, steps[2:]))
+    steps = jax.tree.map(lambda a: a[kept], steps)
+    is_new = (np.diff(steps.time, prepend=-1) != 0) | (np.diff(steps.stratum, prepend=-1) != 0)
+    return _added_up(steps, np.flatnonzero(is_new))
 
 
 def _merged(steps: Any, times: np.ndarray) -> Increments:
     """One stratum's steps, with those between each two of `times` made one."""
     stretch = np.unique(times).searchsorted(steps.time)
-    leads = np.flatnonzero(np.diff(stretch, prepend=-1))
     if steps.carry is not None:
         # The covariances between the steps of a stretch become part of its own noise.
         earlier = np.cumsum(steps.trail, axis=0) - steps.trail
         earlier -= earlier[stretch.searchsorted(stretch)]
         within = steps.carry * earlier[:, None]
         steps = steps._replace(noise=steps.noise + within + within.mT)
+    return _added_up(steps, np.flatnonzero(np.diff(stretch, prepend=-1)))
+
+
+def _added_up(steps: Any, leads: np.ndarray) -> Increments:
+    """One step for each run of them, given where the runs begin."""
+    if len(leads) == len(steps.time):
+        return steps
     sums = (None if a is None else np.add.reduceat(a, leads) for a in steps[2:])
     return Increments(steps.time[leads], steps.stratum[leads], *sums)  # type: ignore[arg-type]
 
