@@ -17,7 +17,7 @@ from jaxsurv.estimators import frailty_rows
 from jaxsurv.estimators.frailty_reml import restricted
 from jaxsurv.estimators.frailty_solution import FrailtySolution
 from jaxsurv.estimators.frailty_start import start
-from jaxsurv.likelihoods.conditional import Rows, log_hazards
+from jaxsurv.likelihoods.conditional import Rows, log_hazards, rounding
 from jaxsurv.likelihoods.frailties.base import Frailties, Unpack
 from jaxsurv.likelihoods.frailties.normal import NormalFrailties
 from jaxsurv.likelihoods.normal_effects import SLACK
@@ -73,7 +73,8 @@ class FrailtyEstimator(Estimator):
         if self.reml:
             adjusted = restricted(problem, solution, optimum.point)
             optimum = optimize(adjusted, max_iterations=self.max_iterations)
-        verdict = assess(optimum, problem.free, problem.roots)
+        noise = rounding(solution.parameters(optimum.point), rows)
+        verdict = assess(optimum, problem.free, problem.roots, noise)
         solution = replace(solution, point=verdict.point, covariance=verdict.covariance)
         plain = problem.expand(solution.point) if self.reml else optimum.expansion
         details = self._details(solution, rows, plain)

@@ -15,6 +15,7 @@ from jaxsurv.components.spline import Spline
 from jaxsurv.components.stratified import Stratified
 from jaxsurv.core.design import Design
 from jaxsurv.likelihoods.conditional import Parameters, Rows, Times
+from jaxsurv.likelihoods.delayed_entry import ROUNDING
 from jaxsurv.likelihoods.frailties.base import Frailties
 from jaxsurv.numerics.scaling import Scaling
 
@@ -146,6 +147,7 @@ def _with_selection(rows: Rows, entry: Times, continues: Array | None) -> Rows:
     """Count each subject's hazard from time zero, and divide by the chance of reaching entry."""
     first = entry.exposed if continues is None else entry.exposed & (continues == 0)
     survived = entry._replace(exposed=first)._asdict()
-    selection = replace(rows, event=jnp.zeros_like(rows.event), entry=None, **survived)
+    weight = rows.weighted(jnp.full(len(rows.x), 1 - ROUNDING))
+    selection = replace(rows, event=jnp.zeros_like(first), entry=None, weight=weight, **survived)
     resumed = None if continues is None else entry._replace(exposed=entry.exposed & ~first)
     return replace(rows, entry=resumed, selection=selection)

@@ -1,5 +1,6 @@
 """Maximum likelihood for unknown causes, with a smooth baseline for each cause."""
 
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jaxsurv.estimators.cause_hazards import (
 from jaxsurv.estimators.missing_weighted import WeightedEstimator
 from jaxsurv.estimators.stacked_cox import CoxRows
 from jaxsurv.estimators.working_models import CAUSE_MODEL, Working, known_causes, unknown
+from jaxsurv.likelihoods.delayed_entry import ROUNDING
 from jaxsurv.likelihoods.unknown_cause import unknown_cause_loglik
 from jaxsurv.numerics.covariance import assess
 from jaxsurv.numerics.derivatives import expand
@@ -44,7 +46,9 @@ class SmoothEstimator(CauseEstimator):
         start = self._start(design)
         terms, problem = _terms(design, start), self._problem(design, start)
         optimum = optimize(problem)
-        verdict = assess(optimum, problem.free, problem.roots)
+        before = _hazards(design, start)(optimum.point)[2]
+        noise = ROUNDING * jnp.sum(design.row_weight[:, None] * before)
+        verdict = assess(optimum, problem.free, problem.roots, noise)
         covariance = verdict.covariance
         if self.variance == "robust":
             scores = jacobian(terms, verdict.point, len(design.time))
@@ -128,22 +132,32 @@ def log_baselines(hazards: CauseHazards, times: Array) -> tuple[Array, Array]:
     return logs(hazards.point), jax.jacfwd(logs)(hazards.point)
 
 
-def _terms(design: Design, hazards: CauseHazards) -> partial:
+def _terms(design: Design, hazards: CauseHazards) -> Callable[[Array], Array]:
     """Each row's log-likelihood, as a function of the point."""
-    x, weight = hazards.scaling.apply(design.x, design.mask), design.row_weight
+    at, weight = _hazards(design, hazards), design.row_weight
     possible = known_causes(design) | unknown(design)[:, None]
-    ends = []
+
+    def terms(point: Array) -> Float[Array, " rows"]:
+        log_hazard, stop, start = at(point)
+        return weight * unknown_cause_loglik(log_hazard, stop - (1 - ROUNDING) * start, possible)
+
+    return terms
+
+
+def _hazards(design: Design, hazards: CauseHazards) -> Callable[[Array], tuple]:
+    """By row and cause: the log hazard at exit, and the cumulative hazards at exit and entry."""
+    x, ends = hazards.scaling.apply(design.x, design.mask), []
     for time in (design.time,) if design.entry is None else (design.time, design.entry):
         time, exposed = safe_times(hazards.baseline, time, design.mask)  # type: ignore[arg-type]
         ends.append((_tabulate(hazards, time), exposed[:, None]))
 
-    def terms(weight: Array, point: Array) -> Float[Array, " rows"]:
+    def at(point: Array) -> tuple:
         eta = x @ split(point, design.n_causes, x.shape[1])[0].T
         logs = [(_log_hazards(hazards, point, tables), exposed) for tables, exposed in ends]
         stop, *start = (jnp.where(exposed, jnp.exp(log[0] + eta), 0.0) for log, exposed in logs)
-        return weight * unknown_cause_loglik(logs[0][0][1] + eta, stop - sum(start), possible)
+        return logs[0][0][1] + eta, stop, sum(start)
 
-    return partial(terms, weight)
+    return at
 
 
 def _tabulate(hazards: CauseHazards, time: Array) -> object:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxsurv.core.design import Design
 from jaxsurv.estimators.model_coordinates import Coordinates, Regressors
 from jaxsurv.likelihoods import normal_effects
+from jaxsurv.likelihoods.delayed_entry import ROUNDING
 from jaxsurv.likelihoods.normal_effects import Integrand, Nesting, Posterior
 from jaxsurv.likelihoods.own_model import Outcomes, by_row, entry_loglik, row_loglik
 from jaxsurv.numerics.derivatives import Expansion, expand
@@ -62,6 +63,12 @@ class ModelLikelihood(NamedTuple):
         """Each row's `term`, given the shifts that its random effects make."""
         shifts = self.coordinates.shifts(point, self.rows, effects)
         return by_row(term, self.coordinates.split(point)[2], shifts, self.outcomes)
+
+    def rounding(self, point: Array) -> Array | float:
+        """A bound on what delayed entry adds to the log-likelihood's rounding error."""
+        if self.outcomes.entry is None:
+            return 0.0
+        return -ROUNDING * self.values(point, term=entry_loglik).sum()
 
     def integrands(self) -> list[tuple[float, Callable[[Array], Integrand]]]:
         """The integrals of the marginal likelihood, each with its sign."""

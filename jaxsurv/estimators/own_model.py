@@ -59,7 +59,7 @@ class ModelEstimator(Estimator):
             likelihood, start = self._warmed(likelihood, start, design.row_weight @ design.event)
         coordinates, problem = likelihood.coordinates, self._problem(likelihood, start)
         optimum = optimize(problem, max_iterations=self.max_iterations)
-        verdict = assess(optimum, problem.free, problem.roots)
+        verdict = assess(optimum, problem.free, problem.roots, likelihood.rounding(optimum.point))
         point, covariance, loglik = verdict.point, verdict.covariance, optimum.expansion.value
         if design.cluster is not None:
             covariance = robust_covariance(likelihood.values, point, covariance, design.cluster)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.components.baseline import Baseline, log_slope
 from jaxsurv.components.stratified import Stratified
 from jaxsurv.core.design import Grouping
+from jaxsurv.likelihoods.delayed_entry import ROUNDING
 from jaxsurv.likelihoods.nesting import Nesting
 
 
@@ -125,10 +126,16 @@ def row_hazards(
     cumulative = jnp.exp(jnp.where(rows.exposed, value, -jnp.inf))
     if rows.entry is not None:
         before = log_hazards(parameters, rows, effect, rows.entry)[0]
-        cumulative *= jnp.where(
-            rows.entry.exposed, -jnp.expm1((before - value) * rows.entry.exposed), 1.0
-        )
+        share = ROUNDING - jnp.expm1((before - value) * rows.entry.exposed)
+        cumulative *= jnp.where(rows.entry.exposed, share, 1.0)
     return rows.weighted(jnp.where(rows.event, log_hazard, 0.0)), rows.weighted(cumulative)
+
+
+def rounding(parameters: Parameters, rows: Rows) -> Array | float:
+    """A bound on what delayed entry adds to the log-likelihood's rounding error."""
+    if rows.entry is None and rows.selection is None:
+        return 0.0
+    return ROUNDING * row_hazards(parameters, replace(rows, entry=None))[1].sum()
 
 
 def row_logliks(parameters: Parameters, rows: Rows, effect: Array | None = None) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.components.model import Model, shifted
 from jaxsurv.core.design import Design
+from jaxsurv.likelihoods.delayed_entry import ROUNDING
 
 
 class Outcomes(NamedTuple):
@@ -72,7 +73,8 @@ def row_loglik(model: Model, row: Outcomes, since_entry: bool = True) -> Array:
 def entry_loglik(model: Model, row: Outcomes) -> Array:
     """One row's weighted log probability of surviving to its entry."""
     assert row.entry is not None
-    return jnp.where(row.counted, -row.weight * cumulative_hazard(model, row.entry, row.time), 0.0)
+    before = (1 - ROUNDING) * cumulative_hazard(model, row.entry, row.time)
+    return jnp.where(row.counted, -row.weight * before, 0.0)
 
 
 def cumulative_hazard(model: Model, time: Array, stand_in: Array) -> Array:

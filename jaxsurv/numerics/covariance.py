@@ -30,13 +30,19 @@ class Assessment(NamedTuple):
     failed: Bool[Array, ""]
 
 
-def assess(optimum: Optimum, free: Array | None = None, roots: Array | None = None) -> Assessment:
+def assess(
+    optimum: Optimum,
+    free: Array | None = None,
+    roots: Array | None = None,
+    noise: Array | float = 0.0,
+) -> Assessment:
     """Invert the information and look for boundaries, divergence and singularity.
 
     Args:
         free: Which parameters were optimised.
         roots: Which parameters enter only through their squares, like a standard deviation.
             A bound at zero is then an ordinary stationary point, which Newton reaches quickly.
+        noise: The objective's rounding error, where that can be large enough to halt a search.
     """
     point, (value, score, information), _ = optimum
     free = jnp.ones(point.size, bool) if free is None else free
@@ -53,7 +59,8 @@ def assess(optimum: Optimum, free: Array | None = None, roots: Array | None = No
 
     # At a true maximum the step vanishes with the gain; on an endless slope only the gain does.
     creeping = (jnp.abs(step) > 1e-3) | (jnp.diag(covariance) > 1e8)
-    diverging = interior & flat & creeping & (jnp.abs(point) > 1)
+    drowned = jnp.diag(covariance) * noise > 1e-7 * point**2
+    diverging = interior & (flat & creeping | drowned) & (jnp.abs(point) > 1)
     converged = flat & ~curvature.is_saddle
     return Assessment(
         point=jnp.where(

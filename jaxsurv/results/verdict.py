@@ -26,10 +26,12 @@ def doubts(estimate: Estimate, labels: Labels) -> list[str]:
         ]
     notes = []
     if diverging := _flagged(labels, estimate.diverging):
+        cause = "a group has no events or a covariate separates them"
+        if all(str(label.part).startswith("baseline") for label in diverging):
+            cause = "there are too few events or the hazard calls for another baseline"
         notes.append(
-            f"The estimate of {_names(diverging, labels)} is diverging to infinity, as when a "
-            "group has no events or a covariate separates them. Its value, standard error and test "
-            "mean nothing."
+            f"The estimate of {_names(diverging, labels)} is diverging to infinity, as when "
+            f"{cause}. Its value, standard error and test mean nothing."
         )
     if status is Status.ITERATION_LIMIT:
         notes.append(
