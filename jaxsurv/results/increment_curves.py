@@ -1,10 +1,12 @@
 """Curves from cause-specific hazards whose errors are correlated, with delta-method variances."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
@@ -27,9 +29,8 @@ _log_baselines = compiled(log_baselines)
 def compact(steps: Any) -> Increments:
     """`Increments` by row, as NumPy arrays with one entry for each stratum and time of a jump."""
     kept = np.flatnonzero(steps.hazard.any(axis=1))
-    steps = jax.tree.map(lambda a: a[kept], steps)
-    is_new = (np.diff(steps.time, prepend=-1) != 0) | (np.diff(steps.stratum, prepend=-1) != 0)
-    return _added_up(steps, np.flatnonzero(is_new))
+    time, stratum = (np.diff(column[kept], prepend=-1) != 0 for column in steps[:2])
+    return _added_up(steps, kept, time | stratum)
 
 
 def _merged(steps: Any, times: np.ndarray) -> Increments:
@@ -41,15 +42,19 @@ def _merged(steps: Any, times: np.ndarray) -> Increments:
         earlier -= earlier[stretch.searchsorted(stretch)]
         within = steps.carry * earlier[:, None]
         steps = steps._replace(noise=steps.noise + within + within.mT)
-    return _added_up(steps, np.flatnonzero(np.diff(stretch, prepend=-1)))
+    return _added_up(steps, np.arange(stretch.size), np.diff(stretch, prepend=-1) != 0)
 
 
-def _added_up(steps: Any, leads: np.ndarray) -> Increments:
-    """One step for each run of them, given where the runs begin."""
-    if len(leads) == len(steps.time):
-        return steps
-    sums = (None if a is None else np.add.reduceat(a, leads) for a in steps[2:])
-    return Increments(steps.time[leads], steps.stratum[leads], *sums)  # type: ignore[arg-type]
+def _added_up(steps: Any, kept: np.ndarray, begins: np.ndarray) -> Increments:
+    """One step for each run of the `kept` ones, given which of them begin a run."""
+    edges, leads = np.append(begins.nonzero()[0], kept.size), kept[begins]
+    runs = csr_array((np.ones(kept.size), kept, edges), (leads.size, steps.time.size))
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(len(values), math.prod(values.shape[1:]))
+        return (runs @ flat).reshape(leads.size, *values.shape[1:])
+
+    return Increments(steps.time[leads], steps.stratum[leads], *jax.tree.map(summed, steps[2:]))
 
 
 class Path(NamedTuple):
