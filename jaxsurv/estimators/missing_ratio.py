@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design, Names
@@ -22,8 +23,9 @@ from jaxsurv.estimators.multinomial import independent_columns
 from jaxsurv.estimators.stacked_cox import CoxRows
 from jaxsurv.estimators.working_models import contrast_labels, known_causes
 from jaxsurv.likelihoods.baseline_ratio import Rates
+from jaxsurv.likelihoods.ratio_expansion import RatioTerms
 from jaxsurv.numerics.covariance import assess, delta_method
-from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import TOLERANCE, Optimum, ascent, newton
 from jaxsurv.numerics.sandwich import bread, jacobian, spread
 from jaxsurv.numerics.scaling import Scaling
@@ -40,6 +42,7 @@ class RatioRows(NamedTuple):
     Attributes:
         basis: Of the log ratios: an intercept, then columns standardised by `basis_scaling`.
         possible: Each row's known cause, or else all of them.
+        by_column: The transposes of the covariates, `basis` and `possible`.
     """
 
     cox: CoxRows
@@ -48,6 +51,7 @@ class RatioRows(NamedTuple):
     possible: Bool[Array, "rows causes"]
     event: Bool[Array, " rows"]
     weight: Float[Array, " rows"]
+    by_column: tuple[Array, Array, Array]
 
     @classmethod
     def of(cls, design: Design, free: Array) -> "RatioRows":
@@ -56,7 +60,9 @@ class RatioRows(NamedTuple):
         scaling = Scaling.of(basis, event)
         basis = jnp.column_stack([event, scaling.apply(basis, event)])
         possible = known | ~known.any(axis=1, keepdims=True)
-        return cls(CoxRows.of(design, free), basis, scaling, possible, event, design.row_weight)
+        cox = CoxRows.of(design, free)
+        by_column = jax.lax.optimization_barrier((cox.x.T, basis.T, possible.T))
+        return cls(cox, basis, scaling, possible, event, design.row_weight, by_column)
 
     @property
     def free(self) -> Bool[Array, " parameters"]:
@@ -71,42 +77,49 @@ class RatioRows(NamedTuple):
         ratios = jnp.zeros((count.size - 1, self.basis.shape[1]))
         return jnp.append(0.0 * self.cox.free, ratios.at[:, 0].set(jnp.log(count[1:] / count[0])))
 
-    def rates(self, point: Array, weight: Array) -> Rates:
-        """With `weight` in the risk sets."""
-        beta, _ = self._unpack(point)
-        return Rates.of(self.cox.x @ beta.T, self._log_ratio(point), self.cox.sets, weight)
+    def logliks(self, point: Array, weight: Array, conditional: bool = False) -> Array:
+        """Each failure's term of the profile or the `conditional` log-likelihood, by definition."""
+        beta, ratios = self._by_cause(point)
+        rates = Rates.of(self.cox.x @ beta.T, self.basis @ ratios.T, self.cox.sets, weight)
+        loglik = rates.conditional_loglik if conditional else rates.profile_loglik
+        return weight * jnp.where(self.event, loglik(self.possible), 0.0)
 
-    def terms(self, loglik: Callable, point: Array, weight: Array) -> Float[Array, " rows"]:
-        """Each failure's term of one of the log-likelihoods of `Rates`."""
-        return weight * jnp.where(self.event, loglik(self.rates(point, weight), self.possible), 0.0)
+    def expand(
+        self, point: Array, conditional: Array | bool = False, shares: Array | None = None
+    ) -> Expansion:
+        """The sum of `logliks`, or what an M step maximises given the `shares` of an E step."""
+        terms, places = self._terms(point), self._places
+        value, score, information = terms.expansion(self.cox.sets, self.weight, conditional, shares)
+        return Expansion(value, score[places], information[places][:, places])
 
-    def total(self, loglik: Callable, point: Array) -> Float[Array, ""]:
-        """The sum of `terms`."""
-        return self.terms(loglik, point, self.weight).sum()
+    def shares(self, point: Array) -> Float[Array, "causes rows"]:
+        """The chance of each cause, given what was recorded."""
+        return self._terms(point).failing().shares
 
-    def expand(self, loglik: Callable, point: Array) -> Expansion:
-        """`total` with its derivatives."""
-        return expand(partial(self.total, loglik), point, self.possible.size)
-
-    def expected(self, point: Array) -> Callable:
-        """The log-likelihood that an M step maximises, after an E step at `point`."""
-        shares = self.rates(point, self.weight).shares(self.possible)
-        return lambda rates, _: rates.expected_loglik(shares)
-
-    def scores(self, loglik: Callable, point: Array, robust: bool) -> Array:
+    def scores(self, point: Array, robust: bool, conditional: bool = False) -> Array:
         """Each failure's term of the score, or with `robust`, all that each row adds to it."""
+        if not robust:
+            terms = self._terms(point)
+            scores = terms.failing().scores - terms.competing(conditional).scores
+            return (terms.events * scores[self._places]).T
 
         def parts(point: Array) -> Array:
-            if not robust:
-                return self.terms(loglik, point, self.weight)
-            return self.weight * jax.grad(lambda w: self.terms(loglik, point, w).sum())(self.weight)
+            slopes = jax.grad(lambda weight: self.logliks(point, weight, conditional).sum())
+            return self.weight * slopes(self.weight)
 
         return jacobian(parts, point, self.possible.size)
 
-    def hazard(self, point: Array) -> Float[Array, "rows causes"]:
-        """Each row's part of the jumps at the mean covariates; every failure feeds every cause."""
-        total = self.rates(point, self.weight).at_risk.sum(axis=1)
-        return jnp.exp(self._log_ratio(point)) * (self.weight * self.event / total)[:, None]
+    def jumps(self, point: Array) -> tuple[Float[Array, "rows causes"], Array]:
+        """Each row's part of the jumps at the mean covariates, and its slopes in the point.
+
+        Every failure feeds every cause.
+        """
+        terms = self._terms(point)
+        hazard = (terms.ratio * terms.events / sum(terms.ratio * terms.total)).T
+        of_ratios = jax.jacfwd(lambda at: self._by_cause(at)[1])(point)
+        slopes = jnp.einsum("nq,kqp->nkp", self.basis, of_ratios)
+        slopes -= terms.competing().scores[self._places].T[:, None]
+        return hazard, hazard[..., None] * slopes
 
     def report(self, point: Array) -> Float[Array, " parameters"]:
         """On the user's scale, with the log ratios at zero covariates."""
@@ -120,8 +133,24 @@ class RatioRows(NamedTuple):
         beta, rest = split(point, *self.cox.free.shape)
         return beta, rest.reshape(len(beta) - 1, -1)
 
-    def _log_ratio(self, point: Array) -> Array:
-        return jnp.pad(self.basis @ self._unpack(point)[1].T, ((0, 0), (1, 0)))
+    def _by_cause(self, point: Array) -> tuple[Array, Array]:
+        beta, ratios = self._unpack(point)
+        return beta, jnp.pad(ratios, ((1, 0), (0, 0)))
+
+    @property
+    def _places(self) -> np.ndarray:
+        """Where each element of a point is among the parameters of `RatioTerms`."""
+        causes, terms = self.cox.free.shape
+        places = np.arange(causes * (terms + self.basis.shape[1])).reshape(causes, -1)
+        return np.append(places[:, :terms], places[1:, terms:])
+
+    def _terms(self, point: Array) -> RatioTerms:
+        (beta, ratios), (x, basis, possible) = self._by_cause(point), self.by_column
+        relative, ratio = jnp.exp(beta @ x), jnp.exp(ratios @ basis)
+        risk, sets, events = (self.weight * relative).T, self.cox.sets, self.weight * self.event
+        moments = sets.sum(risk[..., None] * self.cox.x[:, None])
+        total = jnp.where(self.weight > 0, sets.sum(risk).T, 1.0)
+        return RatioTerms(moments, total, x, basis, relative, ratio, events, possible)
 
 
 class RatioEstimator(CauseEstimator):
@@ -143,21 +172,19 @@ class RatioEstimator(CauseEstimator):
             inverse = bread(optimum.expansion.information, free)
             verdict = assess(optimum, free)
             point = optimum.point + verdict.converged * inverse @ optimum.expansion.score
-            scores = _by_equation(rows, lambda loglik: rows.scores(loglik, point, robust))
+            scores = _by_equation(rows, partial(rows.scores, point, robust))
             covariance = spread(scores @ inverse.T, design.cluster)
         else:
             optimum = (_em if self.optimizer == "em" else _newton)(rows, free)
             verdict = assess(optimum, free)
             point, covariance, loglik = verdict.point, verdict.covariance, optimum.expansion.value
             if robust:
-                scores = rows.scores(Rates.profile_loglik, point, robust)
+                scores = rows.scores(point, robust)
                 covariance = spread(scores @ covariance, design.cluster)
-            seen = bread(rows.expand(rows.expected(point), point).information, free)
+            seen = bread(rows.expand(point, shares=rows.shares(point)).information, free)
             complete = delta_method(rows.report, point, seen)[1]
 
-        hazard = rows.hazard(point)
-        slopes = jacobian(lambda p: rows.hazard(p).ravel(), point, hazard.size)
-        steps = Increments.of(design, hazard, slopes.reshape(*hazard.shape, point.size))
+        steps = Increments.of(design, *rows.jumps(point))
         hazards = CauseHazards(point, covariance, rows.cox.scaling, steps)
         details = MissingDetails(hazards, complete_covariance=complete)
         return conclude(design, details, rows.report, free, verdict, optimum.iterations, loglik)
@@ -170,17 +197,17 @@ class RatioEstimator(CauseEstimator):
     def surface(self, design: Design, estimate: Estimate) -> Surface:
         """The profile likelihood, which "ml" maximises."""
         rows, point = RatioRows.of(design, self.free(design)), estimate.details.hazards.point
-        return Surface(partial(rows.expand, Rates.profile_loglik), point, rows.report, rows.free)
+        return Surface(rows.expand, point, rows.report, rows.free)
 
 
 def _newton(rows: RatioRows, free: Array) -> Optimum:
-    return newton(partial(rows.expand, Rates.profile_loglik), rows.start(), free)
+    return newton(rows.expand, rows.start(), free)
 
 
 def _em(rows: RatioRows, free: Array) -> Optimum:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, count, _ = state
-        new = newton(partial(rows.expand, rows.expected(point)), point, free)
+        new = newton(partial(rows.expand, shares=rows.shares(point)), point, free)
         move = new.point + ascent(new.expansion, free)[0] - point
         return point + move, count + 1, move @ new.expansion.information @ move
 
@@ -189,13 +216,13 @@ def _em(rows: RatioRows, free: Array) -> Optimum:
 
     first = (rows.start(), jnp.int32(0), jnp.array(jnp.inf))
     point, count, _ = jax.lax.while_loop(unfinished, step, first)
-    return Optimum(point, rows.expand(Rates.profile_loglik, point), count)
+    return Optimum(point, rows.expand(point), count)
 
 
-def _by_equation(rows: RatioRows, derivative: Callable[[Callable], Array]) -> Array:
+def _by_equation(rows: RatioRows, derivative: Callable[[bool], Array]) -> Array:
     """The conditional likelihood's `derivative` in the coefficients, and the profile's after."""
     size = rows.cox.free.size
-    own, pooled = derivative(Rates.conditional_loglik), derivative(Rates.profile_loglik)
+    own, pooled = derivative(True), derivative(False)
     return jnp.concatenate([own[..., :size], pooled[..., size:]], axis=-1)
 
 
@@ -206,11 +233,8 @@ def _goetghebeur_ryan(rows: RatioRows, free: Array) -> Optimum:
     """
 
     def equations(point: Array) -> Expansion:
-        def derivatives(loglik: Callable) -> Array:
-            _, score, information = rows.expand(loglik, point)
-            return jnp.vstack([score, information])
-
-        both = _by_equation(rows, derivatives)
+        _, scores, slopes = jax.vmap(partial(rows.expand, point))(jnp.array([False, True]))
+        both = _by_equation(rows, lambda own: jnp.vstack([scores[int(own)], slopes[int(own)]]))
         score = jnp.where(free, both[0], 0.0)
         return Expansion(-score @ score / rows.event.sum(), score, both[1:].T)
 

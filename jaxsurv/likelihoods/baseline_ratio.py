@@ -35,11 +35,3 @@ class Rates(NamedTuple):
     def conditional_loglik(self, possible: Bool[Array, "rows causes"]) -> Float[Array, " rows"]:
         """The log chance of who failed, given the recorded cause (Goetghebeur and Ryan 1995)."""
         return jnp.log((possible * self.own).sum(axis=1) / (possible * self.at_risk).sum(axis=1))
-
-    def shares(self, possible: Bool[Array, "rows causes"]) -> Float[Array, "rows causes"]:
-        """The chance of each cause, given what was recorded: the weights of an E step."""
-        return possible * self.own / (possible * self.own).sum(axis=1, keepdims=True)
-
-    def expected_loglik(self, shares: Float[Array, "rows causes"]) -> Float[Array, " rows"]:
-        """The mean of `profile_loglik` over causes that have these chances."""
-        return (shares * jnp.log(self.own / self.at_risk.sum(axis=1, keepdims=True))).sum(axis=1)
