@@ -38,18 +38,19 @@ class ImputedEstimator(CauseEstimator):
         working, rows = Working.of(design), CoxRows.of(design, self.free(design))
         case = design.row_weight
 
-        def fit_completed(total: Array, number: Array) -> tuple[Array, tuple[Solved, Array]]:
+        def fit_completed(state: tuple, number: Array) -> tuple[tuple, tuple[Solved, Array]]:
+            total, last = state
             weights = Weights(case[:, None] * self.draw(design, working, number))
-            solved = rows.solve(weights)
+            solved = rows.solve(weights, start=last)
             within = block_diag(*solved.verdict.covariance)
             if self.proper and self.variance == "robust":
                 beta = solved.verdict.point
                 scores = rows.each(lambda at: at.score_residuals(rows.x), beta, weights)
                 within = spread(jnp.hstack(list(scores)) @ within, design.cluster)
-            return total + weights.event, (solved, within)
+            return (total + weights.event, solved.usable), (solved, within)
 
-        none = jnp.zeros((len(case), design.n_causes))
-        total, fits = jax.lax.scan(fit_completed, none, jnp.arange(self.imputations))
+        none = jnp.zeros((len(case), design.n_causes)), jnp.zeros(rows.free.shape)
+        (total, _), fits = jax.lax.scan(fit_completed, none, jnp.arange(self.imputations))
         solved, within = fits
         each = solved.verdict
 

@@ -88,13 +88,8 @@ class SmoothEstimator(CauseEstimator):
         beta = jnp.zeros(self.free(design).shape)
         if CAUSE_MODEL in design.extra:
             working, rows = Working.of(design), CoxRows.of(design, self.free(design))
-            verdict = rows.solve(
-                WeightedEstimator().weights(design, working, working.point)
-            ).verdict
-            sound = verdict.converged & ~verdict.failed & ~verdict.diverging.any(axis=1)
-            beta = jnp.where(
-                sound[:, None], verdict.point * scaling.scale / rows.scaling.scale, 0.0
-            )
+            solved = rows.solve(WeightedEstimator().weights(design, working, working.point))
+            beta = solved.usable * scaling.scale / rows.scaling.scale
 
         def roots(own: Baseline) -> Array:
             return jnp.where(own.layout().increments, jnp.sqrt(jnp.abs(own.vector())), own.vector())

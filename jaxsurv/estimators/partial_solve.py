@@ -31,6 +31,13 @@ class Solved(NamedTuple):
     iterations: Int[Array, ""]
     null: Expansion
 
+    @property
+    def usable(self) -> Float[Array, "*fits terms"]:
+        """The coefficients as a start for another fit: zero for a fit that is doubtful."""
+        verdict = self.verdict
+        doubtful = verdict.failed | verdict.diverging.any(axis=-1)
+        return jnp.where((verdict.converged & ~doubtful)[..., None], verdict.point, 0.0)
+
 
 def linear_predictor(x: Array, beta: Array, offset: Array | None) -> Array:
     """x beta + offset."""

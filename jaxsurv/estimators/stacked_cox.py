@@ -47,13 +47,13 @@ class CoxRows(NamedTuple):
         x = scaling.apply(design.x, design.mask)
         return cls(risk_sets(design), x, scaling, jnp.asarray(free), design.row_weight, ties)
 
-    def solve(self, weights: Weights) -> Solved:
-        """Maximise each cause's partial likelihood."""
+    def solve(self, weights: Weights, start: Array | None = None) -> Solved:
+        """Maximise each cause's partial likelihood, from zero or from its row of `start`."""
 
-        def one(cause: tuple[Array, Array]) -> Solved:
-            return solve(self._partial(cause[0], weights), self.x, free=cause[1])
+        def one(cause: tuple) -> Solved:
+            return solve(self._partial(cause[0], weights), self.x, free=cause[1], start=cause[2])
 
-        return jax.lax.map(one, (weights.event.T, self.free))
+        return jax.lax.map(one, (weights.event.T, self.free, start))
 
     def each(self, function: Callable, beta: Array, weights: Weights, *more: Array) -> Any:
         """Call `function` with each cause's `Evaluation` at `beta`, and its slice of `more`."""
