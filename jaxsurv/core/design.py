@@ -43,6 +43,10 @@ class Grouping:
         """Totals of `values` over each group's rows. Padding must hold zeros."""
         return dealt_out(jax.ops.segment_sum(dealt_out(values), self.code, self.size))
 
+    def added(self, totals: Array, values: Array) -> Array:
+        """`totals` plus `sum(values)`, with no second array as large as the totals."""
+        return dealt_out(totals.at[self.code].add(dealt_out(values)))
+
     def parents(self, outer: "Grouping", mask: Bool[Array, " rows"]) -> "Grouping":
         """Our groups, themselves grouped by the `outer` level in which they nest."""
         code = jnp.zeros(self.size, outer.code.dtype)

@@ -19,7 +19,7 @@ from jaxsurv.likelihoods.conditional import Parameters, Rows
 from jaxsurv.likelihoods.lognormal_integral import Totals
 from jaxsurv.likelihoods.totals_expansion import Integrals, totals_expansion
 from jaxsurv.numerics import poisson_normal
-from jaxsurv.numerics.derivatives import Expansion, gram
+from jaxsurv.numerics.derivatives import Expansion, gram, scan_row_blocks
 
 FEWEST_NODES = 8
 
@@ -39,7 +39,7 @@ def _one_level(nodes: int, totals: Totals, sd: Array, *_: Array) -> Integrals:
 
 
 def _two_levels(nodes: int, totals: Totals, sd: Array, d_log_rate: Array, d_sd: Array) -> Integrals:
-    count, log_rate, filled, parents = totals
+    count, log_rate, _, parents = totals
     assert parents is not None
 
     def placement(log_rate: Array, sd: Array) -> tuple[Array, Array]:
@@ -48,18 +48,20 @@ def _two_levels(nodes: int, totals: Totals, sd: Array, d_log_rate: Array, d_sd: 
     (centre, scale), pull_back = jax.vjp(placement, log_rate, sd)
     outer, log_weights = (a.T for a in poisson_normal.placed_nodes(centre, scale, nodes, ndim=1))
 
-    def given(outer: Array) -> tuple[tuple, tuple]:
-        """For outer nodes in columns: each member's derivatives, and each parent's sums."""
+    def add_members(sums: list[Array], members: tuple[Totals, Array]) -> tuple[list[Array], tuple]:
+        """At each outer node: the parents' sums, and the members' own derivatives."""
+        (count, log_rate, filled, parents), d_log_rate = members
+        assert parents is not None
         shift = sd[0] * outer[parents.code]
         local = poisson_normal.expansion(log_rate[:, None] + shift, sd[1], count[:, None], nodes)
         value, b, s, bb, bs, ss = (jnp.where(filled[:, None], a, 0.0) for a in local)
         value, b, s = jax.lax.optimization_barrier((value + count[:, None] * shift, b, s))
-        sums = (parents.sum(a) for a in (value, b, s, b[..., None] * d_log_rate[:, None]))
-        return (b, bb, bs, ss), tuple(sums)
+        terms = value, b, s, b[..., None] * d_log_rate[:, None]
+        return list(map(parents.added, sums, terms)), (b, bb, bs, ss)
 
-    (b, bb, bs, ss), (log_terms, in_shift, in_inner, score) = integral.over_outer_nodes(
-        given, totals, outer
-    )
+    zeros = [jnp.zeros(outer.shape + axis) for axis in ((), (), (), d_log_rate.shape[1:])]
+    sums, (b, bb, bs, ss) = scan_row_blocks(add_members, zeros, (totals, d_log_rate), nodes)
+    log_terms, in_shift, in_inner, score = sums
     occupied = (totals.by_parent(jnp.ones_like(count)) > 0)[:, None]
     log_terms += log_weights
     log_integral = jax.nn.logsumexp(log_terms, axis=1, keepdims=True)

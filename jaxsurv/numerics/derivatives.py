@@ -16,6 +16,9 @@ _ELEMENTS_PER_PASS = 2**22
 
 _ROWS_PER_BLOCK = 8192
 
+# Few enough for a CPU's cache, and still enough to share among its cores.
+_ELEMENTS_IN_CACHE = 2**16
+
 
 class Expansion(NamedTuple):
     """A function's value, gradient and negative Hessian at a point."""
@@ -52,6 +55,8 @@ def pulled_back(inner: Callable[[Array], Array], point: Array, outer: Expansion)
 
 def gram(matrix: Float[Array, "rows columns"], weight: Float[Array, " rows"]) -> Array:
     """The sum of each row's outer product with itself, times its weight."""
+    if len(matrix) >= _ELEMENTS_IN_CACHE:  # A transpose would read memory once for each column.
+        return matrix.T @ (weight[:, None] * matrix)
     # Left to itself XLA folds the transpose into the product, which is then several times slower.
     # The weights stay outside, so that a loop transposes a fixed matrix only once.
     return (jax.lax.optimization_barrier(matrix.T) * weight) @ matrix
@@ -103,3 +108,21 @@ def by_row_block(function: Callable[[Any, Any], Any], by_row: Any, by_column: An
         return block(first + size), function(*own)
 
     return jax.lax.scan(step, block(0), jnp.arange(0, rows, size))[1]
+
+
+def scan_row_blocks(step: Callable, carry: Any, by_row: Any, width: int) -> tuple[Any, Any]:
+    """`jax.lax.scan` over blocks of rows, whose results are joined up again.
+
+    Args:
+        width: Elements for each row in the arrays that `step` works on most.
+    """
+    rows = size = len(jax.tree.leaves(by_row)[0])
+    on_one_cpu = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    most = _ELEMENTS_IN_CACHE if on_one_cpu else _ELEMENTS_PER_PASS
+    while size % 2 == 0 and size * width > most:
+        size //= 2
+    if size == rows:
+        return step(carry, by_row)
+    blocks = jax.tree.map(lambda a: a.reshape(rows // size, size, *a.shape[1:]), by_row)
+    carry, results = jax.lax.scan(step, carry, blocks)
+    return carry, jax.tree.map(lambda a: a.reshape(rows, *a.shape[2:]), results)

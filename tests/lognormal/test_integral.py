@@ -134,6 +134,16 @@ def test_fast_derivatives_equal_autodiff(family, levels, size, nodes):
     assert_fast_equals_plain(unpack, point, clustered_rows(levels, size), nodes)
 
 
+def test_so_do_they_for_clusters_taken_in_blocks(monkeypatch):
+    def unpack(point):
+        return Parameters(Weibull(point[0], point[1]), point[2:3], point[3:])
+
+    # Two clusters to a block, so that each parent's members lie in several.
+    monkeypatch.setattr("jaxsurv.numerics.derivatives._ELEMENTS_IN_CACHE", 50)
+    point = np.array([-0.3, 0.1, 0.4, 0.8, 0.5])
+    assert_fast_equals_plain(unpack, point, clustered_rows(2, 64), 25)
+
+
 @pytest.mark.parametrize(("levels", "size", "nodes"), SIZES)
 def test_a_spline_s_closed_derivatives_equal_autodiff(levels, size, nodes):
     spline = replace(Spline.with_knots(np.array([0.6]), size), bounds=np.log([0.05, 3.0]))
