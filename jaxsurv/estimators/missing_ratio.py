@@ -208,7 +208,8 @@ def _em(rows: RatioRows, free: Array) -> Optimum:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, count, _ = state
         new = newton(partial(rows.expand, shares=rows.shares(point)), point, free)
-        move = new.point + ascent(new.expansion, free)[0] - point
+        last, distance = ascent(new.expansion, free)
+        move = new.point + jnp.where(distance < TOLERANCE, last, 0.0) - point
         return point + move, count + 1, move @ new.expansion.information @ move
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:

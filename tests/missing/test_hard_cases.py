@@ -160,3 +160,13 @@ def test_no_covariates(options):
         times=4.1, kind="incidence"
     )
     assert (abs(table.estimate - unmasked.estimate) < log_scale_se(table)).all()
+
+
+def test_em_stops_short_of_an_overflow_when_the_causes_are_separated():
+    rng = np.random.default_rng(0)
+    time, x = rng.exponential(size=(2, 24))
+    data = {"time": time, "x": x, "status": np.where(rng.random(24) < 0.3, 9, 1 + (time + x > 3))}
+    options = {"method": "ml", "optimizer": "em", "baseline_ratio": "~ time"}
+    with pytest.warns(js.FitWarning, match="did not converge|diverging"):
+        fit = js.missing_cause("Surv(time, status, unknown=9, censored=0) ~ x", data, **options)
+    assert np.isfinite([*fit.coef, fit.loglik]).all()
