@@ -17,7 +17,8 @@ from jaxsurv.estimators import frailty_rows
 from jaxsurv.estimators.frailty_reml import restricted
 from jaxsurv.estimators.frailty_solution import FrailtySolution
 from jaxsurv.estimators.frailty_start import start
-from jaxsurv.likelihoods.conditional import Rows, log_hazards, rounding
+from jaxsurv.likelihoods.conditional import Rows, cancellation, log_hazards
+from jaxsurv.likelihoods.delayed_entry import ROUNDING
 from jaxsurv.likelihoods.frailties.base import Frailties, Unpack
 from jaxsurv.likelihoods.frailties.normal import NormalFrailties
 from jaxsurv.likelihoods.normal_effects import SLACK
@@ -73,7 +74,9 @@ class FrailtyEstimator(Estimator):
         if self.reml:
             adjusted = restricted(problem, solution, optimum.point)
             optimum = optimize(adjusted, max_iterations=self.max_iterations)
-        noise = rounding(solution.parameters(optimum.point), rows)
+        # Times their frailties, the hazards at risk add up to about the number of events.
+        events = design.row_weight @ design.event
+        noise = ROUNDING * events * cancellation(solution.parameters(optimum.point), rows)
         verdict = assess(optimum, problem.free, problem.roots, noise)
         solution = replace(solution, point=verdict.point, covariance=verdict.covariance)
         plain = problem.expand(solution.point) if self.reml else optimum.expansion

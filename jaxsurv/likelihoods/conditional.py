@@ -131,11 +131,15 @@ def row_hazards(
     return rows.weighted(jnp.where(rows.event, log_hazard, 0.0)), rows.weighted(cumulative)
 
 
-def rounding(parameters: Parameters, rows: Rows) -> Array | float:
-    """A bound on what delayed entry adds to the log-likelihood's rounding error."""
+def cancellation(parameters: Parameters, rows: Rows) -> Array | float:
+    """The rows' whole hazard over that of their time at risk; zero if nothing is taken away."""
     if rows.entry is None and rows.selection is None:
         return 0.0
-    return ROUNDING * row_hazards(parameters, replace(rows, entry=None))[1].sum()
+
+    def total(own: Rows | None) -> Array | float:
+        return 0.0 if own is None else row_hazards(parameters, own)[1].sum()
+
+    return total(replace(rows, entry=None)) / (total(rows) - total(rows.selection))
 
 
 def row_logliks(parameters: Parameters, rows: Rows, effect: Array | None = None) -> Array:

@@ -93,3 +93,12 @@ def test_a_well_determined_fit_converges_although_the_hazard_before_entry_is_hug
     near, far = (js.frailty(FORMULA, d, baseline="gompertz") for d in (data, later))
     assert far.status == "converged"
     assert_allclose([*far.coef, far.loglik], [*near.coef, near.loglik], atol=1e-6)
+
+
+def test_huge_hazards_that_small_frailties_offset_are_no_sign_of_divergence():
+    rng, g = np.random.default_rng(1), np.arange(24) // 3
+    frailty = np.exp(6 * rng.normal(size=8))[g]
+    stop = (rng.exponential(size=24) / frailty) ** 0.25
+    data = pd.DataFrame({"stop": stop, "start": stop / 3, "status": 1, "x": rng.normal(size=24)})
+    options = {"baseline": "weibull", "distribution": "positive-stable", "entry": "truncated"}
+    assert js.frailty(f"{FORMULA} + (1 | g)", data.assign(g=g), **options).status == "converged"
