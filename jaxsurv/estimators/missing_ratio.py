@@ -1,6 +1,5 @@
 """Estimators for unknown causes that model the ratio of the baselines (Nicolaie 2014)."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -172,7 +171,8 @@ class RatioEstimator(CauseEstimator):
             inverse = bread(optimum.expansion.information, free)
             verdict = assess(optimum, free)
             point = optimum.point + verdict.converged * inverse @ optimum.expansion.score
-            scores = _by_equation(rows, partial(rows.scores, point, robust))
+            own = rows.scores(point, robust, conditional=True)
+            scores = _by_equation(rows, own, rows.scores(point, robust))
             covariance = spread(scores @ inverse.T, design.cluster)
         else:
             optimum = (_em if self.optimizer == "em" else _newton)(rows, free)
@@ -220,11 +220,10 @@ def _em(rows: RatioRows, free: Array) -> Optimum:
     return Optimum(point, rows.expand(point), count)
 
 
-def _by_equation(rows: RatioRows, derivative: Callable[[bool], Array]) -> Array:
-    """The conditional likelihood's `derivative` in the coefficients, and the profile's after."""
+def _by_equation(rows: RatioRows, conditional: Array, profile: Array) -> Array:
+    """The conditional likelihood's derivatives in the coefficients, and the profile's after."""
     size = rows.cox.free.size
-    own, pooled = derivative(True), derivative(False)
-    return jnp.concatenate([own[..., :size], pooled[..., size:]], axis=-1)
+    return jnp.concatenate([conditional[..., :size], profile[..., size:]], axis=-1)
 
 
 def _goetghebeur_ryan(rows: RatioRows, free: Array) -> Optimum:
@@ -234,10 +233,9 @@ def _goetghebeur_ryan(rows: RatioRows, free: Array) -> Optimum:
     """
 
     def equations(point: Array) -> Expansion:
-        _, scores, slopes = jax.vmap(partial(rows.expand, point))(jnp.array([False, True]))
-        both = _by_equation(rows, lambda own: jnp.vstack([scores[int(own)], slopes[int(own)]]))
-        score = jnp.where(free, both[0], 0.0)
-        return Expansion(-score @ score / rows.event.sum(), score, both[1:].T)
+        _, scores, slopes = jax.vmap(partial(rows.expand, point))(jnp.array([True, False]))
+        score = jnp.where(free, _by_equation(rows, *scores), 0.0)
+        return Expansion(-score @ score / rows.event.sum(), score, _by_equation(rows, *slopes).T)
 
     def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
         step = bread(best.expansion.information, free) @ best.expansion.score
