@@ -41,7 +41,9 @@ class BareEstimator(Estimator):
         objective, free = partial(self._total, design), jnp.array(self.free)
         start = jnp.where(free, self.constraints.inverse(to_vector(self.start)), 0.0)
         expansion = partial(expand, objective, width=design.mask.size)
-        optimum = newton(expansion, start, free, max_iterations=self.max_iterations)
+        optimum = newton(
+            expansion, start, free, max_iterations=self.max_iterations, always_step=True
+        )
         verdict = assess(optimum, free)
         endless, step = _endless(objective, optimum, verdict.covariance)
         boundary = endless & self.constraints.bounded(step)
@@ -106,7 +108,7 @@ def _endless(
     At a true maximum the last step is so short that the curvature is the same a few steps on. On
     an endless slope, each step flattens it by a constant factor.
     """
-    point, (_, score, information), _ = optimum
+    point, (_, score, information), *_ = optimum
     score = jnp.where(jnp.diag(covariance) > 0, score, 0.0)
     step = covariance @ score
 

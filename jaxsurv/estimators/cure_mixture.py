@@ -184,7 +184,7 @@ class MixtureEstimator(CureEstimator):
 
         first = (own.solution.parameters.vector(), fates, jnp.inf, jnp.int32(0))
         point, _, _, count = jax.lax.while_loop(unfinished, step, first)
-        return Optimum(point, expansion(None, False, point), count)
+        return Optimum.at(partial(expansion, None, False), point, ties.free, count)
 
     def _details(self, own: MixtureLikelihood, modes: Modes) -> CureDetails:
         solution, design = own.solution, own.design

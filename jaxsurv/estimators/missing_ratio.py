@@ -217,7 +217,7 @@ def _em(rows: RatioRows, free: Array) -> Optimum:
 
     first = (rows.start(), jnp.int32(0), jnp.array(jnp.inf))
     point, count, _ = jax.lax.while_loop(unfinished, step, first)
-    return Optimum(point, rows.expand(point), count)
+    return Optimum.at(rows.expand, point, free, count)
 
 
 def _by_equation(rows: RatioRows, conditional: Array, profile: Array) -> Array:

@@ -195,7 +195,7 @@ class ModelEstimator(Estimator):
     ) -> tuple[ModelLikelihood, Array]:
         """Start from the fit with no random effects, whose scores suggest a size for them."""
         problem = self._problem(likelihood._replace(nesting=None), start)
-        point, (_, _, information), _ = newton(problem.expand, start, problem.free)
+        point, (_, _, information), *_ = newton(problem.expand, start, problem.free)
         # A value that has run off without random effects may be finite with them.
         usable = jnp.all(~problem.free | (jnp.diag(information) * (1 + point**2) > 1e-6))
         none = jnp.zeros((len(self.random), likelihood.outcomes.time.size))

@@ -9,6 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.numerics.newton import Curvature, Optimum
 
+# On an endless slope, a Newton step changes the curvature by a factor of four at most.
+_RIDGE_FACTOR = 10.0
+
 
 class Assessment(NamedTuple):
     """What the score and information say about an optimum.
@@ -44,7 +47,7 @@ def assess(
             A bound at zero is then an ordinary stationary point, which Newton reaches quickly.
         noise: The objective's rounding error, where that can be large enough to halt a search.
     """
-    point, (value, score, information), _ = optimum
+    point, (value, score, information), _, nearby = optimum
     free = jnp.ones(point.size, bool) if free is None else free
     roots = jnp.zeros(point.size, bool) if roots is None else roots
 
@@ -62,6 +65,9 @@ def assess(
     drowned = jnp.diag(covariance) * noise > 1e-7 * point**2
     diverging = interior & (flat & creeping | drowned) & (jnp.abs(point) > 1)
     converged = flat & ~curvature.is_saddle
+    singular = jnp.min(curvature.eigenvalues, initial=1.0) < 1e-12
+    if nearby is not None:
+        singular |= flat & _is_on_ridge(curvature, information, nearby)
     return Assessment(
         point=jnp.where(
             boundary, 0.0, jnp.where(converged & ~diverging.any(), point + step, point)
@@ -70,9 +76,26 @@ def assess(
         boundary=boundary,
         diverging=diverging,
         converged=converged,
-        singular=jnp.min(curvature.eigenvalues, initial=1.0) < 1e-12,
+        singular=singular,
         failed=~jnp.isfinite(value + score.sum() + jnp.where(interior, bend, 0.0).sum()),
     )
+
+
+def _is_on_ridge(curvature: Curvature, information: Array, nearby: Array) -> Bool[Array, ""]:
+    """Whether the maxima form a curve, as when only exp(a) + exp(b) matters.
+
+    The curvature along it is then in proportion to the score that is left. It need not be small
+    enough to look singular, but each Newton step takes nearly all of it away.
+    """
+    axes = curvature.directions
+    involved = (axes != 0).any(axis=1)
+
+    def bends(matrix: Array) -> Array:
+        matrix = jnp.where(involved[:, None] & involved, matrix, 0.0)
+        return jnp.abs(jnp.sum(axes * (matrix @ axes), axis=0))
+
+    here, there = bends(information), bends(nearby)
+    return jnp.any(jnp.maximum(here, there) > _RIDGE_FACTOR * jnp.minimum(here, there))
 
 
 def delta_method(

@@ -55,11 +55,29 @@ def _scaled(information: Array, free: Array) -> tuple[Array, Array]:
 
 
 class Optimum(NamedTuple):
-    """Where a maximiser stopped, with the objective's expansion there."""
+    """Where a maximiser stopped, with the objective's expansion there.
+
+    Attributes:
+        nearby: The information one Newton step before or after `point`, if that is known.
+    """
 
     point: Float[Array, " parameters"]
     expansion: Expansion
     iterations: Int[Array, ""]
+    nearby: Float[Array, "parameters parameters"] | None = None
+
+    @classmethod
+    def at(
+        cls, expand: Callable[[Array], Expansion], point: Array, free: Array, iterations: Array
+    ) -> "Optimum":
+        """For a point that some other method than Newton's has reached."""
+
+        def visit(point: Array, _: None) -> tuple[Array, Expansion]:
+            expansion = expand(point)
+            return point + ascent(expansion, free)[0], expansion
+
+        both = jax.lax.scan(visit, point, length=2)[1]
+        return cls(point, jax.tree.map(lambda a: a[0], both), iterations, both.information[1])
 
 
 class _State(NamedTuple):
@@ -102,6 +120,7 @@ def newton(
     free: Array | None = None,
     *,
     max_iterations: int | Array = 100,
+    always_step: bool = False,
     slack: float = 0.0,
     propose: Callable[[Optimum, Array], tuple[Array, Array]] | None = None,
     move: Callable[[Array, Array], Array] = jnp.add,
@@ -115,6 +134,8 @@ def newton(
         expand: The objective's `Expansion` at a point.
         free: Which parameters to move; the others keep their start values.
         max_iterations: Limit on calls of `expand`.
+        always_step: Whether to take a step even from a start at the maximum. Without one,
+            `Optimum.nearby` cannot show that the start lies on a ridge.
         slack: How far a trial may fall and still be accepted, for an objective whose quadrature
             nodes move between calls.
         propose: Replaces `ascent`. Takes the best point so far and `free`.
@@ -125,11 +146,10 @@ def newton(
     def iterate(state: _State) -> _State:
         best = state.best
         point = move(best.point, state.fraction * state.step)
-        trial = Optimum(point, expand(point), best.iterations + 1)
-        accept = _is_finite(trial.expansion, free) & _ascends(
-            best.expansion, trial.expansion, slack
-        )
-        accept |= best.iterations == 0
+        expansion, is_first = expand(point), best.iterations == 0
+        nearby = jnp.where(is_first, expansion.information, best.expansion.information)
+        trial = Optimum(point, expansion, best.iterations + 1, nearby)
+        accept = is_first | _is_finite(expansion, free) & _ascends(best.expansion, expansion, slack)
         best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
         best = best._replace(iterations=trial.iterations)
 
@@ -139,16 +159,16 @@ def newton(
         fraction = jnp.where(accept, 1 / stretch, 0.4 * state.fraction)
         stalled = (fraction * stretch < _SMALLEST_FRACTION) | ~_is_finite(best.expansion, free)
         step = jnp.where(accept, step, state.step)
-        return _State(best, step, fraction, (distance < TOLERANCE) | stalled)
+        arrived = (distance < TOLERANCE) & ~(is_first & always_step)
+        return _State(best, step, fraction, arrived | stalled)
 
     def unfinished(state: _State) -> Array:
         return ~state.done & (state.best.iterations < max_iterations)
 
     zeros = jnp.zeros_like(start)
     unseen = Expansion(jnp.array(-jnp.inf, start.dtype), zeros, jnp.outer(zeros, zeros))
-    first = _State(
-        Optimum(start, unseen, jnp.int32(0)), zeros, jnp.ones((), start.dtype), jnp.array(False)
-    )
+    best = Optimum(start, unseen, jnp.int32(0), unseen.information)
+    first = _State(best, zeros, jnp.ones((), start.dtype), jnp.array(False))
     return jax.lax.while_loop(unfinished, iterate, first).best
 
 

@@ -69,7 +69,7 @@ def optimize(
         return _newton_family(problem, optimizer, limit)
     else:
         point, iterations = _unconstrained(problem, optimizer, limit)
-    return Optimum(point, problem.expand(point), jnp.asarray(iterations, jnp.int32))
+    return Optimum.at(problem.expand, point, problem.free, jnp.asarray(iterations, jnp.int32))
 
 
 def _newton_family(
@@ -106,6 +106,7 @@ def _newton_family(
         problem.start,
         problem.free,
         max_iterations=limit,
+        always_step=True,
         slack=problem.slack,
         propose=propose,
         move=move,
@@ -186,5 +187,5 @@ def _with_pava(problem: Problem, optimizer: str, limit: int | Array) -> tuple[Ar
     assert problem.expand_linear is not None
     start = jnp.where(problem.increments, problem.start**2, problem.start)
     linear = problem._replace(expand=problem.expand_linear, start=start)
-    point, _, iterations = _newton_family(linear, optimizer, limit, pava=True)
+    point, _, iterations, _ = _newton_family(linear, optimizer, limit, pava=True)
     return jnp.where(problem.increments, jnp.sqrt(jnp.abs(point)), point), iterations
