@@ -16,6 +16,7 @@ from jaxsurv.core.runtime import compiled
 from jaxsurv.data.clusters import require_nesting
 from jaxsurv.data.formula import parse
 from jaxsurv.data.prepare import Part, Prepared, prepare
+from jaxsurv.data.slopes import warn_of_undetermined_slopes
 from jaxsurv.data.supports import Supports
 from jaxsurv.estimators.model_likelihood import finer
 from jaxsurv.estimators.own_model import ModelEstimator
@@ -95,6 +96,7 @@ def fit(
         effects = len(acted_on) * sum(len(term.effects.names) for term in terms)
         check_grid(design.mask.size, effects, nodes)
         check_grid(design.mask.size // 4, effects, finer(nodes))
+        warn_of_undetermined_slopes(prepared)
 
     estimator = ModelEstimator(
         model,
