@@ -6,12 +6,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
 import jaxsurv as js
 from benchmarks.findings import Measure
 from benchmarks.peers import python_peer, r_peer
 from benchmarks.race import growth, race
-from benchmarks.timing import Ours, process
+from benchmarks.timing import Ours, in_turn, process
 from jaxsurv.core.runtime import compiled
 from jaxsurv.studies.papers.tang2012 import nested
 
@@ -67,6 +68,7 @@ def run(scale=1.0):
     for kind, count in (("exact", 200), ("sparse", 5000)):
         work = f"HL(0,1), clusters of 5, {kind} determinants"
         yield growth(work, fit, table(count), table(10 * count))
+    yield from _dense_floor(fit, 200)
 
     clusters = int(50_000 * scale)
     large = process("-c", _LARGE.format(clusters=clusters))
@@ -79,6 +81,21 @@ def run(scale=1.0):
         "determinants are exact with 2,000 clusters, and sparse with 50,000. The Python peers "
         "fit one random intercept, and estimate its variance by rules of their own."
     )
+
+
+def _dense_floor(fit, clusters):
+    """What LAPACK alone needs for one exact determinant and its gradient, with more clusters."""
+    order = 10 * clusters
+    matrix = np.asfortranarray(np.eye(order) + 0.5)
+
+    def invert():
+        lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True, overwrite_c=True)
+
+    small, large = (partial(fit, table(count)) for count in (clusters, order))
+    small, large, floor = in_turn([small, large, invert])
+    work = f"LAPACK's Cholesky factor and inverse of order {order:,}"
+    yield Measure(f"{work}, against a whole fit of {clusters} clusters", floor / small, "times")
+    yield Measure(f"A whole fit of {order:,} clusters, against that", large / floor, "times")
 
 
 def _answer(fit):
