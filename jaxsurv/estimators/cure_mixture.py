@@ -150,7 +150,8 @@ class MixtureEstimator(CureEstimator):
         problem = Problem(lambda p: expansion(p).value, start, free, increments, spreads, expansion)
         if own.design.groups:
             problem = problem._replace(slack=normal_effects.SLACK)
-        return optimize(problem, max_iterations=limit)
+        # EM only passes through these maxima, and one that does not move is its sign to stop.
+        return optimize(problem, max_iterations=limit, always_step=self.method != "em")
 
     def _directly(
         self, own: MixtureLikelihood, ties: Ties, expansion: Callable, fates: Array

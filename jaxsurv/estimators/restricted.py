@@ -69,7 +69,7 @@ def pulled_maximum(
         expand=expand,
         slack=SLACK,
     )
-    point, expansion, *_ = optimize(problem, max_iterations=_MOST_ITERATIONS)
+    point, expansion, *_ = optimize(problem, max_iterations=_MOST_ITERATIONS, always_step=False)
     loglik = expansion.value - pull(point)
     converged = (ascent(expansion, problem.free)[1] < 1e-6) & jnp.isfinite(loglik)
     return Landing(point - surface.point, surface.report(point), loglik, converged)

@@ -57,8 +57,13 @@ def optimize(
     optimizer: str = "newton",
     constraint: str = "reparametrize",
     max_iterations: int | Array | None = None,
+    always_step: bool = True,
 ) -> Optimum:
-    """Maximise `problem` with one of `OPTIMIZERS`, under one of `CONSTRAINTS`."""
+    """Maximise `problem` with one of `OPTIMIZERS`, under one of `CONSTRAINTS`.
+
+    Args:
+        always_step: See `newton`. Only an optimum that will be assessed needs it.
+    """
     usual = 100 if optimizer == "newton" else 1000
     limit = usual if max_iterations is None else max_iterations
     if constraint == "pava":
@@ -66,14 +71,18 @@ def optimize(
     elif constraint == "barrier":
         point, iterations = _with_barrier(problem, optimizer, limit)
     elif optimizer in ("newton", "gauss-seidel"):
-        return _newton_family(problem, optimizer, limit)
+        return _newton_family(problem, optimizer, limit, always_step=always_step)
     else:
         point, iterations = _unconstrained(problem, optimizer, limit)
     return Optimum.at(problem.expand, point, problem.free, jnp.asarray(iterations, jnp.int32))
 
 
 def _newton_family(
-    problem: Problem, optimizer: str, limit: int | Array, pava: bool = False
+    problem: Problem,
+    optimizer: str,
+    limit: int | Array,
+    pava: bool = False,
+    always_step: bool = False,
 ) -> Optimum:
     roots = problem.spreads if pava else problem.roots
 
@@ -106,7 +115,7 @@ def _newton_family(
         problem.start,
         problem.free,
         max_iterations=limit,
-        always_step=True,
+        always_step=always_step,
         slack=problem.slack,
         propose=propose,
         move=move,

@@ -3,14 +3,13 @@
 import warnings
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsurv as js
 from jaxsurv.data.slopes import warn_of_undetermined_slopes
 from tests.data.tables import prepared, trial
+from tests.extend.models import Weibull
 
 T = trial(48).assign(
     treated=lambda d: d.id % 2,
@@ -75,14 +74,7 @@ def test_units_and_origin_do_not_matter(column):
     assert not warns(prepared(f"(1 + I({column.format('level')}) | id)", T))
 
 
-class Exponential(js.Model):
-    log_rate: jax.Array
-
-    def log_cumulative_hazard(self, time):
-        return self.log_rate + jnp.log(time)
-
-
-@pytest.mark.parametrize("model", [js.frailty, js.cox_frailty, partial(js.fit, Exponential(-7.0))])
+@pytest.mark.parametrize("model", [js.frailty, js.cox_frailty, partial(js.fit, Weibull(-7.0))])
 def test_every_model_with_slopes_warns(model):
     with pytest.raises(js.DataWarning, match="in 'treated' within the clusters of 'id'"):
         model(UNDETERMINED, T)
