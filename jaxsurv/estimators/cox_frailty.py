@@ -56,7 +56,7 @@ class CoxFrailtyEstimator(Estimator):
         causes: The codes of the causes that are modelled.
         left_limit: Whether censoring weights are taken just before each time.
         spans: None for the dense information; for the sparse one, its spans of time.
-        search_spans: Those of a sparse search that the dense information only finishes.
+        search_spans: Those of a sparse search that the dense information only corrects.
     """
 
     terms: tuple[RandomTerm, ...]
@@ -75,9 +75,11 @@ class CoxFrailtyEstimator(Estimator):
     def __call__(self, design: Design) -> Estimate:
         profile, scaling = self.profile(design)
         model, covariances = profile.model, profile.factors
-        root, null = search(profile, self.search_spans, self.tolerance, self.max_iterations)
+        root, (likelihoods, errors), null = search(
+            profile, self.search_spans, self.tolerance, self.max_iterations
+        )
         mode, vector = root.state, root.point[: covariances.roots.size]
-        found, beta_covariance = fitted(profile, vector, mode, design, scaling)
+        found, beta_covariance = fitted(profile, vector, mode, errors, design, scaling)
         vector_covariance, vanished, unsure = self._vector_covariance(root, covariances.roots)
 
         beta, scale = model.split(mode.point)[1].ravel(), jnp.tile(scaling.scale, model.causes)
@@ -89,7 +91,7 @@ class CoxFrailtyEstimator(Estimator):
         reach = jnp.abs(beta) * jnp.tile(jnp.abs(model.x).max(axis=0), model.causes)
         diverging = (vague & (jnp.abs(beta) > 1e-2)) | (~mode.converged & (reach > 50))
         diverging = jnp.append(diverging, self._running_away(covariances, vector))
-        likelihoods, null = (on_user_scale(own, scale) for own in (mode.likelihoods, null))
+        likelihoods, null = (on_user_scale(own, scale) for own in (likelihoods, null))
         loglik = self.objective(likelihoods)
         return Estimate(
             values=jnp.append(beta / scale, values),

@@ -54,9 +54,18 @@ class Fitted(NamedTuple):
 
 
 def fitted(
-    profile: Profile, vector: Array, mode: Mode, design: Design, scaling: Scaling
+    profile: Profile,
+    vector: Array,
+    mode: Mode,
+    errors: list[Array],
+    design: Design,
+    scaling: Scaling,
 ) -> tuple[Fitted, Float[Array, "coefficients coefficients"]]:
-    """What predictions need, and the covariance of the standardised coefficients."""
+    """What predictions need, and the covariance of the standardised coefficients.
+
+    Args:
+        errors: For each term, the covariance of each cluster's u.
+    """
     model, count = profile.model, profile.model.coefficients
     parts = model.ingredients(profile.factors(vector), mode.point)
     at, size = model.at(parts.eta), mode.point.size
@@ -64,7 +73,7 @@ def fitted(
     summaries = jnp.eye(size, count, count - size)
     if model.terms:
         summaries = jnp.hstack([summaries, span_means(model, parts, at, _SPANS, by_stratum=False)])
-    if profile.spans is None:
+    if mode.inverse.blocks is None:
         solved = mode.inverse.times(model, summaries)
     else:
         solved = profile.solve(parts, at, mode.inverse, summaries, jnp.ones(size, bool))
@@ -74,7 +83,6 @@ def fitted(
 
     modes, _ = model.split(mode.point)
     slopes, coef_slopes = model.split(directions)
-    errors = mode.inverse.cluster_blocks(model)
     effects = tuple(
         Effects(factor @ factor.T, u @ factor.T, factor @ error @ factor.T, factor @ slope)
         for factor, u, error, slope in zip(parts.factors, modes, errors, slopes, strict=True)

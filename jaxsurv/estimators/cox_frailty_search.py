@@ -2,43 +2,75 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxsurv.estimators.cox_frailty_score import Likelihoods, Mode, Profile
 from jaxsurv.likelihoods.hierarchical import RIDGE, each
-from jaxsurv.numerics.score_root import Root, find_root, refine_root
+from jaxsurv.numerics.score_root import Root, find_root
+
+
+class Determined(NamedTuple):
+    """The results that differ between the dense information and the sparse one.
+
+    Attributes:
+        errors: For each term, the covariance of each cluster's u.
+    """
+
+    likelihoods: Likelihoods
+    errors: list[Float[Array, "slots size size"]]
+
+    @classmethod
+    def at(cls, profile: Profile, mode: Mode) -> "Determined":
+        """From the information with which `mode` was found."""
+        return cls(mode.likelihoods, mode.inverse.cluster_blocks(profile.model))
+
+
+class _State(NamedTuple):
+    """`gaps` are the dense results less the sparse ones, where both were last found."""
+
+    mode: Mode
+    null: tuple[Likelihoods, Array]
+    gaps: Determined | None
 
 
 def search(
     profile: Profile, spans: int | None, tolerance: Array, limit: Array
-) -> tuple[Root, Likelihoods]:
-    """The root, whose state is a `Mode`, and the likelihoods with its variances at zero.
+) -> tuple[Root, Determined, Likelihoods]:
+    """The root, whose state is a `Mode`; its results; and the likelihoods with no variance.
 
     Args:
-        spans: If given, the sparse information with these spans finds the root and the curvature
-            there, and `profile`'s own takes the last few steps. No variance may then be fixed.
+        spans: If given, the sparse information with these spans stands in for `profile`'s own,
+            which only corrects it near the root. No variance may then be fixed.
     """
-    first = profile if spans is None else replace(profile, spans=spans)
+    quick = profile if spans is None else replace(profile, spans=spans)
     covariances, tilts = profile.factors, profile.model.coefficients * profile.method.adjusted
 
-    def score(point: Array, state: tuple, measuring: Array) -> tuple[Array, tuple]:
-        near, null = state
-        value, mode = _score(first, point, near, measuring)
-        keep = partial(jnp.where, null[0].h == jnp.inf)  # The first call is at zero.
-        return value, (mode, jax.tree.map(keep, (mode.likelihoods, mode.point), null))
+    def score(point: Array, state: _State, measuring: Array) -> tuple[Array, _State]:
+        value, mode = _score(quick, point, state.mode, measuring)
+        keep = partial(jnp.where, state.null[0].h == jnp.inf)  # The first call is at zero.
+        null = jax.tree.map(keep, (mode.likelihoods, mode.point), state.null)
+        return value, _State(mode, null, state.gaps)
 
-    start, near = jnp.append(covariances.start, jnp.zeros(tilts)), first.start()
+    def exact(point: Array, state: _State) -> tuple[Array, _State]:
+        value, mode = _score(profile, point, state.mode, jnp.array(False))
+        gaps = jax.tree.map(jnp.subtract, *(Determined.at(profile, m) for m in (mode, state.mode)))
+        return value, _State(state.mode._replace(converged=mode.converged), state.null, gaps)
+
+    start, near = jnp.append(covariances.start, jnp.zeros(tilts)), quick.start()
     unseen = Likelihoods(*jnp.full(5, jnp.inf)), near.point
-    root = find_root(score, start, (near, unseen), covariances.roots, tolerance, limit)
-    mode, (null, null_point) = root.state
-    if spans is None:
-        return root._replace(state=mode), null
-    root = root._replace(state=mode._replace(inverse=profile.start().inverse))
-    root = refine_root(partial(_score, profile), root, covariances.roots, tolerance)
-    return root, null._replace(restricted=null.marginal - _null_logdet(profile, null_point) / 2)
+    gaps = None if spans is None else jax.tree.map(jnp.zeros_like, Determined.at(profile, near))
+    state, check = _State(near, unseen, gaps), None if spans is None else exact
+    root = find_root(score, start, state, covariances.roots, tolerance, limit, check)
+    mode, (null, null_point), gaps = root.state
+    found = Determined.at(profile, mode)
+    if spans is not None:
+        found = jax.tree.map(jnp.add, found, gaps)
+        null = null._replace(restricted=null.marginal - _null_logdet(profile, null_point) / 2)
+    return root._replace(state=mode), found, null
 
 
 def _score(profile: Profile, point: Array, near: Mode, measuring: Array) -> tuple[Array, Mode]:

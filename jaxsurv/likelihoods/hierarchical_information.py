@@ -18,11 +18,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxsurv.core.design import Grouping
 from jaxsurv.likelihoods.hierarchical import Hierarchy, Ingredients, Term, each, flat
 from jaxsurv.likelihoods.hierarchical_products import in_passes, information
 from jaxsurv.likelihoods.partial import Evaluation
+from jaxsurv.numerics.running import running_sum
 
 _PANELS_FROM = 300
 
@@ -58,7 +60,7 @@ class Inverse(NamedTuple):
         reach, end = flat(self.reach), len(values) - model.coefficients
         outer, inner, beta = jnp.split(values, [end - len(reach), end])
         spans = jnp.zeros((len(self.border) - len(outer) - len(beta), values.shape[1]))
-        solved = self.border @ (jnp.concatenate([outer, spans, beta]) - reach.T @ inner)
+        solved = self.border @ (jnp.concatenate([outer, spans, beta]) - (inner.T @ reach).T)
         own = (self.blocks[..., None] * inner.reshape(len(self.blocks), 1, -1, spans.shape[1])).sum(
             2
         )
@@ -160,6 +162,14 @@ def span_means(
         span = breaks + jnp.floor(share * (spans - breaks[-1])).astype(breaks.dtype)
         events = jax.ops.segment_sum(own.mean_weight, span, spans)
         steps = at.steps * jax.lax.rsqrt(jnp.maximum(events, 1.0))[span]
+        if model.has_plain_sets:
+            weighted = _Exposure.of(at, span, steps, spans).weighted
+            effects = [
+                weighted(block.term.groups, (chosen[:, None, None] * block.loading).sum(axis=0))
+                for block in _blocks(model, parts)
+            ]
+            beta = weighted(Grouping(jnp.zeros_like(span), 1), model.x)
+            return jnp.vstack([*effects, flat(chosen[:, None, None] * beta)])
 
         def means(index: Array) -> Array:
             exposure = own.exposure(jnp.where(span[:, None] == index, steps[:, None], 0.0))
@@ -168,6 +178,31 @@ def span_means(
         return in_passes(means, spans, span.size)
 
     return jnp.hstack(list(each(of_cause, at, jnp.eye(model.causes))))
+
+
+class _Exposure(NamedTuple):
+    """Each row's exposure in each span, where risk sets only shrink, in no rows by spans array.
+
+    A row is at risk for the `whole` of every span before its `own`, and for `part` of that one.
+    """
+
+    risk: Float[Array, " rows"]
+    own: Int[Array, " rows"]
+    part: Float[Array, " rows"]
+    whole: Float[Array, " spans"]
+
+    @classmethod
+    def of(cls, at: Evaluation, span: Array, steps: Array, spans: int) -> "_Exposure":
+        last, so_far = at.partial.sets.last, running_sum(steps, span != jnp.roll(span, 1))
+        return cls(at.risk, span[last], so_far[last], jax.ops.segment_sum(steps, span, spans))
+
+    def weighted(self, groups: Grouping, values: Array) -> Float[Array, "slots*size spans"]:
+        """Each group's totals of risk times exposure times each column of `values`."""
+        size, spans, risk = values.shape[1], len(self.whole), self.risk[:, None] * values
+        cells = groups.code[:, None] * size + np.arange(size), self.own[:, None]
+        leaving = jnp.zeros((groups.size * size, spans)).at[cells].add(risk)
+        staying = leaving @ np.tri(spans, k=-1)
+        return (staying * self.whole).at[cells].add(self.part[:, None] * risk)
 
 
 class _Block(NamedTuple):

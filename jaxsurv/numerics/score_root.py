@@ -21,11 +21,13 @@ Score = Callable[[Array, Any, Array], tuple[Array, Any]]
 """Takes a point, the state left by a point nearby, and whether the call only serves to measure the
 final curvature. Returns the score and the new state."""
 
+Exact = Callable[[Array, Any], tuple[Array, Any]]
+"""The costly score for which a `Score` stands in. It takes a point and the state left there."""
+
 FARTHEST = 30.0
 
 _FORWARD_STEP, _CENTRAL_STEP = 1e-5, 1e-4
 _WIDEST_RADIUS = 0.7
-_MOST_REFINING = 30
 
 # Keeps rounding error from driving steps along directions in which the score is flat.
 _RIDGE = 1e-6
@@ -38,7 +40,6 @@ class Root(NamedTuple):
         state: What the score left at `point`.
         measured: For the leading coordinates, the score and minus its Jacobian there, from the
             calls that measure the final curvature.
-        jacobian: The search's last estimate of minus the score's Jacobian.
     """
 
     point: Float[Array, " coordinates"]
@@ -46,10 +47,14 @@ class Root(NamedTuple):
     measured: Expansion
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
-    jacobian: Float[Array, "coordinates coordinates"]
 
 
 class _Search(NamedTuple):
+    """`gap` is the exact score less its stand-in, at the point `checked`.
+
+    `doubt` is the longest squared step, in standard errors, that a change of the gap has caused.
+    """
+
     point: Array
     state: Any
     last_point: Array
@@ -61,13 +66,22 @@ class _Search(NamedTuple):
     refresh: Array
     stage: Array
     iterations: Array
+    checked: Array
+    gap: Array
+    doubt: Array
 
 
-_SEARCHING, _MEASURING, _DONE = range(3)
+_SEARCHING, _MEASURING, _CHECKING, _DONE = range(4)
 
 
 def find_root(
-    score: Score, start: Array, state: Any, roots: np.ndarray, tolerance: Array, limit: Array
+    score: Score,
+    start: Array,
+    state: Any,
+    roots: np.ndarray,
+    tolerance: Array,
+    limit: Array,
+    exact: Exact | None = None,
 ) -> Root:
     """Climb to a root of `score`. The first call is at zero, and only prepares the state.
 
@@ -75,6 +89,9 @@ def find_root(
         roots: For each leading coordinate, whether zero is a bound that it reaches as a stationary
             point. Any further coordinates t have scores g - t, where g hardly depends on t.
         tolerance: On the distance to the root, in standard errors.
+        exact: If given, the root is this score's. It is called at the stand-in's root, and the gap
+            between the two is added to the stand-in. The gap changes slowly, so the error left is
+            below its size times the next move. It is called again while that exceeds `tolerance`.
     """
     size, leading = start.size, roots.size
     axes = np.eye(leading, size)
@@ -90,12 +107,16 @@ def find_root(
             value, new = score(point, state, measuring & (k > 0))
             keep = (k <= 0) & jnp.isfinite(value).all()
             state = jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, state)
-            return scores.at[k].set(value), state
+            return scores.at[k].set(value + search.gap), state
 
         first = jnp.where(search.iterations == 0, -1, 0)
         count = 1 + leading * jnp.where(measuring, 2, search.refresh)
         scores, state = jax.lax.fori_loop(first, count, probe, (search.scores, search.state))
         moved = _advance(search._replace(scores=scores), roots, tolerance, limit)
+        if exact is not None:
+            moved = moved._replace(
+                stage=jnp.where(_needs_check(moved, tolerance), _CHECKING, moved.stage)
+            )
         stopped = search._replace(scores=scores, stage=jnp.int32(_DONE))
         search = jax.tree.map(
             lambda a, b: jnp.where(measuring, a, b),
@@ -104,43 +125,58 @@ def find_root(
         )
         return search._replace(state=state)
 
+    def climb(search: _Search) -> _Search:
+        search = jax.lax.while_loop(lambda search: search.stage < _CHECKING, iterate, search)
+        if exact is None:
+            return search
+        # Outside the inner loop, because `vmap` takes both branches.
+        return jax.lax.cond(search.stage == _CHECKING, check, lambda search: search, search)
+
+    def check(search: _Search) -> _Search:
+        assert exact is not None
+        point = search.last_point
+        value, state = exact(point, search.state)
+        search = search._replace(
+            point=point,
+            scores=search.scores.at[0].set(value),
+            distance=jnp.array(jnp.inf),
+            refresh=jnp.array(False),
+            checked=point,
+            gap=search.gap + value - search.scores[0],
+        )
+        search = _advance(search, roots, tolerance, limit)
+        return search._replace(state=state, doubt=jnp.clip(search.distance, search.doubt, 1.0))
+
     search = _Search(
         *(start, state, start, jnp.zeros(size), jnp.eye(size), jnp.zeros(offsets.shape)),
         *(jnp.array(jnp.inf), jnp.array(_WIDEST_RADIUS), jnp.array(True)),
-        *(jnp.int32(_SEARCHING), jnp.int32(0)),
+        *(
+            jnp.int32(_SEARCHING),
+            jnp.int32(0),
+            jnp.full(size, jnp.inf),
+            jnp.zeros(size),
+            jnp.zeros(()),
+        ),
     )
-    search = jax.lax.while_loop(lambda search: search.stage != _DONE, iterate, search)
+    if exact is None:
+        search = climb(search)
+    else:
+        search = jax.lax.while_loop(lambda search: search.stage != _DONE, climb, search)
     above, below = search.scores[1:, :leading].reshape(2, leading, leading)
     information = (below - above) / (2 * _CENTRAL_STEP)
     middle = (above + below).sum(axis=0) / (2 * max(leading, 1))
     measured = Expansion(jnp.zeros(()), middle, (information + information.T) / 2)
     converged = (search.distance < tolerance**2) & jnp.isfinite(search.scores).all()
-    return Root(search.point, search.state, measured, converged, search.iterations, search.jacobian)
+    return Root(search.point, search.state, measured, converged, search.iterations)
 
 
-def refine_root(score: Score, root: Root, roots: np.ndarray, tolerance: Array) -> Root:
-    """Move the root of a close stand-in for `score` to its own, by the stand-in's Jacobian.
-
-    The stand-in's measure of the curvature is kept, and so are its bounds at zero.
-    """
-    vanished = (root.point == 0) & np.pad(roots, (0, root.point.size - roots.size))
-
-    def iterate(state: tuple) -> tuple:
-        last, step, _, count = state
-        point = jnp.where(vanished, 0.0, last.point + step)
-        value, left = score(point, last.state, jnp.array(False))
-        step, distance = _newton_step(point, value, root.jacobian, roots)
-        return last._replace(point=point, state=left), step, distance, count + 1
-
-    def unfinished(state: tuple) -> Array:
-        *_, distance, count = state
-        is_short = (distance >= tolerance**2) & (count < _MOST_REFINING)
-        return (count == 0) | (root.converged & is_short)
-
-    first = (root, jnp.zeros_like(root.point), jnp.zeros(()), jnp.int32(0))
-    last, _, distance, count = jax.lax.while_loop(unfinished, iterate, first)
-    converged = root.converged & (distance < tolerance**2)
-    return last._replace(converged=converged, iterations=root.iterations + count)
+def _needs_check(search: _Search, tolerance: Array) -> Array:
+    """Whether a root has been found, but far from the last point where the exact score is known."""
+    move = search.last_point - search.checked
+    # Along a flat direction, a move that is short in standard errors can still change the gap.
+    length = jnp.maximum(jnp.abs(move @ search.jacobian @ move), move @ move)
+    is_near = length * jnp.maximum(search.doubt, length) < tolerance**2
+    return (search.distance < tolerance**2) & ~is_near
 
 
 def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array) -> _Search:
@@ -183,6 +219,7 @@ def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array)
         retreated._replace(state=None),
     )
     lost = (~finite & (search.iterations == 0)) | (jnp.abs(point[:leading]) > FARTHEST).any()
+    lost |= ~jnp.isfinite(search.gap).all()
     ends = (found & finite) | lost | (search.iterations + 1 >= limit)
     stage = jnp.where(ends, _MEASURING, _SEARCHING).astype(jnp.int32)
     return search._replace(stage=stage, iterations=search.iterations + 1)

@@ -195,7 +195,6 @@ def test_a_sparse_search_ends_at_the_dense_solution(data, formula, options):
     np.testing.assert_allclose(*(f.random_effects().std_error for f in (found, dense)), atol=1e-6)
     np.testing.assert_allclose(found.loglik, dense.loglik, atol=1e-6)
     np.testing.assert_allclose(found._details.null, dense._details.null, atol=1e-8)
-    print(found.status, found._estimate.iterations, dense._estimate.iterations)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The structured derivatives against plain autodiff, and the generators against their laws."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
 from jaxsurv.likelihoods.hierarchical import h_likelihood
-from jaxsurv.likelihoods.hierarchical_information import _logdets, dense
+from jaxsurv.likelihoods.hierarchical_information import _logdets, dense, span_means
 from jaxsurv.likelihoods.hierarchical_products import by_blocks, by_sums
 from jaxsurv.studies.papers import christian2011
 
@@ -35,6 +37,34 @@ def test_information_is_minus_the_hessian_of_h(data):
     np.testing.assert_allclose((blocks + blocks.T) / 2, information, atol=1e-10)
     np.testing.assert_allclose(sums, information, atol=1e-10)
     np.testing.assert_allclose(inverse @ information, np.eye(34), atol=1e-10)
+
+
+@compiled
+def span_means_both_ways(estimator, design, point):
+    profile, _ = estimator.profile(design)
+    factors = profile.factors(profile.factors.start + 0.1)
+
+    def means_and_slope(model):
+        def means(point):
+            parts = model.ingredients(factors, point)
+            return span_means(model, parts, model.at(parts.eta), 9, by_stratum=True)
+
+        found, back = jax.vjp(means, point[: model.is_effect.size])
+        return found, back(jnp.cos(found))[0]
+
+    assert profile.model.has_plain_sets
+    return [means_and_slope(replace(profile.model, has_plain_sets=way)) for way in (True, False)]
+
+
+def test_means_over_spans_are_the_same_by_the_way_for_shrinking_risk_sets(data):
+    tied = data.assign(time=data.time.round())
+    formula = "Surv(time, cause) ~ x + z + (1 + x | centre) + (1 | doctor)"
+    job = js.cox_frailty.plan(formula, tied, covariance="independent")
+    point = np.random.default_rng(0).normal(size=300)
+    quick, general = span_means_both_ways(job.estimator, job.data.design, point)
+    for found, expected in zip(quick, general, strict=True):
+        assert np.abs(expected).max() > 0.1
+        np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("size", [5, 1003])
