@@ -96,11 +96,26 @@ def test_a_start_on_the_ridge_does_not_hide_it(offset):
         assert js.maximize(summed_rates, start, data).status == "singular"
 
 
+@pytest.mark.filterwarnings("ignore:Among the failures of known cause:jaxsurv.DataWarning")
 @pytest.mark.parametrize("name", UNDETERMINED)
 def test_a_curve_of_maxima_is_never_called_converged(name):
     for data in map(table, range(5)):
         with pytest.warns(js.FitWarning):
             assert UNDETERMINED[name](data).status in ("singular", "diverging")
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+@pytest.mark.parametrize("term", ["lone", "I(1 - lone)", "I(0.1 + 1e-9 * lone)", "I(x + lone)"])
+def test_a_term_that_no_known_cause_informs_is_noted_even_where_equations_have_a_root(term):
+    for data in map(table, range(5)):
+        with pytest.warns(js.DataWarning, match="lone.* do not show which cause"):
+            fit = js.missing_cause(f"{MASKED} + {term}", data, method="gr")
+        assert "do not show which cause" in fit.notes[0]
+
+
+def test_a_term_of_one_cause_alone_needs_no_failure_of_known_cause():
+    fit = js.missing_cause(f"{MASKED} + lone", table(0), method="ml", formulas={2: "~ x"})
+    assert (fit.status, fit.notes) == ("converged", ())
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Checks on values, each with a message that names the column, the rows and the fix."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,7 +95,7 @@ def check_rank(
             "its effect cannot be estimated. Remove it from the formula."
         )
     correlation = gram / spread / spread[:, None]
-    if (k := _first_dependent(correlation)) is not None:
+    if (k := next(_dependent(correlation), None)) is not None:
         weights = np.linalg.lstsq(correlation[:k, :k], correlation[:k, k])[0]
         others = listing(names[int(j)] for j in np.flatnonzero(np.abs(weights) > 1e-6))
         within = " within strata" if strata is not None else ""
@@ -105,12 +105,21 @@ def check_rank(
         )
 
 
-def _first_dependent(correlation: np.ndarray) -> int | None:
-    """The first column that earlier ones explain, from a Cholesky factor built up to it."""
+def aliased_columns(x: np.ndarray) -> set[int]:
+    """The places of the columns that are constant, or combinations of earlier ones."""
+    x = x - x[:1]  # Exactly zero for a constant, which its mean need not leave.
+    x -= x.mean(axis=0)
+    size = np.linalg.norm(x, axis=0)
+    x /= np.where(size > 0, size, 1.0)
+    return set(_dependent(x.T @ x))
+
+
+def _dependent(correlation: np.ndarray) -> Iterator[int]:
+    """The columns that earlier ones explain, from a Cholesky factor of the others."""
     factor = np.zeros_like(correlation)
     for k in range(len(factor)):
         left = correlation[k:, k] - factor[k:, :k] @ factor[k, :k]
         if left[0] < 1e-11:
-            return k
-        factor[k:, k] = left / np.sqrt(left[0])
-    return None
+            yield k
+        else:
+            factor[k:, k] = left / np.sqrt(left[0])

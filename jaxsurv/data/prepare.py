@@ -1,6 +1,6 @@
 """The one way from a formula and a table to a `Design`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv.core.batch import key_data
 from jaxsurv.core.design import Design
-from jaxsurv.core.errors import DataError
+from jaxsurv.core.errors import DataError, DataWarning, warn
 from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.checks import check_rank, finite_numbers
 from jaxsurv.data.clusters import clusters, random_terms
@@ -69,6 +69,12 @@ class Prepared:
     def at(self, flagged: Any) -> str:
         """Name flagged rows of the design in a message."""
         return self.table.at(np.asarray(flagged)[: len(self.table)])
+
+    def doubted(self, doubts: Sequence[str]) -> "Prepared":
+        """Warn of each doubt, and keep it for the fit's notes."""
+        for doubt in doubts:
+            warn(doubt, DataWarning)
+        return replace(self, sample=replace(self.sample, doubts=(*self.sample.doubts, *doubts)))
 
     def spanned_by(self, other: "Prepared") -> list[str]:
         """Our terms that are combinations of a constant and `other`'s, on the same rows."""

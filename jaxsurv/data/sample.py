@@ -22,6 +22,7 @@ class Sample:
         last_time: The end of follow-up.
         fingerprint: Equal for equal outcomes and weights in any row order, so that fits to
             different rows are not compared. Empty for curves, which never are.
+        doubts: What the rows cannot determine, where the fit itself may not show it.
     """
 
     rows: int
@@ -31,6 +32,7 @@ class Sample:
     clusters: int | None
     last_time: float
     fingerprint: str
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def of(

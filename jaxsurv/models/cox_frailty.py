@@ -10,7 +10,7 @@ from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import prepare
-from jaxsurv.data.slopes import warn_of_undetermined_slopes
+from jaxsurv.data.slopes import slope_doubts
 from jaxsurv.data.supports import Supports
 from jaxsurv.estimators.cox_frailty import CoxFrailtyEstimator
 from jaxsurv.estimators.cox_frailty_score import METHODS
@@ -121,7 +121,7 @@ def cox_frailty(
         )
     spans, search_spans = choose_spans(solver, prepared, terms, len(causes))
     given = [k for k, term in enumerate(terms) if term.fixed is not None]
-    warn_of_undetermined_slopes(prepared, given)
+    prepared = prepared.doubted(slope_doubts(prepared, given))
     estimator = CoxFrailtyEstimator(
         terms,
         causes,

@@ -16,7 +16,7 @@ from jaxsurv.core.runtime import compiled
 from jaxsurv.data.clusters import require_nesting
 from jaxsurv.data.formula import parse
 from jaxsurv.data.prepare import Part, Prepared, prepare
-from jaxsurv.data.slopes import warn_of_undetermined_slopes
+from jaxsurv.data.slopes import slope_doubts
 from jaxsurv.data.supports import Supports
 from jaxsurv.estimators.model_likelihood import finer
 from jaxsurv.estimators.own_model import ModelEstimator
@@ -96,7 +96,7 @@ def fit(
         effects = len(acted_on) * sum(len(term.effects.names) for term in terms)
         check_grid(design.mask.size, effects, nodes)
         check_grid(design.mask.size // 4, effects, finer(nodes))
-        warn_of_undetermined_slopes(prepared)
+        prepared = prepared.doubted(slope_doubts(prepared))
 
     estimator = ModelEstimator(
         model,

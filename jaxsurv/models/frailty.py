@@ -9,6 +9,7 @@ from jaxsurv.components.frailty_law import FrailtyLaw
 from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.data.clusters import nests
 from jaxsurv.data.prepare import Prepared, prepare
+from jaxsurv.data.slopes import slope_doubts
 from jaxsurv.data.supports import Supports
 from jaxsurv.estimators.frailty import FrailtyEstimator
 from jaxsurv.likelihoods.frailties.lognormal import LognormalFrailties
@@ -116,6 +117,7 @@ def frailty(
     frailties = choose_frailties(prepared, distribution, covariance, quadrature, nodes, aft)
     if isinstance(frailties, NormalFrailties) and optimizer in ("bfgs", "lbfgs"):
         raise DataError("These random effects need optimizer='newton' or 'gauss-seidel'.")
+    prepared = prepared.doubted(slope_doubts(prepared))
     choose = choose_accelerated_baseline if aft else choose_baseline
     estimator = FrailtyEstimator(
         baseline=choose(baseline, prepared, knots, order, each_cause=True),

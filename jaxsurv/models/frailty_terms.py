@@ -11,7 +11,6 @@ from jaxsurv.core.errors import DataError, DataWarning, check_choice, check_coun
 from jaxsurv.data.clusters import require_nesting
 from jaxsurv.data.padding import bucket
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.data.slopes import warn_of_undetermined_slopes
 from jaxsurv.likelihoods.frailties.base import Frailties
 from jaxsurv.likelihoods.frailties.law import LawFrailty
 from jaxsurv.likelihoods.frailties.lognormal import LognormalFrailties
@@ -78,7 +77,6 @@ def choose_frailties(
             "Use fewer, or js.cox_frailty."
         )
     check_grid(causes * design.groups[-1].size if by_totals else len(design.time), effects, nodes)
-    warn_of_undetermined_slopes(data)
     intercepts = tuple(term.intercept for term in random)
     return NormalFrailties(structures, intercepts, nodes, causes, by_totals)
 

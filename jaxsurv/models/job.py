@@ -40,10 +40,7 @@ class Job(Generic[F]):
     def run(self) -> F:
         """Fit, and warn of anything doubtful."""
         data = self.data
-        fit = self.fit(self.estimator, self.estimate(), data.coding, data.sample, data)
-        for note in fit.notes:
-            warn(note, FitWarning)
-        return fit
+        return warned(self.fit(self.estimator, self.estimate(), data.coding, data.sample, data))
 
     def estimate(self) -> Estimate:
         """Run the estimator. A long fit may override this to show progress."""
@@ -56,6 +53,14 @@ class ShardedJob(Job[F]):
     def estimate(self) -> Estimate:
         with jax.set_mesh(local_mesh()):
             return super().estimate()
+
+
+def warned(fit: F) -> F:
+    """Warn of a new fit's notes, except those that the data have already raised."""
+    for note in fit.notes:
+        if note not in fit._sample.doubts:
+            warn(note, FitWarning)
+    return fit
 
 
 def model(plan: Callable[P, Job[F]]) -> Callable[P, F]:

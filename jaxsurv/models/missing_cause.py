@@ -30,6 +30,7 @@ from jaxsurv.models.unknown_causes import (
     check_failures,
     check_size,
     failure_model,
+    split_doubts,
     strata_terms,
     time_and_covariates,
 )
@@ -160,6 +161,8 @@ def missing_cause(
     _check_ratio(prepared, parsed)
     _check_probabilities(prepared)
     variance, excluded = _variance(method, variance, prepared), _excluded(prepared)
+    if method in ("gr", "ml"):
+        prepared = prepared.doubted(split_doubts(prepared, excluded))
     estimator: CauseEstimator
     if baseline is not None:
         chosen = _smooth_baseline(baseline, prepared, knots)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxsurv.core.design import Design
-from jaxsurv.core.errors import DataError, FitWarning, check_choice, warn
+from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.table import as_frame
 from jaxsurv.estimators.two_stage import LOSSES, OUTCOME, Loss, TwoStageEstimator
-from jaxsurv.models.job import Job, model
+from jaxsurv.models.job import Job, model, warned
 from jaxsurv.models.two_stage_data import measured_rows
 from jaxsurv.results.two_stage import TwoStageFit
 
@@ -23,10 +23,7 @@ class _TwoStageJob(Job[TwoStageFit]):
     def run(self) -> TwoStageFit:
         data = self.data
         members = self.estimator, self.estimate(), data.coding, data.sample, data
-        fit = self.fit(*members, self.stratum_names)  # type: ignore[arg-type]
-        for note in fit.notes:
-            warn(note, FitWarning)
-        return fit
+        return warned(self.fit(*members, self.stratum_names))  # type: ignore[arg-type]
 
 
 @model

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.core.estimate import Estimate
+from jaxsurv.data.checks import aliased_columns
 from jaxsurv.data.expressions import variables
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.prepare import Part, Prepared
@@ -77,6 +78,31 @@ def check_failures(prepared: Prepared, parts: list[str]) -> None:
                 f"missing in {prepared.at(lacking)}. Dropping failures alone would bias the fit, "
                 "so fill them in or change the formula. Censored rows may lack them."
             )
+
+
+def split_doubts(prepared: Prepared, excluded: tuple[tuple[int, int], ...]) -> list[str]:
+    """A note of the terms that vary only among failures of unknown cause.
+
+    Those tell a term's effect on the total hazard, but not how the causes share it. A likelihood
+    with no cause model may still stop at a point, and give it standard errors.
+
+    Args:
+        excluded: Pairs of a cause and a column that is not in its model.
+    """
+    design, names = prepared.design, prepared.coding.x.names
+    left_out = np.bincount([column for _, column in excluded], minlength=len(names))
+    shared = np.flatnonzero(design.n_causes - left_out > 1)
+    x, cause = np.asarray(design.x), np.asarray(design.cause)
+    unseen = aliased_columns(x[np.ix_(cause > 0, shared)])
+    if unseen:
+        unseen -= aliased_columns(x[np.ix_(cause != 0, shared)])
+    if not unseen:
+        return []
+    return [
+        f"Among the failures of known cause, {listing(names[shared[k]] for k in sorted(unseen))} "
+        "is constant or a combination of earlier terms, so the data do not show which cause it "
+        "acts on. Its coefficients are unreliable; remove it, or give it to one cause in formulas=."
+    ]
 
 
 def check_size(job: Job[F]) -> Job[F]:

@@ -105,8 +105,10 @@ class Fit:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Why the fit is doubtful, if it is. Each note was also given as a `FitWarning`."""
-        return (*doubts(self._estimate, lambda: self._labels), *self._own_notes())
+        """Why the fit is doubtful, if it is. Each note was also given as a warning."""
+        of_data = self._sample.doubts
+        of_status = doubts(self._estimate, lambda: self._labels, is_determined=not of_data)
+        return (*of_data, *of_status, *self._own_notes())
 
     def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
         """Intervals for `coef`, by the method "wald" or "profile"."""

@@ -16,8 +16,12 @@ Labels = Callable[[], Sequence[Label]]
 """Gives every value's label. Most fits raise no doubt, and never need them."""
 
 
-def doubts(estimate: Estimate, labels: Labels) -> list[str]:
-    """One sentence or two for each thing that the status and flags report."""
+def doubts(estimate: Estimate, labels: Labels, *, is_determined: bool = True) -> list[str]:
+    """One sentence or two for each thing that the status and flags report.
+
+    Args:
+        is_determined: False if the data are known not to determine every parameter.
+    """
     status = Status(int(estimate.status))
     if status is Status.FAILED:
         return [
@@ -46,17 +50,18 @@ def doubts(estimate: Estimate, labels: Labels) -> list[str]:
             f"{_names(vague, labels)}. Standard errors are unreliable; try a simpler model."
         )
     edge = _flagged(labels, estimate.boundary)
+    rest = "; the others remain valid" if is_determined and status is Status.BOUNDARY else ""
     if variances := [label for label in edge if label.role == "variance"]:
         notes.append(
             f"The variance of {listing(label.term for label in variances)} is zero, on the "
-            "boundary. It has no standard error; the others remain valid."
+            f"boundary. It has no standard error{rest}."
         )
     if others := [label for label in edge if label.role != "variance"]:
         flat = all(label.term.startswith("step[") for label in others)
         notes.append(
             f"{_names(others, labels)} is on the boundary of its range"
             f"{', so the spline has a flat stretch' if flat else ''}. "
-            "It has no standard error; the others remain valid."
+            f"It has no standard error{rest}."
         )
     if status is not Status.CONVERGED and not notes:
         notes.append(f"The fit ended with the status {status.word!r}.")

@@ -1,13 +1,12 @@
 """Random slopes whose covariance the clusters cannot determine draw a warning, and no others."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data.slopes import warn_of_undetermined_slopes
+from jaxsurv.data.slopes import slope_doubts
 from tests.data.tables import prepared, trial
 from tests.extend.models import Weibull
 
@@ -23,10 +22,7 @@ UNDETERMINED = "Surv(time, status) ~ age + (1 + treated | id)"
 
 
 def warns(data):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        warn_of_undetermined_slopes(data)
-    return bool(caught)
+    return bool(slope_doubts(data))
 
 
 def has_full_rank(design):
@@ -78,6 +74,18 @@ def test_units_and_origin_do_not_matter(column):
 def test_every_model_with_slopes_warns(model):
     with pytest.raises(js.DataWarning, match="in 'treated' within the clusters of 'id'"):
         model(UNDETERMINED, T)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_the_warning_is_given_once_and_stays_with_the_fit(tmp_path):
+    with pytest.warns(js.DataWarning) as caught:
+        fit = js.frailty(UNDETERMINED, T, baseline="weibull", nodes=5)
+    assert sorted(str(warning.message) for warning in caught) == sorted(fit.notes)
+    assert "too little variation in 'treated'" in fit.notes[0]
+    assert "too little variation" in str(fit)
+    assert not any("remain valid" in note for note in fit.notes)
+    fit.save(tmp_path / "slopes.fit")
+    assert js.load(tmp_path / "slopes.fit").notes == fit.notes
 
 
 def test_a_given_covariance_needs_no_warning_and_shows_the_ridge():
