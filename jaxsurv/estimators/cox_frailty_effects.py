@@ -15,7 +15,7 @@ from jaxsurv.core.design import Design
 from jaxsurv.estimators.cox_frailty_score import Mode, Profile
 from jaxsurv.estimators.steps import Jumps, Steps
 from jaxsurv.likelihoods.hierarchical import Factors, Hierarchy, each
-from jaxsurv.likelihoods.hierarchical_information import span_means
+from jaxsurv.likelihoods.hierarchical_spans import span_means
 from jaxsurv.numerics.newton import Curvature
 from jaxsurv.numerics.scaling import Scaling
 

@@ -10,8 +10,9 @@ import pytest
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
 from jaxsurv.likelihoods.hierarchical import h_likelihood
-from jaxsurv.likelihoods.hierarchical_information import _logdets, dense, span_means
+from jaxsurv.likelihoods.hierarchical_information import _logdets, dense
 from jaxsurv.likelihoods.hierarchical_products import by_blocks, by_sums
+from jaxsurv.likelihoods.hierarchical_spans import span_means
 from jaxsurv.studies.papers import christian2011
 
 
