@@ -68,7 +68,11 @@ def search(
     mode, (null, null_point), gaps = root.state
     found = Determined.at(profile, mode)
     if spans is not None:
-        found = jax.tree.map(jnp.add, found, gaps)
+        own, errors = jax.tree.map(jnp.add, found, gaps)
+        own = own._replace(
+            marginal=own.marginal + root.drift, restricted=own.restricted + root.drift
+        )
+        found = Determined(own, errors)
         null = null._replace(restricted=null.marginal - _null_logdet(profile, null_point) / 2)
     return root._replace(state=mode), found, null
 

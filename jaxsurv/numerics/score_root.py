@@ -40,6 +40,7 @@ class Root(NamedTuple):
         state: What the score left at `point`.
         measured: For the leading coordinates, the score and minus its Jacobian there, from the
             calls that measure the final curvature.
+        drift: What the exact score's function has gained on its stand-in's since the last call.
     """
 
     point: Float[Array, " coordinates"]
@@ -47,6 +48,7 @@ class Root(NamedTuple):
     measured: Expansion
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
+    drift: Float[Array, ""]
 
 
 class _Search(NamedTuple):
@@ -114,9 +116,8 @@ def find_root(
         scores, state = jax.lax.fori_loop(first, count, probe, (search.scores, search.state))
         moved = _advance(search._replace(scores=scores), roots, tolerance, limit)
         if exact is not None:
-            moved = moved._replace(
-                stage=jnp.where(_needs_check(moved, tolerance), _CHECKING, moved.stage)
-            )
+            stage = jnp.where(_needs_check(moved, tolerance), _CHECKING, moved.stage)
+            moved = moved._replace(stage=stage)
         stopped = search._replace(scores=scores, stage=jnp.int32(_DONE))
         search = jax.tree.map(
             lambda a, b: jnp.where(measuring, a, b),
@@ -150,13 +151,10 @@ def find_root(
     search = _Search(
         *(start, state, start, jnp.zeros(size), jnp.eye(size), jnp.zeros(offsets.shape)),
         *(jnp.array(jnp.inf), jnp.array(_WIDEST_RADIUS), jnp.array(True)),
-        *(
-            jnp.int32(_SEARCHING),
-            jnp.int32(0),
-            jnp.full(size, jnp.inf),
-            jnp.zeros(size),
-            jnp.zeros(()),
-        ),
+        *(jnp.int32(_SEARCHING), jnp.int32(0)),
+        checked=jnp.full(size, jnp.inf),
+        gap=jnp.zeros(size),
+        doubt=jnp.zeros(()),
     )
     if exact is None:
         search = climb(search)
@@ -167,7 +165,9 @@ def find_root(
     middle = (above + below).sum(axis=0) / (2 * max(leading, 1))
     measured = Expansion(jnp.zeros(()), middle, (information + information.T) / 2)
     converged = (search.distance < tolerance**2) & jnp.isfinite(search.scores).all()
-    return Root(search.point, search.state, measured, converged, search.iterations)
+    move = jnp.nan_to_num(search.point - search.checked, neginf=0.0)
+    drift = search.gap[:leading] @ move[:leading]
+    return Root(search.point, search.state, measured, converged, search.iterations, drift)
 
 
 def _needs_check(search: _Search, tolerance: Array) -> Array:

@@ -193,7 +193,7 @@ def test_a_sparse_search_ends_at_the_dense_solution(data, formula, options):
     np.testing.assert_allclose(found.tidy().estimate, dense.tidy().estimate, atol=1e-6)
     np.testing.assert_allclose(found.tidy().std_error, dense.tidy().std_error, rtol=0.01)
     np.testing.assert_allclose(*(f.random_effects().std_error for f in (found, dense)), atol=1e-6)
-    np.testing.assert_allclose(found.loglik, dense.loglik, atol=1e-6)
+    np.testing.assert_allclose(found.loglik, dense.loglik, rtol=0, atol=5e-8)
     np.testing.assert_allclose(found._details.null, dense._details.null, atol=1e-8)
 
 
@@ -227,6 +227,14 @@ def test_variance_of_zero_is_a_boundary_and_gives_the_cox_model(without_frailty,
     expected = cox.predict(new, times, interval="log-log")
     for frailty in ("marginal", "zero", "cluster"):
         pd.testing.assert_frame_equal(fit.predict(new, times, frailty=frailty), expected, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary:jaxsurv.FitWarning")
+def test_a_sparse_search_reaches_a_variance_of_zero_too(without_frailty):
+    job = js.cox_frailty.plan(FORMULA, without_frailty)
+    fit = replace(job, estimator=replace(job.estimator, search_spans=64)).run()
+    assert (fit.status, fit.variances.item(), fit.frailty_test().p_value) == ("boundary", 0, 1)
+    assert fit.loglik == pytest.approx(job.run().loglik, abs=1e-8)
 
 
 @pytest.mark.parametrize("start", [0.001, 10])
