@@ -1,9 +1,8 @@
 """Arguments that several commands share."""
 
-import os
 import tomllib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,14 +43,14 @@ def compiling_for(rows: int, *, alone: bool = False) -> Iterator[None]:
     Args:
         alone: Whether no user's code shares the process, so that traces can be kept on disk.
     """
-    from jaxsurv.core.runtime import COMPILE_VARIABLE, keeps_traces
+    from jaxsurv.core.runtime import keeps_traces, preferring
 
-    with ExitStack() as undo:
-        undo.callback(keeps_traces.reset, keeps_traces.set(alone))
-        if rows <= _SMALL_TABLE and COMPILE_VARIABLE not in os.environ:
-            os.environ[COMPILE_VARIABLE] = "quick"
-            undo.callback(os.environ.pop, COMPILE_VARIABLE)
-        yield
+    token = keeps_traces.set(alone)
+    try:
+        with preferring(quick=rows <= _SMALL_TABLE):
+            yield
+    finally:
+        keeps_traces.reset(token)
 
 
 def options(settings: list[str] | None, reserved: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -43,6 +43,18 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 keeps_traces = ContextVar("keeps_traces", default=False)
 """Set by the command line; see `traces`."""
+
+_prefers_quick = ContextVar("prefers_quick", default=False)
+
+
+@contextlib.contextmanager
+def preferring(*, quick: bool) -> Iterator[None]:
+    """Choose how to compile within this block, unless `COMPILE_VARIABLE` has chosen already."""
+    token = _prefers_quick.set(quick)
+    try:
+        yield
+    finally:
+        _prefers_quick.reset(token)
 
 
 def cache_folder() -> Path | None:
@@ -94,7 +106,8 @@ class Effort(NamedTuple):
     def of(cls, arguments: Any, *, rows: int = 0, brief: bool = False) -> "Effort":
         """For a call with this pytree of arguments, which may itself make as many `rows`."""
         lengths = (n for a in jax.tree.leaves(arguments) if eqx.is_array(a) for n in a.shape)
-        quick = brief or os.environ.get(COMPILE_VARIABLE, "").lower() == "quick"
+        setting = os.environ.get(COMPILE_VARIABLE, "").lower()
+        quick = brief or (setting == "quick" if setting else _prefers_quick.get())
         return cls(quick, max([rows, *lengths]) <= _LONG_SUM)
 
     def options(self) -> dict[str, Any]:

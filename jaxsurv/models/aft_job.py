@@ -1,6 +1,7 @@
 """Checks that both accelerated failure time models make, and how a long fit shows its progress."""
 
 from collections.abc import Collection
+from contextlib import nullcontext
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,7 +15,7 @@ from jaxsurv.core.batch import in_parallel, run_replicates, workers
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.runtime import compiled, preferring
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.estimators.aft_rows import Rows
 from jaxsurv.estimators.aft_search import Draws, RoundsEstimator, multipliers
@@ -27,6 +28,9 @@ MOST_PAIRS, MOST_TERMS, MOST_RESAMPLES = 10**11, 200, 100_000
 _LONG = 3 * 10**7
 _USUAL_ROUNDS = 8
 
+# From this many, a quickly compiled program loses more time in running than it saved.
+_WORTH_COMPILING = 10**7
+
 
 class AftJob(Job[F]):
     """A short fit runs to its end in one call. A long one goes by rounds, so it can be stopped."""
@@ -34,9 +38,14 @@ class AftJob(Job[F]):
     estimator: RoundsEstimator
 
     def estimate(self) -> Estimate:
+        work = _pairs(self.data) * (1 + self.estimator.resamples)
+        with preferring(quick=False) if work >= _WORTH_COMPILING else nullcontext():
+            if work >= _LONG:
+                return self._by_rounds()
+            return self._on_every_core() if self.estimator.resamples else super().estimate()
+
+    def _by_rounds(self) -> Estimate:
         estimator, design = self.estimator, self.data.design
-        if _pairs(self.data) * (1 + estimator.resamples) < _LONG:
-            return self._on_every_core() if estimator.resamples else super().estimate()
         rows, search = _begin(estimator, design)
         with progress_bar("Fitting", _USUAL_ROUNDS) as advance:
             left = _USUAL_ROUNDS

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,8 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli import inputs, main
+from jaxsurv.core import runtime
+from jaxsurv.core.runtime import Effort
 
 FORMULA = "Surv(gap, status) ~ treat + age + (1 | center/id)"
 CGD = js.datasets.load("cgd")
@@ -135,7 +136,7 @@ def test_values_of_options():
 
 @pytest.mark.parametrize(
     ("rows", "setting", "expected"),
-    [(100, None, "quick"), (10**5, None, None), (100, "full", "full")],
+    [(100, None, True), (10**5, None, False), (100, "full", False), (10**5, "quick", True)],
 )
 def test_a_small_table_compiles_quickly_unless_the_user_says_otherwise(
     monkeypatch, rows, setting, expected
@@ -144,8 +145,36 @@ def test_a_small_table_compiles_quickly_unless_the_user_says_otherwise(
     if setting:
         monkeypatch.setenv("JAXSURV_COMPILE", setting)
     with inputs.compiling_for(rows):
-        assert os.environ.get("JAXSURV_COMPILE") == expected
-    assert os.environ.get("JAXSURV_COMPILE") == setting
+        assert Effort.of(()).quick == expected
+    assert Effort.of(()).quick == (setting == "quick")
+
+
+@pytest.mark.parametrize(
+    ("resamples", "setting", "expected"),
+    [
+        (0, None, True),
+        (200, None, True),
+        (5000, None, False),
+        (10**4, None, False),
+        (10**4, "quick", True),
+    ],
+)
+def test_a_small_table_with_many_resamples_compiles_fully(
+    run, monkeypatch, resamples, setting, expected
+):
+    class Compiling(BaseException):
+        pass
+
+    def stop(effort):
+        raise Compiling(effort.quick)
+
+    monkeypatch.setenv("JAXSURV_COMPILE", setting or "")
+    monkeypatch.setattr(Effort, "options", stop)
+    monkeypatch.setattr(runtime, "_program", stop)
+    formula = "Surv(time, status) ~ age + (1 | id)"
+    with pytest.raises(Compiling) as stopped:
+        run("fit", "aft_frailty", "kidney", formula, "--set", f"resamples={resamples}")
+    assert stopped.value.args == (expected,)
 
 
 def test_info_shows_the_cache_and_clears_only_compiled_programs(run, tmp_path, monkeypatch):
