@@ -14,26 +14,28 @@ if TYPE_CHECKING:
     from jaxsurv.core.errors import DataError as DataError
     from jaxsurv.core.errors import DataWarning as DataWarning
     from jaxsurv.core.errors import FitWarning as FitWarning
-    from jaxsurv.models.aft_frailty import aft_frailty as aft_frailty
-    from jaxsurv.models.aft_rank import aft_rank as aft_rank
-    from jaxsurv.models.check_likelihood import check_likelihood as check_likelihood
-    from jaxsurv.models.compare_designs import compare_designs as compare_designs
-    from jaxsurv.models.cox import cox as cox
-    from jaxsurv.models.cox_frailty import cox_frailty as cox_frailty
-    from jaxsurv.models.cumulative_incidence import cumulative_incidence as cumulative_incidence
-    from jaxsurv.models.cure import cure as cure
-    from jaxsurv.models.fine_gray import fine_gray as fine_gray
-    from jaxsurv.models.fit import fit as fit
-    from jaxsurv.models.frailty import frailty as frailty
-    from jaxsurv.models.kaplan_meier import kaplan_meier as kaplan_meier
-    from jaxsurv.models.maximize import maximize as maximize
-    from jaxsurv.models.missing_cause import missing_cause as missing_cause
-    from jaxsurv.models.two_stage_fit import two_stage_fit as two_stage_fit
-    from jaxsurv.models.two_stage_sample import two_stage_sample as two_stage_sample
-    from jaxsurv.models.vertical import vertical as vertical
-    from jaxsurv.results.compare import compare as compare
-    from jaxsurv.results.fit import Fit as Fit
-    from jaxsurv.results.saving import load as load
+    from jaxsurv.families.aft.api import aft_rank as aft_rank
+    from jaxsurv.families.aft.api_frailty import aft_frailty as aft_frailty
+    from jaxsurv.families.cox.api import cox as cox
+    from jaxsurv.families.cox.api_fine_gray import fine_gray as fine_gray
+    from jaxsurv.families.cox_frailty.api import cox_frailty as cox_frailty
+    from jaxsurv.families.cure.api import cure as cure
+    from jaxsurv.families.custom.api import fit as fit
+    from jaxsurv.families.custom.api_check import check_likelihood as check_likelihood
+    from jaxsurv.families.custom.api_maximize import maximize as maximize
+    from jaxsurv.families.frailty.api import frailty as frailty
+    from jaxsurv.families.missing_cause.api import missing_cause as missing_cause
+    from jaxsurv.families.missing_cause.api_vertical import vertical as vertical
+    from jaxsurv.families.nonparametric.api import kaplan_meier as kaplan_meier
+    from jaxsurv.families.nonparametric.api_incidence import (
+        cumulative_incidence as cumulative_incidence,
+    )
+    from jaxsurv.families.two_stage.api import two_stage_fit as two_stage_fit
+    from jaxsurv.families.two_stage.api_designs import compare_designs as compare_designs
+    from jaxsurv.families.two_stage.api_sample import two_stage_sample as two_stage_sample
+    from jaxsurv.fitting.fit import Fit as Fit
+    from jaxsurv.inference.compare import compare as compare
+    from jaxsurv.storage.format import load as load
     from jaxsurv.studies.study import study as study
 
 __version__ = "0.1.0"
@@ -42,30 +44,30 @@ _HOMES = {
     "Baseline": "components.baseline",
     "DataError": "core.errors",
     "DataWarning": "core.errors",
-    "Fit": "results.fit",
+    "Fit": "fitting.fit",
     "FitWarning": "core.errors",
     "FrailtyLaw": "components.frailty_law",
     "Model": "components.model",
-    "aft_frailty": "models.aft_frailty",
-    "aft_rank": "models.aft_rank",
-    "check_likelihood": "models.check_likelihood",
-    "compare": "results.compare",
-    "compare_designs": "models.compare_designs",
-    "cox": "models.cox",
-    "cox_frailty": "models.cox_frailty",
-    "cumulative_incidence": "models.cumulative_incidence",
-    "cure": "models.cure",
-    "fine_gray": "models.fine_gray",
-    "fit": "models.fit",
-    "frailty": "models.frailty",
-    "kaplan_meier": "models.kaplan_meier",
-    "load": "results.saving",
-    "maximize": "models.maximize",
-    "missing_cause": "models.missing_cause",
+    "aft_frailty": "families.aft.api_frailty",
+    "aft_rank": "families.aft.api",
+    "check_likelihood": "families.custom.api_check",
+    "compare": "inference.compare",
+    "compare_designs": "families.two_stage.api_designs",
+    "cox": "families.cox.api",
+    "cox_frailty": "families.cox_frailty.api",
+    "cumulative_incidence": "families.nonparametric.api_incidence",
+    "cure": "families.cure.api",
+    "fine_gray": "families.cox.api_fine_gray",
+    "fit": "families.custom.api",
+    "frailty": "families.frailty.api",
+    "kaplan_meier": "families.nonparametric.api",
+    "load": "storage.format",
+    "maximize": "families.custom.api_maximize",
+    "missing_cause": "families.missing_cause.api",
     "study": "studies.study",
-    "two_stage_fit": "models.two_stage_fit",
-    "two_stage_sample": "models.two_stage_sample",
-    "vertical": "models.vertical",
+    "two_stage_fit": "families.two_stage.api",
+    "two_stage_sample": "families.two_stage.api_sample",
+    "vertical": "families.missing_cause.api_vertical",
 }
 
 __all__ = ["datasets", *_HOMES]

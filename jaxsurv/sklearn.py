@@ -16,8 +16,8 @@ except ImportError as error:
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.table import as_frame
-from jaxsurv.models.catalogue import model_named
-from jaxsurv.results.concordance import concordance
+from jaxsurv.families.catalogue import model_named
+from jaxsurv.prediction.concordance import concordance
 
 __all__ = ["SurvivalEstimator", "outcome"]
 

@@ -14,7 +14,7 @@ from matplotlib import pyplot
 import jaxsurv as js
 from jaxsurv.cli import main
 from jaxsurv.data import transforms
-from jaxsurv.models.catalogue import model_names
+from jaxsurv.families.catalogue import model_names
 from tests.contract.cases import clustered_table
 
 ROOT = Path(__file__).parents[1]

@@ -7,7 +7,7 @@ from typer import Argument, Context, Option
 
 from jaxsurv.cli import inputs, outputs
 from jaxsurv.core.errors import DataError, check_choice
-from jaxsurv.models.catalogue import model_named, model_names
+from jaxsurv.families.catalogue import model_named, model_names
 
 
 def fit(
@@ -46,7 +46,7 @@ def fit(
 
 def _check_files(data: str, save: Path | None, plot: Path | None) -> None:
     """Refuse before the fit, which may be long."""
-    from jaxsurv.results.export import check_destination
+    from jaxsurv.reporting.export import check_destination
 
     paths = [path for path in (save, plot) if path is not None]
     for path in paths:

@@ -33,8 +33,8 @@ def predict(
     options |= {"level": level} | ({"kind": kind} if kind else {})
     grid = None if times is None else _times(times)
 
-    from jaxsurv.results.export import to_csv
-    from jaxsurv.results.saving import load
+    from jaxsurv.reporting.export import to_csv
+    from jaxsurv.storage.format import load
 
     result = load(fit)
     new = None if data is None else inputs.table(data, result._coding.wording, decimal, encoding)

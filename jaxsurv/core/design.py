@@ -98,6 +98,11 @@ class Design:
         return self.mask & (self.cause != CENSORED)
 
     @property
+    def typical_time(self) -> Float[Array, " rows"]:
+        """Each row's time, or the middle of the interval that holds its failure."""
+        return self.time if self.upper is None else (self.time + self.upper) / 2
+
+    @property
     def row_weight(self) -> Float[Array, " rows"]:
         """Case weights, ones if none were given, and zero for padding."""
         return jnp.where(self.mask, 1.0 if self.weight is None else self.weight, 0.0)

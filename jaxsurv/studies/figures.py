@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxsurv.results.plots import literal
+from jaxsurv.reporting.plots import literal
 from jaxsurv.studies import plots
 
 if TYPE_CHECKING:

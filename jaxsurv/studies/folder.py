@@ -17,7 +17,7 @@ import numpy as np
 
 import jaxsurv
 from jaxsurv.core.errors import DataError, DataWarning, listing, warn
-from jaxsurv.results.export import atomically, write_text
+from jaxsurv.reporting.export import atomically, write_text
 from jaxsurv.studies.config import Config
 
 FORMAT_VERSION = 1

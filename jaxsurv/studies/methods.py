@@ -17,7 +17,7 @@ from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError, DataWarning, listing, suggestion
 from jaxsurv.core.estimate import Estimator, Label, Status
 from jaxsurv.data.traced import Recipe, known_clusters
-from jaxsurv.models.catalogue import model_named
+from jaxsurv.families.catalogue import model_named
 from jaxsurv.studies.config import Estimand, section
 from jaxsurv.studies.generator import Bound, Columns, parameters
 from jaxsurv.studies.papers import built_in

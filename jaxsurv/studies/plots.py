@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxsurv.results.plots import literal
+from jaxsurv.reporting.plots import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.results import export
+from jaxsurv.reporting import export
 from jaxsurv.studies.config import Config
 
 Block = str | list[list[str]]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, check_count
-from jaxsurv.results import export
+from jaxsurv.reporting import export
 from jaxsurv.studies import figures, report
 from jaxsurv.studies.config import Config
 from jaxsurv.studies.runner import Source, simulated_tables

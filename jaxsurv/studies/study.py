@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsurv.core import batch
 from jaxsurv.core.errors import FitWarning, check_count, warn
-from jaxsurv.results.progress import progress_bar
+from jaxsurv.reporting.progress import progress_bar
 from jaxsurv.studies import measures, tables
 from jaxsurv.studies.config import Config
 from jaxsurv.studies.folder import Folder

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv.core.batch import stacked
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Status
-from jaxsurv.results.wald import interval
+from jaxsurv.inference.wald import interval
 from jaxsurv.studies.config import Config, Scenario, section
 from jaxsurv.studies.methods import Planned
 

@@ -8,7 +8,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.data.slopes import slope_doubts
 from tests.data.tables import prepared, trial
-from tests.extend.models import Weibull
+from tests.families.custom.models import Weibull
 
 T = trial(48).assign(
     treated=lambda d: d.id % 2,

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 import jaxsurv as js
 from jaxsurv.cli import outputs
-from jaxsurv.results.export import to_csv
-from jaxsurv.results.summary import Summary
+from jaxsurv.reporting.export import to_csv
+from jaxsurv.reporting.summary import Summary
 from tests.contract.cases import clustered_table
 
 LABELS = [

@@ -11,8 +11,8 @@ from jaxsurv.core.design import Design
 from jaxsurv.core.errors import check_choice
 from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.ordering import row_order
-from jaxsurv.estimators.cox_frailty import CoxFrailtyEstimator
-from jaxsurv.estimators.cox_frailty_terms import RandomTerm
+from jaxsurv.families.cox_frailty.estimator import CoxFrailtyEstimator
+from jaxsurv.families.cox_frailty.terms import RandomTerm
 
 __all__ = ["cause_specific", "choose_by_aic", "either", "subhazard"]
 

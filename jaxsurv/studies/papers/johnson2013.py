@@ -13,11 +13,11 @@ from jaxsurv.components.laws import Gamma
 from jaxsurv.core.design import Design, Grouping
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.estimators import two_stage_sampling as sampling
-from jaxsurv.estimators.aft_frailty import AftFrailtyEstimator
-from jaxsurv.estimators.aft_frailty_law import STARTS
-from jaxsurv.estimators.aft_rank import RankEstimator
-from jaxsurv.estimators.two_stage import OUTCOME, Measured, TwoStageEstimator
+from jaxsurv.families.aft.estimator import RankEstimator
+from jaxsurv.families.aft.frailty_updates import STARTS
+from jaxsurv.families.aft.smoothed_em import AftFrailtyEstimator
+from jaxsurv.families.two_stage import sampling
+from jaxsurv.families.two_stage.estimator import OUTCOME, Measured, TwoStageEstimator
 from jaxsurv.studies.generator import Calibration, Columns, calibrated, censored_share
 
 __all__ = ["fgm_pairs", "frailty_clusters", "gehan", "ses", "stage_one", "two_stage"]

@@ -9,9 +9,9 @@ from jaxtyping import Array
 from jaxsurv.core.design import UNKNOWN_CAUSE, Design
 from jaxsurv.data.assemble import padded
 from jaxsurv.data.ordering import row_order
-from jaxsurv.estimators.missing_weighted import WeightedEstimator
-from jaxsurv.estimators.vertical import VerticalEstimator
-from jaxsurv.estimators.working_models import CAUSE_MODEL
+from jaxsurv.families.missing_cause.estimator import WeightedEstimator
+from jaxsurv.families.missing_cause.vertical import VerticalEstimator
+from jaxsurv.families.missing_cause.working_models import CAUSE_MODEL
 from jaxsurv.studies.papers.tang2012_missing import UNKNOWN, masked
 
 __all__ = ["constant_hazards", "vertical_incidence"]

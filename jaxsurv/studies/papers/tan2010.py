@@ -8,11 +8,11 @@ from jaxtyping import Array
 from jaxsurv.components.parametric import Exponential
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import check_choice
-from jaxsurv.estimators.cure_mixture import MixtureEstimator
-from jaxsurv.estimators.cure_parameters import Restrictions
-from jaxsurv.estimators.cure_presence import NullDeviances, cure_deviance
-from jaxsurv.estimators.cure_starts import usual_starts
-from jaxsurv.estimators.resampling import Simulated
+from jaxsurv.estimation.resampling import Simulated
+from jaxsurv.families.cure.estimator import MixtureEstimator
+from jaxsurv.families.cure.parameters import Restrictions
+from jaxsurv.families.cure.presence import NullDeviances, cure_deviance
+from jaxsurv.families.cure.starts import usual_starts
 
 __all__ = ["bounded", "mixture", "survivor_tests"]
 

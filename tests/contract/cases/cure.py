@@ -1,6 +1,6 @@
 import jaxsurv as js
 from tests.contract.cases import Case
-from tests.cure.tables import simulated
+from tests.families.cure.tables import simulated
 
 CASES = {
     "cure": Case(js.cure, "Surv(time, cause) ~ x", table=simulated),

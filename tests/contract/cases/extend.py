@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import jaxsurv as js
 from tests.contract.cases import Case
-from tests.extend.models import PLAIN, Weibull
+from tests.families.custom.models import PLAIN, Weibull
 
 _OWN_MODEL = SimpleNamespace(plan=partial(js.fit.plan, Weibull()))
 

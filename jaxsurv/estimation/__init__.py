@@ -1,0 +1,1 @@
+"""How families are fitted: maximum likelihood, life tables, refits and resampling."""

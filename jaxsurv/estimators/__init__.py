@@ -1,1 +1,0 @@
-"""`Design` in, `Estimate` out: whole fits that run under `jit` and `vmap`."""

@@ -1,0 +1,1 @@
+"""Semiparametric accelerated failure time models (Johnson 2013)."""

@@ -1,0 +1,1 @@
+"""Cox's model and Fine and Gray's, by partial likelihood."""

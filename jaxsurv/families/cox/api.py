@@ -1,0 +1,113 @@
+"""Cox's model, for one kind of event or for every cause at once."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxsurv.core.errors import DataError, check_choice, check_count, listing
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.data.outcome import TIE_TOLERANCE
+from jaxsurv.data.prepare import Part, Prepared, prepare
+from jaxsurv.data.supports import Supports
+from jaxsurv.families.cox.cox_report import CoxFit
+from jaxsurv.families.cox.estimator import CoxEstimator
+from jaxsurv.families.cox.report import PartialFit
+from jaxsurv.fitting.job import Job, model
+from jaxsurv.likelihoods.partial import TIES
+from jaxsurv.prediction.steps import compact
+
+F = TypeVar("F", bound=PartialFit)
+
+_SUPPORTS = Supports("cox", causes=True, entry=True, strata=True, offset=True, cluster=True)
+
+
+class PartialJob(Job[F]):
+    """A job whose fit keeps its baselines by event time rather than by row."""
+
+    def estimate(self) -> Estimate:
+        found = super().estimate()
+        return replace(found, details=found.details._replace(steps=compact(found.details.steps)))
+
+
+@model
+def cox(
+    formula: str,
+    data: Any,
+    *,
+    ties: str = "efron",
+    weights: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    formulas: Mapping[Any, str] | None = None,
+    firth: bool = False,
+    tie_tolerance: float = TIE_TOLERANCE,
+    max_iterations: int = 100,
+    missing: str = "drop",
+) -> Job[CoxFit]:
+    """Proportional hazards with an unspecified baseline, by partial likelihood (Cox 1972).
+
+        h_k(t | x) = h0_k(t) exp(x'beta_k + offset)
+
+    If the status has several causes, each cause k gets its own baseline and coefficients.
+
+    Args:
+        formula: Such as "Surv(time, status) ~ age + strata(sex)". It may have `offset()`,
+            `cluster()` and `Surv(start, stop, status)`.
+        data: A pandas or polars frame, an Arrow table, a dict of arrays or a file path.
+        ties: "efron" or "breslow".
+        weights: A column name or one number per row.
+        cluster: A column name or one label per row: the independent units of a robust covariance.
+        robust: Whether the covariance is a sandwich, which takes weights as sampling weights
+            rather than counts. By default it is if there are clusters or fractional weights.
+        formulas: Covariates for particular causes in place of the main formula's, such as
+            {"relapse": "~ age + stage"}. Strata and offsets stay those of the main formula.
+        firth: Whether to add Firth's penalty, which keeps the coefficients finite.
+        tie_tolerance: Times that differ by less than this share of the mean time are tied.
+        missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
+    """
+    check_choice("ties", ties, TIES)
+    check_choice("robust", robust, (None, False, True))
+    check_choice("firth", firth, (False, True))
+    max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
+    if not isinstance(formulas or {}, Mapping):
+        raise DataError(f"formulas must be like {{'relapse': '~ age'}}, not {formulas!r}.")
+    parts = {f"cause {k}": Part(text, intercept=False) for k, text in (formulas or {}).items()}
+    prepared = prepare(
+        formula,
+        data,
+        _SUPPORTS,
+        weights=weights,
+        cluster=cluster,
+        parts=parts,
+        sort=True,
+        tie_tolerance=tie_tolerance,
+        missing=missing,
+    )
+    clustered = prepared.design.cluster is not None
+    if clustered and robust is False:
+        raise DataError("Clusters serve only the robust covariance; drop them or robust=False.")
+    robust = (clustered or not has_whole_weights(prepared)) if robust is None else robust
+    estimator = CoxEstimator(
+        robust=robust,
+        counts=not robust,
+        firth=firth,
+        max_iterations=max_iterations,
+        ties=ties,
+        parts=_own_parts(parts, prepared.coding.causes),
+    )
+    return PartialJob(prepared, estimator, CoxFit)
+
+
+def has_whole_weights(prepared: Prepared) -> bool:
+    """Whether the weights, if any, could be counts of rows."""
+    weight = prepared.design.weight
+    return weight is None or bool((weight == np.round(weight)).all())
+
+
+def _own_parts(parts: Mapping[str, Part], causes: tuple[Any, ...]) -> tuple[str | None, ...]:
+    names = [f"cause {cause}" for cause in causes]
+    if strangers := [name.removeprefix("cause ") for name in parts if name not in names]:
+        raise DataError(f"formulas names {listing(strangers)}; the causes are {listing(causes)}.")
+    return tuple(name if name in parts else None for name in names) if parts else ()

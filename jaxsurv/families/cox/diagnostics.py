@@ -1,0 +1,143 @@
+"""Residuals and the test of proportional hazards, for one hazard of a partial-likelihood fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.runtime import compiled
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.families.cox.proportional import PartialEstimator
+from jaxsurv.families.cox.residuals import residuals, trend_score
+from jaxsurv.inference.chi_square import quadratic_form
+
+RESIDUALS = (
+    *("martingale", "deviance", "score", "dfbeta", "dfbetas"),
+    *("schoenfeld", "scaled_schoenfeld"),
+)
+TRANSFORMS = ("km", "rank", "identity", "log")
+
+_residuals, _trend_score = compiled(residuals), compiled(trend_score)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """One fitted hazard with its rows. Arrays follow the design's order, and include padding.
+
+    Attributes:
+        which: The hazard's place among those modelled.
+        cause: Its code in `design.cause`.
+        part: The name of its own formula, if it has one.
+        covariance: Model-based. Like `coef`, it may have spare columns at the end.
+    """
+
+    estimator: PartialEstimator
+    data: Prepared
+    which: int
+    cause: int
+    part: str | None
+    coef: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def design(self) -> Any:
+        """The fitted rows, in NumPy."""
+        return self.data.design
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the coefficients."""
+        return self._covariates.names
+
+    @property
+    def event(self) -> np.ndarray:
+        """Which rows end in a failure of this cause."""
+        return self.design.mask & (self.design.cause == self.cause)
+
+    @property
+    def predictor(self) -> np.ndarray:
+        """The linear predictor, summed so that equal rows get exactly equal values."""
+        x = self.design.x if self.part is None else self.design.extra[self.part]
+        total = np.zeros(len(x)) if self.design.offset is None else self.design.offset
+        return sum((column * b for column, b in zip(x.T, self.coef, strict=False)), total)
+
+    @property
+    def scaled_schoenfeld(self) -> np.ndarray:
+        """Residuals whose local mean estimates each coefficient at that time."""
+        return self.coef + self._weight @ self.event * self._raw.schoenfeld @ self.covariance
+
+    def residuals(self, kind: str) -> pd.Series | pd.DataFrame:
+        """One of `RESIDUALS`, in the order of the user's rows."""
+        event, expected, schoenfeld, score = self._raw
+        if kind in ("martingale", "deviance"):
+            values = event - expected
+            if kind == "deviance":
+                deviance = -2 * (values + np.log(np.where(self.event, expected, 1.0)))
+                values = np.sign(values) * np.sqrt(np.maximum(deviance, 0))
+            return pd.Series(self.data.aligned(values), name=kind)
+        if kind.endswith("schoenfeld"):
+            values = schoenfeld if kind == "schoenfeld" else self.scaled_schoenfeld
+            values = np.where(self.event[:, None], values, np.nan)
+        else:
+            values = score if kind == "score" else self._weight[:, None] * score @ self.covariance
+        values = values[:, : len(self.names)]
+        if kind == "dfbetas":
+            values = values / np.sqrt(np.diag(self.covariance)[: len(self.names)])
+        return pd.DataFrame(self.data.aligned(values), columns=pd.Index(self.names, name="term"))
+
+    def trend_tests(self, transform: str, terms: bool) -> dict[str, tuple[float, int]]:
+        """A statistic and its degrees of freedom for each term or column, and for all of them."""
+        clock = self.clock(transform)
+        if not self.names:
+            return {}
+        at_events = clock[self.event]
+        if not np.ptp(at_events):
+            raise DataError("All events are at one time, so no trend over time can be tested.")
+        clock = np.where(self.event, (clock - at_events.mean()) / at_events.std(), 0.0)
+        score, covariance = _trend_score(*self._arguments, clock)
+        owners = self._covariates.terms if terms else self.names
+        columns: dict[str, list[int]] = {}
+        for column, owner in enumerate(owners):
+            columns.setdefault(owner.replace("`", ""), []).append(column)
+        columns["GLOBAL"] = list(range(len(owners)))
+        return {k: quadratic_form(score[v], covariance[np.ix_(v, v)]) for k, v in columns.items()}
+
+    def clock(self, transform: str) -> np.ndarray:
+        """One of the `TRANSFORMS` of each row's time. As in R, it ignores strata and weights."""
+        check_choice("transform", transform, TRANSFORMS)
+        time, rows = self.design.time, self.design.mask
+        if transform == "identity":
+            return time
+        if transform == "log":
+            if (at_zero := self.event & (time == 0)).any():
+                raise DataError(f"There is no log of the event time 0 in {self.data.at(at_zero)}.")
+            return np.log(np.where(time > 0, time, 1.0))
+        stops = np.sort(time[rows])
+        if transform == "rank":
+            return (np.searchsorted(stops, time) + np.searchsorted(stops, time, "right") + 1) / 2
+        event_times, failures = np.unique(time[self.event], return_counts=True)
+        at_risk = len(stops) - np.searchsorted(stops, event_times)
+        if self.design.entry is not None:
+            at_risk -= len(stops) - np.searchsorted(np.sort(self.design.entry[rows]), event_times)
+        survival = np.append(1.0, np.cumprod(1 - failures / at_risk))
+        return 1 - survival[np.searchsorted(event_times, time)]
+
+    @property
+    def _covariates(self) -> Covariates:
+        return self.data.coding.x if self.part is None else self.data.coding.parts[self.part]
+
+    @property
+    def _weight(self) -> np.ndarray:
+        return self.design.mask * (1.0 if self.design.weight is None else self.design.weight)
+
+    @property
+    def _arguments(self) -> tuple:
+        return self.estimator, self.design, np.asarray(self.which), self.coef
+
+    @cached_property
+    def _raw(self) -> Any:
+        return _residuals(*self._arguments)

@@ -1,0 +1,71 @@
+"""Cox models, one for each cause, by maximum partial likelihood."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.partial import expansion
+from jaxsurv.estimation.step_draws import first_failure
+from jaxsurv.families.cox.proportional import Hazard, PartialEstimator, standardised
+from jaxsurv.likelihoods.partial import Partial, risk_sets
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.risk_sets import RiskSets
+from jaxsurv.numerics.surface import Surface
+
+
+class CoxEstimator(PartialEstimator):
+    """See `jaxsurv.cox` for the options.
+
+    Attributes:
+        parts: For each cause, the name of its own matrix in `design.extra`, or None for
+            `design.x`. Empty if every cause takes `design.x`.
+    """
+
+    ties: str = "efron"
+    parts: tuple[str | None, ...] = ()
+
+    def hazard_count(self, design: Design) -> int:
+        return design.n_causes
+
+    def hazard(self, design: Design, sets: RiskSets, which: Array) -> Hazard:
+        weight = design.row_weight
+        partial = Partial.of(sets, weight * (design.cause == which + 1), weight, self.ties)
+        if not self.parts:
+            return standardised(design, partial, design.x, design.x.shape[1])
+        own = [design.x if name is None else design.extra[name] for name in self.parts]
+        widths = [x.shape[1] for x in own]
+        stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, max(widths) - x.shape[1]))) for x in own])
+        return standardised(design, partial, stacked[which], jnp.array(widths)[which])
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """The summed partial likelihoods, for profile intervals and likelihood-ratio tests."""
+        sets, causes = risk_sets(design), jnp.arange(design.n_causes)
+        scale = jax.lax.map(lambda k: self.hazard(design, sets, k).scaling.scale, causes)
+
+        def expand(point: Array) -> Expansion:
+            def one(which: Array) -> Expansion:
+                partial, x, _, free, offset, _ = self.hazard(design, sets, which)
+                beta = point.reshape(scale.shape)[which]
+                return expansion(partial, x, offset, beta, free if self.firth else None)
+
+            value, score, blocks = jax.lax.map(one, causes)
+            return Expansion(value.sum(), score.ravel(), jax.scipy.linalg.block_diag(*blocks))
+
+        flat = scale.ravel()
+        return Surface(expand, estimate.values * flat, lambda point: point / flat, estimate.used)
+
+    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+        """A new failure time and cause for each row; infinite if beyond the last event."""
+        return first_failure(design, *self.fitted_hazards(design, estimate), key)
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        parts = self.parts or (None,) * len(names.causes)
+        terms = [names.terms if name is None else names.extra[name] for name in parts]
+        width = max(map(len, terms))
+        return tuple(
+            Label(cause if len(names.causes) > 1 else "hazard", term)
+            for cause, own in zip(names.causes, terms, strict=True)
+            for term in (*own, *[""] * (width - len(own)))
+        )

@@ -1,0 +1,196 @@
+"""What Cox's model and Fine and Gray's share: a fit for each hazard, and their covariance."""
+
+import abc
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.core.design import Design
+from jaxsurv.core.estimate import Estimate, Estimator, status_code
+from jaxsurv.estimation.partial import (
+    UNDETERMINED_VARIANCE,
+    Solved,
+    linear_predictor,
+    solve,
+)
+from jaxsurv.estimation.steps import Jumps, Steps
+from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
+from jaxsurv.likelihoods.subdistribution import Censoring
+from jaxsurv.numerics.risk_sets import RiskSets
+from jaxsurv.numerics.sandwich import spread
+from jaxsurv.numerics.scaling import Scaling
+
+
+class Hazard(NamedTuple):
+    """The data for one modelled hazard.
+
+    Attributes:
+        x: Standardised by `scaling`.
+        free: False for spare columns, which give every cause the same number.
+        offset: Less its mean.
+        censoring: The curves behind the risk sets, if their uncertainty counts.
+    """
+
+    partial: Partial
+    x: Float[Array, "rows terms"]
+    scaling: Scaling
+    free: Bool[Array, " terms"]
+    offset: Float[Array, " rows"] | None
+    censoring: Censoring | None = None
+
+    def at(self, beta: Array) -> Evaluation:
+        """The partial likelihood at coefficients of `x`."""
+        return self.partial.at(linear_predictor(self.x, beta, self.offset))
+
+    def scores(self, at: Evaluation) -> Float[Array, "rows terms"]:
+        """All that each row adds to the score."""
+        own = at.score_residuals(self.x)
+        if self.censoring is None:
+            return own
+        return own + self.censoring.score_residuals(at, self.x, self.partial.risk_weight)
+
+
+class CoxDetails(NamedTuple):
+    """The baselines, and what the tests need. Coefficients are on the user's scale.
+
+    Attributes:
+        model_covariance: The inverse information of each cause.
+        null_loglik: With every coefficient zero, as are `null_score` and `null_information`.
+        null_spread: The robust covariance of `null_score`, if the fit's covariance is robust.
+    """
+
+    steps: Steps
+    model_covariance: Float[Array, "causes terms terms"]
+    null_loglik: Float[Array, ""]
+    null_score: Float[Array, "causes terms"]
+    null_information: Float[Array, "causes terms terms"]
+    null_spread: Float[Array, "parameters parameters"] | None
+
+
+class PartialEstimator(Estimator):
+    """Proportional hazards with unspecified baselines, fitted one hazard at a time.
+
+    Attributes:
+        robust: Whether the covariance is a sandwich.
+        counts: Whether a weight is a number of independent, identical rows.
+    """
+
+    robust: bool
+    counts: bool
+    firth: bool
+    max_iterations: int
+
+    @abc.abstractmethod
+    def hazard_count(self, design: Design) -> int:
+        """How many hazards are modelled."""
+
+    @abc.abstractmethod
+    def hazard(self, design: Design, sets: RiskSets, which: Array) -> Hazard:
+        """The data for one of them, counted from zero."""
+
+    def __call__(self, design: Design) -> Estimate:
+        sets = risk_sets(design)
+
+        def fit(which: Array) -> tuple[Solved, Array, Array, Jumps, Array | None]:
+            hazard = self.hazard(design, sets, which)
+            partial, x, scaling, free, offset, _ = hazard
+            firth = free if self.firth else None
+            solved = solve(
+                partial, x, offset, free=free, firth=firth, max_iterations=self.max_iterations
+            )
+            beta, scores = solved.verdict.point, None
+            if self.robust:
+                both = jnp.stack([beta, jnp.zeros_like(beta)])
+                scores = jax.lax.map(
+                    lambda b: self.units(design, hazard.scores(hazard.at(b))), both
+                )
+            return solved, scaling.scale, free, Jumps.of(hazard.at(beta), x, scaling), scores
+
+        solved, scale, free, jumps, scores = jax.lax.map(fit, jnp.arange(self.hazard_count(design)))
+        verdict, null, squares = solved.verdict, solved.null, scale[:, None] * scale[..., None]
+        blocks = verdict.covariance / squares
+        covariance, null_spread = jax.scipy.linalg.block_diag(*blocks), None
+        if scores is not None:
+            # A unit may inform several causes, so their estimates are correlated.
+            fitted, at_null = (jnp.hstack(list(scores[:, k])) * scale.ravel() for k in range(2))
+            covariance, null_spread = spread(fitted @ covariance), spread(at_null)
+            # A coefficient with no information has no scores either, yet is anything but precise.
+            model = jnp.diagonal(verdict.covariance, axis1=1, axis2=2)
+            unknown = jnp.where(model >= UNDETERMINED_VARIANCE, model / scale**2, 0.0)
+            covariance += jnp.diag(unknown.ravel())
+        # Firth's penalty is reported for the information in the user's units.
+        units = jnp.log(scale).sum() if self.firth else 0.0
+        return Estimate(
+            values=(verdict.point / scale).ravel(),
+            covariance=covariance,
+            loglik=solved.loglik.sum() + units,
+            status=status_code(
+                converged=verdict.converged,
+                diverging=verdict.diverging,
+                singular=verdict.singular,
+                failed=verdict.failed,
+            ),
+            iterations=solved.iterations.max(),
+            boundary=jnp.zeros(free.size, bool),
+            diverging=verdict.diverging.ravel(),
+            used=free.ravel(),
+            details=CoxDetails(
+                Steps.of(design, jumps, _mean_offset(design)),
+                blocks,
+                null.value.sum() + units,
+                null.score * scale,
+                null.information * squares,
+                null_spread,
+            ),
+        )
+
+    def units(self, design: Design, scores: Array) -> Float[Array, "units terms"]:
+        """Weighted scores as independent terms, whose outer products sum to their covariance."""
+        if design.cluster is not None:
+            return design.cluster.sum(scores)
+        if self.counts and design.weight is not None:
+            weight = design.row_weight
+            return scores * jax.lax.rsqrt(jnp.where(weight > 0, weight, 1.0))[:, None]
+        return scores
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each row's weight multiplied, for a bootstrap."""
+        return self(replace(design, weight=design.row_weight * multiplier))
+
+    def fitted_hazards(self, design: Design, estimate: Estimate) -> tuple[Array, Array]:
+        """Each hazard's baseline steps and linear predictors, as `first_failure` takes them."""
+        sets, coef = risk_sets(design), estimate.values.reshape(self.hazard_count(design), -1)
+
+        def one(which: Array) -> tuple[Array, Array]:
+            hazard = self.hazard(design, sets, which)
+            at = hazard.at(coef[which] * hazard.scaling.scale)
+            return at.steps, at.eta
+
+        return jax.lax.map(one, jnp.arange(len(coef)))
+
+    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+        """The cumulative hazards at zero covariates, in the first stratum."""
+        time, stratum, jumps, offset = estimate.details.steps
+        beta = estimate.values.reshape(jumps.centre.shape)
+        reached = (time[:, None] <= times) & (stratum == 0)[:, None]
+        level = jnp.exp(-(jumps.centre * beta).sum(axis=1) - offset)
+        curves = level[:, None] * (jumps.hazard @ reached)
+        if len(curves) == 1:
+            return {"cumulative_hazard": curves[0]}
+        return {f"cumulative_hazard_{k + 1}": curve for k, curve in enumerate(curves)}
+
+
+def standardised(design: Design, partial: Partial, x: Array, width: Array | int) -> Hazard:
+    """The data for a hazard whose covariates are the first `width` columns of `x`."""
+    scaling, offset = Scaling.of(x, design.mask), design.offset
+    if offset is not None:
+        offset = jnp.where(design.mask, offset - _mean_offset(design), 0.0)
+    free = jnp.arange(x.shape[1]) < width
+    return Hazard(partial, scaling.apply(x, design.mask), scaling, free, offset)
+
+
+def _mean_offset(design: Design) -> Array | float:
+    return 0.0 if design.offset is None else jnp.mean(design.offset, where=design.mask)

@@ -1,0 +1,1 @@
+"""Cox models with random effects, by h-likelihood (Christian 2011)."""

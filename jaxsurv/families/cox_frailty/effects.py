@@ -1,0 +1,110 @@
+"""Predicted effects and step baselines at the mode of the h-likelihood, with their uncertainty.
+
+A curve depends on every cluster's effect through the baseline, and their full covariance is too
+large to keep. So it is kept along a few directions: those of the coefficients, and those that move
+the baseline most. Each direction is a standard normal, independent of the others.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.core.design import Design
+from jaxsurv.estimation.steps import Jumps, Steps
+from jaxsurv.families.cox_frailty.likelihood import Factors, Hierarchy, each
+from jaxsurv.families.cox_frailty.score import Mode, Profile
+from jaxsurv.families.cox_frailty.spans import span_means
+from jaxsurv.numerics.newton import Curvature
+from jaxsurv.numerics.scaling import Scaling
+
+_SPANS = 8
+
+
+class Effects(NamedTuple):
+    """One random term's effects on the log hazard.
+
+    Attributes:
+        covariance: Of a new cluster's effects.
+        error: For each cluster, the covariance of its prediction errors.
+        slopes: Those errors along each direction.
+    """
+
+    covariance: Float[Array, "size size"]
+    mode: Float[Array, "slots size"]
+    error: Float[Array, "slots size size"]
+    slopes: Float[Array, "slots size directions"]
+
+
+class Fitted(NamedTuple):
+    """What predictions need.
+
+    Attributes:
+        steps: For a subject with covariates `centre` and no effects. Their drift is by direction.
+        coef_slopes: The coefficients' errors along each direction, on the user's scale.
+        degrees: The effective number of parameters (Ha, Lee and MacKenzie 2007).
+    """
+
+    steps: Steps
+    centre: Float[Array, " terms"]
+    coef_slopes: Float[Array, "causes terms directions"]
+    effects: tuple[Effects, ...]
+    degrees: Float[Array, ""]
+
+
+def fitted(
+    profile: Profile,
+    vector: Array,
+    mode: Mode,
+    errors: list[Array],
+    design: Design,
+    scaling: Scaling,
+) -> tuple[Fitted, Float[Array, "coefficients coefficients"]]:
+    """What predictions need, and the covariance of the standardised coefficients.
+
+    Args:
+        errors: For each term, the covariance of each cluster's u.
+    """
+    model, count = profile.model, profile.model.coefficients
+    parts = model.ingredients(profile.factors(vector), mode.point)
+    at, size = model.at(parts.eta), mode.point.size
+
+    summaries = jnp.eye(size, count, count - size)
+    if model.terms:
+        summaries = jnp.hstack([summaries, span_means(model, parts, at, _SPANS, by_stratum=False)])
+    if mode.inverse.blocks is None:
+        solved = mode.inverse.times(model, summaries)
+    else:
+        solved = profile.solve(parts, at, mode.inverse, summaries, jnp.ones(size, bool))
+    gram = summaries.T @ solved
+    sizes, axes = Curvature.of(gram, jnp.ones(len(gram), bool))
+    directions = solved @ jnp.where(sizes > 1e-11, axes / jnp.sqrt(jnp.abs(sizes)), 0.0)
+
+    modes, _ = model.split(mode.point)
+    slopes, coef_slopes = model.split(directions)
+    effects = tuple(
+        Effects(factor @ factor.T, u @ factor.T, factor @ error @ factor.T, factor @ slope)
+        for factor, u, error, slope in zip(parts.factors, modes, errors, slopes, strict=True)
+    )
+    curvatures, _ = model.split(parts.curvature)
+    shrunk = sum(jnp.einsum("sii,si", *pair) for pair in zip(errors, curvatures, strict=True))
+
+    unit = Scaling(jnp.zeros(len(gram)), jnp.ones(len(gram)))
+    jumps = each(lambda own, x: Jumps.of(own, x, unit), at, model.spread(parts.factors, directions))
+    steps, coef_slopes = Steps.of(design, jumps), coef_slopes / scaling.scale[:, None]
+    found = Fitted(steps, scaling.centre, coef_slopes, effects, jnp.asarray(size - shrunk, float))
+    return found, solved[size - count :, :count]
+
+
+def draw_effects(model: Hierarchy, factors: Factors, key: Array) -> list[Array]:
+    """New effects on the log hazard for each term, as `Effects.mode` holds them."""
+    drawn = []
+    for k, (term, factor) in enumerate(zip(model.terms, factors, strict=True)):
+        own, shape = jax.random.fold_in(key, k), (term.groups.size, term.size)
+        if model.gamma:
+            variance = jnp.maximum(jnp.diag(factor) ** 2, 1e-12)
+            drawn.append(jax.random.loggamma(own, 1 / variance, shape) + jnp.log(variance))
+        else:
+            drawn.append(jax.random.normal(own, shape) @ factor.T)
+    return drawn

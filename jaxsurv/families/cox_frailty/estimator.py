@@ -1,0 +1,241 @@
+"""Cox models with random effects, by h-likelihood or penalised partial likelihood."""
+
+from dataclasses import field, replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.components.covariance import START_SD, Entry
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.estimation.step_draws import first_failure, subdistribution_failure
+from jaxsurv.families.cox_frailty.effects import Fitted, draw_effects, fitted
+from jaxsurv.families.cox_frailty.likelihood import RIDGE, Hierarchy, each
+from jaxsurv.families.cox_frailty.score import Likelihoods, Method, Profile
+from jaxsurv.families.cox_frailty.search import search
+from jaxsurv.families.cox_frailty.surface import profile_surface
+from jaxsurv.families.cox_frailty.terms import Covariances, RandomTerm
+from jaxsurv.likelihoods.partial import Partial, risk_sets
+from jaxsurv.likelihoods.subdistribution import Censoring
+from jaxsurv.numerics.covariance import delta_method
+from jaxsurv.numerics.newton import Curvature
+from jaxsurv.numerics.scaling import Scaling
+from jaxsurv.numerics.score_root import FARTHEST, Root
+from jaxsurv.numerics.surface import Surface
+
+# For standardised parameters, a variance beyond this means that the data say nothing.
+_UNDETERMINED = 1e-4 / RIDGE
+
+
+class CoxFrailtyDetails(NamedTuple):
+    """The solution, and the likelihoods there and without the random effects.
+
+    Attributes:
+        vector: The variance parameters in the solver's coordinates.
+        vector_covariance: Of `vector`.
+        deficient: Whether some covariance matrix is singular.
+    """
+
+    fitted: Fitted
+    likelihoods: Likelihoods
+    null: Likelihoods
+    covariances: Covariances
+    vector: Float[Array, " parameters"]
+    vector_covariance: Float[Array, "parameters parameters"]
+    deficient: Bool[Array, ""]
+
+
+class CoxFrailtyEstimator(Estimator):
+    """See `jaxsurv.cox_frailty` for the options.
+
+    Attributes:
+        causes: The codes of the causes that are modelled.
+        left_limit: Whether censoring weights are taken just before each time.
+        spans: None for the dense information; for the sparse one, its spans of time.
+        search_spans: Those of a sparse search that the dense information only corrects.
+    """
+
+    terms: tuple[RandomTerm, ...]
+    causes: tuple[int, ...]
+    method: Method = field(default_factory=Method().traced)
+    gamma: bool = False
+    ties: str = "breslow"
+    subdistribution: bool = False
+    left_limit: bool = True
+    spans: int | None = None
+    start: Any = START_SD**2
+    tolerance: Any = 1e-6
+    max_iterations: Any = 500
+    search_spans: int | None = None
+
+    def __call__(self, design: Design) -> Estimate:
+        profile, scaling = self.profile(design)
+        model, covariances = profile.model, profile.factors
+        root, (likelihoods, errors), null = search(
+            profile, self.search_spans, self.tolerance, self.max_iterations
+        )
+        mode, vector = root.state, root.point[: covariances.roots.size]
+        found, beta_covariance = fitted(profile, vector, mode, errors, design, scaling)
+        vector_covariance, vanished, unsure = self._vector_covariance(root, covariances.roots)
+
+        beta, scale = model.split(mode.point)[1].ravel(), jnp.tile(scaling.scale, model.causes)
+        values, covariance = delta_method(covariances.report, vector, vector_covariance)
+        edge = covariances.boundary(vector)
+        covariance = jnp.where(edge[:, None] | edge, 0.0, covariance)
+        vague = jnp.diag(beta_covariance) > _UNDETERMINED
+        # A covariate that orders the failures exhausts the exponential before h flattens.
+        reach = jnp.abs(beta) * jnp.tile(jnp.abs(model.x).max(axis=0), model.causes)
+        diverging = (vague & (jnp.abs(beta) > 1e-2)) | (~mode.converged & (reach > 50))
+        diverging = jnp.append(diverging, self._running_away(covariances, vector))
+        likelihoods, null = (on_user_scale(own, scale) for own in (likelihoods, null))
+        loglik = self.objective(likelihoods)
+        return Estimate(
+            values=jnp.append(beta / scale, values),
+            covariance=jax.scipy.linalg.block_diag(
+                beta_covariance / jnp.outer(scale, scale), covariance
+            ),
+            loglik=loglik,
+            status=status_code(
+                converged=root.converged & mode.converged,
+                boundary=edge.any() | vanished,
+                diverging=diverging,
+                singular=vague.any() | (unsure & ~edge.any()),
+                failed=~jnp.isfinite(loglik) | (model.partials.event_weight.sum(axis=1) == 0),
+            ),
+            iterations=root.iterations,
+            boundary=jnp.append(jnp.zeros(beta.size, bool), edge),
+            diverging=diverging,
+            used=jnp.ones(diverging.size, bool),
+            details=CoxFrailtyDetails(
+                found, likelihoods, null, covariances, vector, vector_covariance, vanished
+            ),
+        )
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        causes = self.modelled(names)
+        parts = causes if len(causes) > 1 else ("hazard",)
+        labels = [Label(part, term) for part in parts for term in names.terms]
+        for term, group, slopes in zip(self.terms, names.groups, names.slopes, strict=True):
+            labels += term.labels(group, term.effect_names(slopes, causes))
+        return tuple(labels)
+
+    def derived(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+        """The first term's covariances, as "covariance[1, 2]" and so on."""
+        details, size = estimate.details, self.terms[0].structure.size if self.terms else 0
+        entries = [Entry("covariance", i, j) for i, j in combinations(range(size), 2)]
+        if not entries:
+            return {}
+
+        def report(vector: Array) -> Array:
+            factor = details.covariances(vector)[0]
+            return jnp.stack([entry.of(factor @ factor.T) for entry in entries])
+
+        values, covariance = delta_method(report, details.vector, details.vector_covariance)
+        names = [f"covariance[{entry.first + 1}, {entry.second + 1}]" for entry in entries]
+        return {name: (values[k], jnp.sqrt(covariance[k, k])) for k, name in enumerate(names)}
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """For profile intervals; see `profile_surface`."""
+        profile, scaling = self.profile(design)
+        exact = Method(beta_moves=True, restricted=self.method.restricted)
+        profile = replace(profile, method=exact._replace(second=self.method.second & self.gamma))
+        scale = jnp.tile(scaling.scale, profile.model.causes)
+        return profile_surface(
+            profile, scale, estimate.values[: scale.size], estimate.details.vector
+        )
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each independent unit standing for as many copies as its multiplier."""
+        return self(replace(design, weight=multiplier))
+
+    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+        """A new failure time and cause for each row, with new effects."""
+        (profile, scaling), (effect_key, key) = self.profile(design), jax.random.split(key)
+        model, details = profile.model, estimate.details
+        beta = estimate.values[: model.coefficients] * jnp.tile(scaling.scale, model.causes)
+
+        def predictors(effects: list[Array]) -> Array:
+            unchanged = tuple(jnp.eye(term.size) for term in model.terms)
+            point = jnp.concatenate([*map(jnp.ravel, effects), beta])
+            return model.ingredients(unchanged, point).eta
+
+        at = model.at(predictors([own.mode for own in details.fitted.effects]))
+        drawn = draw_effects(model, details.covariances(details.vector), effect_key)
+        eta = predictors(drawn) - at.shift[:, None]
+        if self.subdistribution:
+            return subdistribution_failure(design, self.causes[0], at.steps, eta, key)
+        return first_failure(design, at.steps, eta, key)
+
+    def parameter_count(self, estimate: Estimate, restricted: bool | None = None) -> Array:
+        """A restricted likelihood, by default the method's own, counts no coefficients."""
+        chosen = self.method.restricted if restricted is None else restricted
+        causes, terms, _ = estimate.details.fitted.coef_slopes.shape
+        return estimate.details.vector.size + (1 - chosen) * causes * terms
+
+    def modelled(self, names: Names) -> tuple[Any, ...]:
+        """The user's label for each cause that is modelled."""
+        return tuple(names.causes[code - 1] for code in self.causes)
+
+    def objective(self, likelihoods: Likelihoods, restricted: bool | None = None) -> Array:
+        """The likelihood that the method is built on, or else the one asked for.
+
+        Only a gamma frailty's second-order term is included, as only it is a function of the
+        variance alone; a lognormal one's score is not the derivative of its value.
+        """
+        chosen = self.method.restricted if restricted is None else restricted
+        first = chosen * likelihoods.restricted + (1 - chosen) * likelihoods.marginal
+        return first + likelihoods.second * self.gamma
+
+    def profile(self, design: Design) -> tuple[Profile, Scaling]:
+        """The h-likelihood of `design`, and how its covariates were standardised."""
+        sets, scaling = risk_sets(design), Scaling.of(design.x, design.mask)
+        weight = design.row_weight
+        if self.subdistribution:
+            competing = design.event & (design.cause != self.causes[0])
+            sets = Censoring.of(design, sets).risk_sets(sets, competing, left_limit=self.left_limit)
+
+        def partial(cause: Array) -> Partial:
+            return Partial.of(sets, weight * (design.cause == cause), weight, self.ties)
+
+        pairs = zip(self.terms, design.groups, strict=True)
+        special = (design.strata, sets.entries, sets.lingering)
+        model = Hierarchy(
+            each(partial, jnp.array(self.causes)),
+            scaling.apply(design.x, design.mask),
+            jnp.where(design.mask, 0.0 if design.offset is None else design.offset, 0.0),
+            tuple(term.arrays(groups, weight) for term, groups in pairs),
+            self.gamma,
+            self.ties == "breslow" and all(part is None for part in special),
+            design.weight is not None,
+        )
+        covariances = Covariances.of(self.terms, design, self.start)
+        return Profile(model, covariances, self.method, self.spans), scaling
+
+    def _vector_covariance(self, root: Root, roots: np.ndarray) -> tuple[Array, Array, Array]:
+        """The covariance, whether some root is zero, and whether the curvature is doubtful."""
+        if not roots.size:
+            return jnp.zeros((0, 0)), jnp.array(False), jnp.array(False)
+        vector, (_, score, information) = root.point[: roots.size], root.measured
+        vanished = roots & (vector == 0)
+        # At a second-order estimate the measured score is not zero: take curvature in the variance.
+        information += jnp.diag(jnp.where(self.method.second & ~vanished, score / vector, 0.0))
+        curvature = Curvature.of(information, ~vanished)
+        covariance = curvature.inverse()
+        unsure = curvature.is_saddle | (jnp.diag(covariance) > _UNDETERMINED).any()
+        return covariance, vanished.any(), unsure
+
+    def _running_away(self, covariances: Covariances, vector: Array) -> Array:
+        """For each reported variance parameter, whether its term's vector has left all bounds."""
+        sizes = [len(term.structure.entries()) for term in self.terms]
+        estimated = np.repeat([term.fixed is None for term in self.terms], sizes).astype(bool)
+        return jnp.zeros(estimated.size, bool).at[estimated].set(jnp.abs(vector) > FARTHEST)
+
+
+def on_user_scale(likelihoods: Likelihoods, scale: Array) -> Likelihoods:
+    """The restricted likelihood integrates over beta, so it depends on the covariates' units."""
+    constant = jnp.sum(np.log(2 * np.pi) / 2 - jnp.log(scale))
+    return likelihoods._replace(restricted=likelihoods.restricted + constant)

@@ -1,0 +1,209 @@
+"""Log determinants and inverses of H, the information of the h-likelihood.
+
+Clusters share risk sets, so H is dense. It is a sparse matrix less a sum over events:
+
+    H = A' diag(expected) A + prior curvature - sum_r m_r m_r'
+
+where A holds the columns of u and beta, and m_r is their mean over the risk set of event r.
+`dense` forms all of it. `sparse` replaces each m_r by its average over a span of time, which leaves
+a block-diagonal matrix with a narrow border. That changes the determinants slightly, and nothing
+else: the approximate inverse only preconditions exact solves.
+"""
+
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+from jaxsurv.families.cox_frailty.likelihood import Hierarchy, Ingredients, Term, flat
+from jaxsurv.families.cox_frailty.products import information
+from jaxsurv.families.cox_frailty.spans import span_means
+
+_PANELS_FROM = 300
+
+
+class Inverse(NamedTuple):
+    """The inverse of H, or of its sparse stand-in.
+
+    Attributes:
+        border: Its block for all but the last term's effects, when those are eliminated: the other
+            terms' effects, the spans of time, then beta.
+        blocks: The inverse of each eliminated cluster's own block.
+        reach: `blocks` times the eliminated effects' rows of the border.
+    """
+
+    border: Float[Array, "border border"]
+    blocks: Float[Array, "slots size size"] | None = None
+    reach: Float[Array, "slots size border"] | None = None
+
+    @classmethod
+    def identity(cls, model: Hierarchy, spans: int | None) -> "Inverse":
+        """The identity, in the shapes of `dense`, or of `sparse` with these `spans`."""
+        if spans is None:
+            return cls(jnp.eye(model.is_effect.size))
+        slots, size = model.terms[-1].groups.size, model.terms[-1].size
+        border = model.is_effect.size - slots * size + model.causes * spans
+        blocks = jnp.broadcast_to(jnp.eye(size), (slots, size, size))
+        return cls(jnp.eye(border), blocks, jnp.zeros((slots, size, border)))
+
+    def times(self, model: Hierarchy, values: Array) -> Array:
+        """Its product with each column of `values`."""
+        if self.blocks is None or self.reach is None:
+            return self.border @ values
+        reach, end = flat(self.reach), len(values) - model.coefficients
+        outer, inner, beta = jnp.split(values, [end - len(reach), end])
+        spans = jnp.zeros((len(self.border) - len(outer) - len(beta), values.shape[1]))
+        solved = self.border @ (jnp.concatenate([outer, spans, beta]) - (inner.T @ reach).T)
+        own = (self.blocks[..., None] * inner.reshape(len(self.blocks), 1, -1, spans.shape[1])).sum(
+            2
+        )
+        pieces = solved[: len(outer)], flat(own) - reach @ solved, solved[len(outer) + len(spans) :]
+        return jnp.concatenate(pieces)
+
+    def cluster_blocks(self, model: Hierarchy) -> list[Float[Array, "slots size size"]]:
+        """For each term, the covariance of each cluster's u."""
+        found, first = [], 0
+        for term in model.terms[: len(model.terms) - (self.blocks is not None)]:
+            index = first + np.arange(term.groups.size * term.size).reshape(-1, term.size)
+            found.append(self.border[index[:, :, None], index[:, None]])
+            first += index.size
+        if self.blocks is not None and self.reach is not None:
+            shared = ((self.reach @ self.border)[:, :, None] * self.reach[:, None]).sum(axis=3)
+            found.append(self.blocks + shared)
+        return found
+
+
+Logdets = Float[Array, " 2"]
+"""Of the block of H for u, and of all of it."""
+
+
+def dense(model: Hierarchy, parts: Ingredients) -> tuple[Logdets, Inverse]:
+    """The exact determinants, which can be differentiated once, and the inverse."""
+    logdets, inverse = _logdets(information(model, parts), model.coefficients)
+    return logdets, Inverse(inverse)
+
+
+def sparse(model: Hierarchy, parts: Ingredients, spans: int) -> tuple[Logdets, Inverse]:
+    """As `dense`, with each cause's events gathered into so many `spans`, each within a stratum."""
+    at = model.at(parts.eta)
+    *outer, inner = _blocks(model, parts)
+    (*_, inner_curvature), _ = model.split(parts.curvature)
+    end = parts.curvature.size - model.coefficients
+    cuts = [end - inner_curvature.size, end]
+    outer_curvature, _, beta_curvature = jnp.split(parts.curvature, cuts)
+
+    means = span_means(model, parts, at, spans, by_stratum=True)
+    outer_means, inner_means, beta_means = jnp.split(means, cuts)
+    weighted_x = at.expected[..., None] * model.x
+
+    def row(block: _Block, means: Array) -> Array:
+        with_beta = block.term.groups.sum(
+            jnp.moveaxis(block.loading[..., None] * weighted_x[:, :, None], 0, 2)
+        )
+        crossed = [block.cross(other, at.expected) for other in outer]
+        return jnp.hstack([*crossed, means, with_beta.reshape(len(means), model.coefficients)])
+
+    sizes = np.cumsum([block.term.groups.size * block.term.size for block in outer], dtype=int)
+    outer_rows = [row(*pair) for pair in zip(outer, jnp.split(outer_means, sizes), strict=False)]
+    top = jnp.vstack([jnp.zeros((0, cuts[0] + means.shape[1] + len(beta_means))), *outer_rows])
+    coefficients = jax.scipy.linalg.block_diag(*(model.x.T @ weighted_x))
+    corner = jnp.block([[jnp.eye(means.shape[1]), beta_means.T], [beta_means, coefficients]])
+    curvature = jnp.concatenate([outer_curvature, jnp.zeros(means.shape[1]), beta_curvature])
+    border = jnp.vstack([top, jnp.hstack([top[:, cuts[0] :].T, corner])]) + jnp.diag(curvature)
+
+    cross = row(inner, inner_means)
+    own_logdets, blocks, reach = inner.eliminated(at.expected, inner_curvature, cross)
+    logdets, inverse = _logdets(border - cross.T @ flat(reach), model.coefficients)
+    return own_logdets.sum() + logdets, Inverse(inverse, blocks, reach)
+
+
+def between_copies(model: Hierarchy, parts: Ingredients) -> Float[Array, ""]:
+    """What the differences between a cluster's copies add to both determinants.
+
+    Copies share every risk set, so each difference has the cluster's own block of H with no m_r.
+    """
+    expected, (curvatures, _) = model.at(parts.eta).expected, model.split(parts.curvature)
+    *outer, inner = _blocks(model, parts)
+    none = jnp.zeros((curvatures[-1].size, 0))
+    cross = jnp.hstack([none, *(inner.cross(block, expected) for block in outer)])
+    own_logdets, _, reach = inner.eliminated(expected, curvatures[-1], cross)
+    total = (inner.term.copies - 1) @ own_logdets
+    if not outer:
+        return total
+    border = jnp.block([[one.cross(other, expected) for other in outer] for one in outer])
+    border += jnp.diag(parts.curvature[: len(border)]) - cross.T @ flat(reach)
+    copies = jnp.concatenate([block.term.copies.repeat(block.term.size) for block in outer])
+    # The border joins no two independent clusters, so each pivot belongs to one of them.
+    return total + 2 * (copies - 1) @ jnp.log(jnp.diag(jnp.linalg.cholesky(border)))
+
+
+class _Block(NamedTuple):
+    term: Term
+    loading: Float[Array, "causes rows size"]
+
+    def products(self, other: "_Block", expected: Array) -> Float[Array, "rows size other_size"]:
+        return ((expected[..., None] * self.loading)[..., None] * other.loading[:, :, None]).sum(0)
+
+    def cross(self, other: "_Block", expected: Array) -> Array:
+        """The block of A' diag(expected) A for these two terms."""
+        own, theirs = self.term.groups, other.term.groups
+        cells = jnp.zeros((own.size, theirs.size, self.term.size, other.term.size))
+        cells = cells.at[own.code, theirs.code].add(self.products(other, expected))
+        return cells.swapaxes(1, 2).reshape(own.size * self.term.size, -1)
+
+    def eliminated(self, expected: Array, curvature: Array, cross: Array) -> tuple[Array, ...]:
+        """Each cluster's own block: its log determinant, its inverse, and that times `cross`."""
+        size = self.term.size
+        own = self.term.groups.sum(self.products(self, expected))
+        own += curvature[..., None] * np.eye(size)
+        if size == 1:
+            inverses, logdets = 1 / own, jnp.log(own).ravel()
+        else:
+            inverses, logdets = jnp.linalg.inv(own), jnp.linalg.slogdet(own)[1]
+        rows = cross.reshape(len(own), 1, size, cross.shape[1])
+        return logdets, inverses, (inverses[..., None] * rows).sum(axis=2)
+
+
+def _blocks(model: Hierarchy, parts: Ingredients) -> list[_Block]:
+    pairs = zip(model.terms, parts.factors, strict=True)
+    return [_Block(term, term.loading(factor, model.causes)) for term, factor in pairs]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:
+    """Of the symmetric part, without and with the `trailing` rows and columns; and its inverse.
+
+    The inverse has no gradient.
+    """
+    return _logdets_forward(matrix, trailing)[0]
+
+
+def _logdets_forward(matrix: Array, trailing: int) -> tuple[tuple[Logdets, Array], tuple]:
+    factor, size, leading = jnp.linalg.cholesky(matrix), len(matrix), len(matrix) - trailing
+    logs, inverse = 2 * jnp.log(jnp.diag(factor)), _inverse(factor)
+    last = solve_triangular(factor, jnp.eye(size, trailing, -leading), lower=True, trans=1)
+    return (jnp.stack([logs[:leading].sum(), logs.sum()]), inverse), (inverse, last)
+
+
+def _inverse(factor: Array) -> Array:
+    """From a Cholesky factor. A panel of columns needs only the factor's rows from there on."""
+    size = len(factor)
+    cuts = np.linspace(0, size, 5 if size > _PANELS_FROM else 2, dtype=int)
+    inverse = jnp.zeros((0, 0))
+    for end, first in pairwise(cuts[::-1]):
+        panel = cho_solve((factor[first:, first:], True), jnp.eye(size - first, end - first))
+        inverse = jnp.hstack([panel, jnp.vstack([panel[end - first :].T, inverse])])
+    return inverse
+
+
+def _logdets_backward(trailing: int, saved: tuple, cotangent: tuple) -> tuple[Array]:
+    (inverse, last), (weights, _) = saved, cotangent
+    return (weights.sum() * inverse - weights[0] * last @ last.T,)
+
+
+_logdets.defvjp(_logdets_forward, _logdets_backward)

@@ -1,0 +1,350 @@
+"""The fit of a Cox model with random effects."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.errors import DataError, DataWarning, check_choice, listing, warn
+from jaxsurv.data.coding import NewRows
+from jaxsurv.families.cox.report import PartialFit
+from jaxsurv.families.cox_frailty.estimator import CoxFrailtyDetails, CoxFrailtyEstimator
+from jaxsurv.families.cox_frailty.hazards import Predictor
+from jaxsurv.families.cox_frailty.nesting import terms_nest, total_rank
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.inference.compare import boundary_mixture
+from jaxsurv.inference.nesting import parameters_nest
+from jaxsurv.prediction.curves import Curves, step_times
+from jaxsurv.prediction.steps import STEP_KINDS
+from jaxsurv.reporting import plots
+from jaxsurv.reporting.effects import effects_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoxFrailtyFit(Fit):
+    """The result of `jaxsurv.cox_frailty`.
+
+    `loglik` is the restricted likelihood, and `aic` then counts the variance parameters alone; with
+    method="PPL" it is the marginal one. Both are on the scale of the partial likelihood.
+
+    `predict` takes `frailty=`: "marginal" averages over the effects, "zero" leaves them out,
+    "cluster" uses those predicted for the clusters that each row names, and a number, or one for
+    each cause, is the log frailty itself. A cluster that the fit never saw is averaged over, with a
+    warning. The kinds and the options `interval=` and `product_limit=` are those of `jaxsurv.cox`,
+    but intervals are on the log-log scale by default.
+    """
+
+    _estimator: CoxFrailtyEstimator
+    _marginal: bool = False
+    """Whether `loglik` is the marginal likelihood whatever the method, as `compare` may need."""
+
+    _kinds = STEP_KINDS
+    _steps = True
+
+    @property
+    def loglik(self) -> float:
+        """The restricted log-likelihood, or with method="PPL" the marginal one."""
+        return float(self._estimator.objective(self._details.likelihoods, self._is_restricted))
+
+    @property
+    def likelihoods(self) -> pd.Series:
+        """The log-likelihoods at the estimates.
+
+        They are "conditional", the partial likelihood given the effects; "h", which adds their log
+        density; "marginal" and "restricted", its Laplace integrals over the effects, and over the
+        coefficients too; and, if the method has one, the "second_order" term of those integrals.
+        """
+        found = self._details.likelihoods._asdict()
+        second = found.pop("second")
+        for term, effects in zip(self._coding.random, self._details.fitted.effects, strict=True):
+            found["h"] = found["h"] - len(term.groups) / 2 * _logdet(2 * np.pi * effects.covariance)
+        if self._estimator.method.second:
+            found["second_order"] = second
+        return pd.Series(found, dtype=float, name="loglik")
+
+    @property
+    def effective_df(self) -> float:
+        """The effective number of coefficients and random effects, for the conditional AIC."""
+        return float(self._details.fitted.degrees)
+
+    @property
+    def criteria(self) -> pd.Series:
+        """The restricted, partial and conditional AIC (Ha, Lee and MacKenzie 2007).
+
+        The restricted one compares random terms only, between fits with the same covariates.
+        """
+        return pd.Series(self._criteria(), name="aic")
+
+    def covariance(self, group: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of a cluster's effects, by default for the outermost group."""
+        from scipy.linalg import block_diag
+
+        group = self._group(group)
+        chosen = [k for k, name in enumerate(self._coding.names.groups) if name == group]
+        names = pd.Index([name for k in chosen for name in self._effect_names(k)], name="effect")
+        matrix = block_diag(*(self._details.fitted.effects[k].covariance for k in chosen))
+        return pd.DataFrame(matrix, names, names)
+
+    def correlation(self, group: str | None = None) -> pd.DataFrame:
+        """The correlations of a cluster's effects; NaN for an effect that does not vary."""
+        matrix = self.covariance(group)
+        sd = np.sqrt(np.diag(matrix))
+        return (matrix / np.outer(*[np.where(sd > 0, sd, np.nan)] * 2)).clip(-1, 1)
+
+    def frailty_test(self, null: str = "adjusted") -> pd.Series:
+        """The likelihood-ratio test that the one estimated variance is zero.
+
+        Args:
+            null: "adjusted" is the same likelihood at variance zero. "thesis" is the maximised
+                partial likelihood, as Christian (2011) prints it; beside a restricted likelihood,
+                that makes the statistic depend on the covariates' units.
+        """
+        check_choice("null", null, ("adjusted", "thesis"))
+        if self._details.vector.size != 1:
+            raise DataError("This test is for one estimated variance. Use js.compare for others.")
+        without = self._estimator.objective(self._details.null, self._is_restricted)
+        statistic = 2 * (
+            self.loglik - float(without if null == "adjusted" else self._details.null.h)
+        )
+        statistic = statistic if abs(statistic) > 1e-7 else 0.0
+        p_value, law = boundary_mixture(statistic, 1, 1)
+        return pd.Series({"statistic": statistic, "df": 1, "p_value": p_value, "null": law})
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's effects on the log hazard, at the mode of the h-likelihood.
+
+        A standard error is that of the prediction, and allows for the estimated coefficients.
+        `group` names an effect as `variances` does, such as "centre[treat]".
+        """
+        if not self._coding.random:
+            return super().random_effects(level)
+        tables = []
+        for k, (term, own) in enumerate(
+            zip(self._coding.random, self._details.fitted.effects, strict=True)
+        ):
+            for j, effect in enumerate(self._effect_names(k)):
+                name = term.groups.name + ("" if effect == "intercept" else f"[{effect}]")
+                error = np.sqrt(np.maximum(own.error[:, j, j], 0.0))
+                tables.append(effects_table(term.groups, own.mode[:, j], error, level, name))
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def _details(self) -> CoxFrailtyDetails:
+        return self._estimate.details
+
+    @property
+    def _modelled(self) -> tuple[Any, ...]:
+        return self._estimator.modelled(self._coding.names)
+
+    @property
+    def _is_restricted(self) -> bool:
+        return bool(self._estimator.method.restricted) and not self._marginal
+
+    @property
+    def _has_parts(self) -> bool:
+        return len(self._modelled) > 1
+
+    @property
+    def _parameter_count(self) -> float:
+        return int(self._estimator.parameter_count(self._estimate, self._is_restricted))
+
+    @property
+    def _predictor(self) -> Predictor:
+        fitted, estimator = self._details.fitted, self._estimator
+        coef = self._estimate.values[self._coefficients].reshape(fitted.coef_slopes.shape[:2])
+        is_whole = estimator.subdistribution or self._modelled == self._coding.causes
+        return Predictor(fitted, coef, self._coding, self._modelled, estimator.gamma, is_whole)
+
+    def _group(self, group: str | None) -> str:
+        groups = self._coding.names.groups
+        if not groups:
+            raise DataError("This model has no random effects.")
+        check_choice("group", groups[0] if group is None else group, groups)
+        return groups[0] if group is None else group
+
+    def _effect_names(self, term: int) -> list[str]:
+        slopes = self._coding.names.slopes[term]
+        return self._estimator.terms[term].effect_names(slopes, self._modelled)
+
+    def _ratio_of(self, part: Any) -> str | None:
+        return "subhazard ratio" if self._estimator.subdistribution else self._ratio
+
+    def _title(self) -> str:
+        estimator, causes = self._estimator, self._modelled
+        title = "Cause-specific Cox models" if len(causes) > 1 else "Cox model"
+        title = "Fine-Gray model" if estimator.subdistribution else title
+        title += f" for cause {causes[0]}" if len(causes) < len(self._coding.causes) else ""
+        law = "gamma" if estimator.gamma else "lognormal"
+        return f"{title} with {law} frailties" if estimator.terms else title
+
+    def _own_facts(self) -> dict[str, str]:
+        estimator, names = self._estimator, self._coding.names
+        likelihood = "restricted" if self._is_restricted else "marginal"
+        facts = {
+            "Method": f"{estimator.method.name}, on the {likelihood} likelihood",
+            "Ties": estimator.ties.capitalize(),
+            "Solver": "dense (exact determinants)",
+        }
+        if estimator.spans is not None:
+            facts["Solver"] = f"sparse (determinants from {estimator.spans} spans of time)"
+        elif estimator.search_spans is not None:
+            facts["Solver"] += ", after a sparse search"
+        if self._coding.strata:
+            facts["Strata"] = f"{len(self._coding.strata):,} of {self._coding.strata.name}"
+        pairs = zip(names.groups, estimator.terms, strict=True)
+        if fixed := [group for group, term in pairs if term.fixed is not None]:
+            facts["Fixed"] = f"the variance of {listing(fixed)}"
+        if self._details.vector.size == 1 and self.converged:
+            test = self.frailty_test()
+            facts["Zero variance"] = (
+                f"likelihood ratio {test.statistic:.3f}, p = {test.p_value:.3g}"
+            )
+        return facts
+
+    def _own_notes(self) -> list[str]:
+        notes = []
+        if self._details.deficient and not self._estimate.boundary.any():
+            notes.append(
+                "A covariance matrix is singular: one effect is a combination of the others. "
+                "Standard errors hold its rank fixed."
+            )
+        if self._estimator.method.second and not self.converged:
+            notes.append("Second-order methods can run away when events are few; try 'HL(0,1)'.")
+        return notes
+
+    def _refuses(self, what: str) -> str | None:
+        is_whole = self._estimator.subdistribution or self._modelled == self._coding.causes
+        if what == "parametric" and not is_whole:
+            return "it leaves the other causes' hazards unmodelled. Fit it without cause="
+        return None
+
+    def _criteria(self) -> dict[str, float]:
+        own, count = self._details.likelihoods, self._details.vector.size
+        restricted, marginal = (float(self._estimator.objective(own, r)) for r in (True, False))
+        return {
+            "restricted_aic": np.nan if self._marginal else 2 * count - 2 * restricted,
+            "partial_aic": 2 * (count + len(self._coefficients)) - 2 * marginal,
+            "conditional_aic": 2 * self.effective_df - 2 * float(own.conditional),
+        }
+
+    def _likelihood_kind(self) -> Any:
+        estimator, strata = self._estimator, self._coding.strata
+        hazard = "subdistribution" if estimator.subdistribution else "cause-specific"
+        return (
+            f"{'restricted' if self._is_restricted else 'marginal'} likelihood ({estimator.ties}) "
+            f"of the {hazard} hazard of {listing(self._modelled)}"
+            + (f", stratified by {':'.join(sorted(strata.by))}" if strata else "")
+        )
+
+    def _on_one_scale(self, fits: tuple[Fit, ...]) -> tuple[Fit, ...]:
+        """Restricted likelihoods compare only if the covariates are equal; if not, use marginal."""
+        fits = tuple(
+            self._without_effects(fit) if isinstance(fit, PartialFit) else fit for fit in fits
+        )
+        ours = [fit for fit in fits if isinstance(fit, CoxFrailtyFit)]
+        if all(_same_covariates(f, self) and f._is_restricted == self._is_restricted for f in ours):
+            return fits
+        return tuple(
+            replace(f, _marginal=True) if isinstance(f, CoxFrailtyFit) else f for f in fits
+        )
+
+    def _without_effects(self, plain: Fit) -> Fit:
+        """A Cox or Fine-Gray fit as one of ours, if it is this model at variance zero."""
+        null, count = self._details.null, len(self._coefficients)
+        if not _same_covariates(plain, self) or abs(plain.loglik - null.conditional) > 1e-5:
+            raise DataError(
+                f"{plain._title()} {plain._coding.formula.text!r} is not the frailty model with "
+                f"its variances at zero: the covariates, strata or ties differ (here ties="
+                f"{self._estimator.ties!r}), or a variance is fixed. Fit it with js.cox_frailty "
+                "and no random term."
+            )
+        fitted = self._details.fitted._replace(effects=(), degrees=count)  # type: ignore[arg-type]
+        details = self._details._replace(fitted=fitted, likelihoods=null, vector=np.zeros(0))  # type: ignore[arg-type]
+        estimate, estimator = replace(plain._estimate, details=details), self._estimator
+        return replace(
+            self,
+            _estimator=replace(estimator, terms=()),
+            _estimate=estimate,
+            _coding=plain._coding,
+            _data=plain._data,
+        )
+
+    def _nests_in(self, larger: Fit) -> bool:
+        if not isinstance(larger, CoxFrailtyFit):
+            return False
+        if self._coding.random and self._estimator.gamma != larger._estimator.gamma:
+            return False
+        ours, theirs = (
+            list(zip(fit._coding.random, fit._estimator.terms, strict=True))
+            for fit in (self, larger)
+        )
+        nested = terms_nest(ours, theirs)
+        return nested and parameters_nest(self, larger, but=("correlation", "covariance"))
+
+    def _boundary_restrictions(self, smaller: Fit) -> int:
+        """The rank that the covariance matrices lose."""
+        assert isinstance(smaller, CoxFrailtyFit)
+        lost = total_rank(self._estimator.terms) - total_rank(smaller._estimator.terms)
+        return int(
+            np.clip(lost, 0, max(self._details.vector.size - smaller._details.vector.size, 0))
+        )
+
+    def _default_times(self) -> np.ndarray:
+        return step_times(np.asarray(self._details.fitted.steps.time), self._sample.last_time)
+
+    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
+        frailty = options.get("frailty")
+        return self._coding.code(data, groups=isinstance(frailty, str) and frailty == "cluster")
+
+    def _predict(
+        self,
+        new: NewRows,
+        times: np.ndarray,
+        kind: str,
+        level: float,
+        *,
+        frailty: Any = "marginal",
+        interval: str = "log-log",
+        product_limit: bool = False,
+    ) -> Curves:
+        for term, code in zip(self._coding.random, new.groups, strict=False):
+            if (code < 0).any():
+                message = f"The fit never saw the {term.groups.name!r} of {new.table.at(code < 0)}"
+                warn(f"{message}, so its frailty is averaged over.", DataWarning)
+        curves = self._predictor.curves(new, times, kind, level, frailty, interval, product_limit)
+        if kind == "incidence" and self._estimator.subdistribution:
+            estimate, low, high = (values[..., None] for values in curves[:3])
+            return Curves(estimate, low, high, self._modelled)
+        return curves
+
+    def _plot_clusters(
+        self, ax: "Axes | None", data: Any = None, cause: Any = None, group: str | None = None
+    ) -> "Axes":
+        """One row's cumulative incidence in each cluster of `group`, and averaged over them."""
+        group, times = self._group(group), self._default_times()
+        cause = self._modelled[0] if cause is None else cause
+        if cause not in self._modelled:
+            raise DataError(f"cause={cause!r} is not among {listing(self._modelled)}.")
+        curves = self._predictor.by_cluster(self._coding.code(data), times, group)
+        curves = curves if curves.ndim == 2 else curves[..., self._modelled.index(cause)]
+        ax = plots.axes(ax)
+        lines = ax.step(times, curves[:-1].T, where="post", color="C0", linewidth=0.8, alpha=0.5)
+        lines[0].set_label(plots.literal(f"Each {group}"))
+        ax.step(times, curves[-1], where="post", color="black", linewidth=2, label="Averaged")
+        of = plots.literal(f" of cause {cause}") if len(self._coding.causes) > 1 else ""
+        ax.set(xlabel="Time", ylabel=f"Incidence{of}", xlim=(0, None), ylim=(0, None))
+        ax.legend(frameon=False)
+        return ax
+
+
+def _same_covariates(fit: Fit, other: Fit) -> bool:
+    return set(fit._coding.x.names) == set(other._coding.x.names)
+
+
+def _logdet(matrix: Any) -> float:
+    sign, value = np.linalg.slogdet(matrix)
+    return value if sign > 0 else np.nan

@@ -1,0 +1,247 @@
+"""The adjusted h-likelihoods at given variances, and each method's score for those variances.
+
+    marginal   = h - log det H_uu / 2        restricted = h - log det H / 2
+
+Both are taken at the mode of h. The score is their derivative by autodiff, passed through the mode
+by the implicit function theorem. A method says which parts of the mode may move.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.families.cox_frailty.information import (
+    Inverse,
+    Logdets,
+    between_copies,
+    dense,
+    sparse,
+)
+from jaxsurv.families.cox_frailty.likelihood import Hierarchy, Ingredients, each, second_order
+from jaxsurv.families.cox_frailty.terms import Covariances
+from jaxsurv.likelihoods.partial import Evaluation
+from jaxsurv.numerics.conjugate import conjugate_gradients
+
+_MOST_STEPS = 100
+
+# On the squared Newton step, in standard errors. That step is still taken, so its square remains.
+_MODE_TOLERANCE = 1e-12
+
+
+class Method(NamedTuple):
+    """What defines an estimator of the variances.
+
+    Attributes:
+        effects_move: Whether the score lets the effects move with the variances.
+        beta_moves: Whether it lets beta move too, which makes it an exact derivative.
+        restricted: Whether beta is integrated out.
+        second: Whether Laplace's expansion has its second term.
+        frozen: Whether that term holds each cluster's expected events.
+        adjusted: Whether beta maximises the marginal likelihood, rather than h.
+    """
+
+    effects_move: Any = True
+    beta_moves: Any = False
+    restricted: Any = True
+    second: Any = False
+    frozen: Any = False
+    adjusted: bool = False
+
+    def traced(self) -> "Method":
+        """With arrays for the flags that change no shape, so that methods share a program."""
+        return Method._make([*map(np.asarray, self[:-1]), self.adjusted])
+
+    @property
+    def name(self) -> str:
+        """Its key in `METHODS`."""
+        return next(name for name, method in METHODS.items() if method == self)
+
+
+METHODS = {
+    "HL(0,1)": Method(),
+    "HL(1,1)": Method(adjusted=True),
+    "HL(0,2)": Method(second=True),
+    "HL(1,2)": Method(adjusted=True, second=True),
+    "exact": Method(beta_moves=True),
+    "PPL": Method(beta_moves=True, restricted=False),
+    "order0": Method(effects_move=False),
+    "order2": Method(second=True, frozen=True),
+}
+
+
+class Likelihoods(NamedTuple):
+    """Log-likelihoods at a mode, for standardised u and beta.
+
+    Attributes:
+        conditional: The partial likelihood, given the effects.
+        second: The second term of Laplace's expansion, if the method has one.
+    """
+
+    conditional: Float[Array, ""]
+    h: Float[Array, ""]
+    marginal: Float[Array, ""]
+    restricted: Float[Array, ""]
+    second: Float[Array, ""]
+
+
+class Mode(NamedTuple):
+    """The maximum of h at some variances. `converged` covers the modes that led to it too."""
+
+    point: Float[Array, " unknowns"]
+    inverse: Inverse
+    likelihoods: Likelihoods
+    converged: Bool[Array, ""]
+
+
+class Profile(eqx.Module):
+    """The h-likelihood with u and beta maximised out.
+
+    Attributes:
+        factors: Takes the vector of variance parameters to each term's L.
+        spans: None for the dense information; see `sparse` for a number.
+    """
+
+    model: Hierarchy
+    factors: Covariances
+    method: Method
+    spans: int | None = eqx.field(static=True)
+
+    def start(self) -> Mode:
+        """No effects at all, and a preconditioner that does nothing."""
+        point = jnp.zeros(self.model.is_effect.size)
+        inverse = Inverse.identity(self.model, self.spans)
+        return Mode(point, inverse, Likelihoods(*jnp.zeros(5)), jnp.array(True))
+
+    def score(
+        self, vector: Array, tilt: Array, near: Mode, measuring: Array | bool = False
+    ) -> tuple[Array, Array, Mode]:
+        """The variances' score, the marginal likelihood's extra score for beta, and the mode.
+
+        Args:
+            tilt: The extra score for beta with which to find the mode.
+            measuring: Whether this is for a standard error. That leaves out the second-order term,
+                and holds beta unless the method lets it move, both as frailtyHL does.
+        """
+        model, method = self.model, self.method
+        moving = jnp.logical_or(model.is_effect, method.beta_moves)
+        free = moving | jnp.logical_not(measuring)
+        point, converged = self.mode(vector, tilt, near, free)
+        parts, back = jax.vjp(lambda v, z: model.ingredients(self.factors(v), z), vector, point)
+        at = model.at(parts.eta)
+        logdets, pull, inverse = jax.vjp(self._logdets, parts, has_aux=True)
+
+        def slopes(weights: Array, for_variances: Array) -> tuple[Array, Array]:
+            (slope,) = pull(weights)
+            eta, curvature = (method.effects_move * a for a in slope[:2])
+            return back(Ingredients(eta, for_variances * curvature, slope.factors))
+
+        # The second pair is for beta. As in frailtyHL, it holds the curvature of a gamma prior.
+        for_variances = jnp.arange(1 + method.adjusted) == 0
+        weights = -0.5 * jnp.eye(2)[1 * (for_variances & method.restricted)]
+        (direct, *_), by_point = each(slopes, weights, for_variances)
+
+        second = jnp.zeros(())
+        if [term.size for term in model.terms] == [1]:
+            term = partial(second_order, model, at=at, frozen=method.frozen)
+            second, (by_vector, more) = jax.value_and_grad(
+                lambda v, z: method.second * term(self.factors(v), z), argnums=(0, 1)
+            )(vector, point)
+            direct += jnp.where(measuring, 0.0, by_vector)
+            by_point = by_point.at[0].add(jnp.where(measuring, 0.0, more))
+
+        adjoints = self.solve(parts, at, inverse, by_point.T, moving)
+        bent = each(Evaluation.information_times, at, model.spread(parts.factors, adjoints))
+        score = direct + self.through_mode(vector, point, at, adjoints[:, 0], bent[..., 0])
+        extra = model.split(by_point[-1])[1] - bent[..., -1] @ model.x
+
+        conditional = at.loglik.sum()
+        h = conditional + model.log_prior(parts.factors, point)
+        likelihoods = Likelihoods(conditional, h, h - logdets[0] / 2, h - logdets[1] / 2, second)
+        return score, extra.ravel(), Mode(point, inverse, likelihoods, converged & near.converged)
+
+    def mode(self, vector: Array, tilt: Array, near: Mode, free: Array) -> tuple[Array, Array]:
+        """Maximise h + tilt' beta in the `free` unknowns, in which it is concave."""
+        model, factors = self.model, self.factors(vector)
+        tilt = jnp.append(jnp.zeros(near.point.size - tilt.size), tilt)
+
+        def iterate(state: _Climb) -> _Climb:
+            point = state.point + state.step
+            parts = model.ingredients(factors, point)
+            at = model.at(parts.eta)
+            prior, pull = jax.value_and_grad(partial(model.log_prior, factors))(point)
+            value = at.loglik.sum() + prior + tilt @ point
+            accept = value >= state.value - 1e-11 * (1 + jnp.abs(state.value))
+            score = model.collect(factors, at.score[..., None]) + (pull + tilt)[:, None]
+            score = jnp.where(accept, score, 0.0)
+            step = self.solve(parts, at, near.inverse, score, free, rough=True)[:, 0]
+            distance = score[:, 0] @ step
+            step /= jnp.max(jnp.abs(step) / (3 + jnp.abs(point)), initial=1.0)
+            return _Climb(
+                jnp.where(accept, point, state.point),
+                jnp.where(accept, value, state.value),
+                jnp.where(accept, step, 0.4 * state.step),
+                accept & (distance < _MODE_TOLERANCE),
+                state.trials + 1,
+            )
+
+        first = _Climb(near.point, -jnp.array(jnp.inf), 0 * tilt, jnp.array(False), jnp.int32(0))
+        last = jax.lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_STEPS), iterate, first)
+        return last.point + last.step, last.done
+
+    def solve(
+        self,
+        parts: Ingredients,
+        at: Evaluation,
+        inverse: Inverse,
+        targets: Array,
+        free: Array,
+        *,
+        rough: bool = False,
+    ) -> Array:
+        """Solve with the block of H for the `free` unknowns; if `rough`, as a Newton step needs."""
+        model, mask = self.model, jnp.asarray(free)[:, None]
+        return conjugate_gradients(
+            lambda columns: mask * model.information_times(parts, at, columns),
+            lambda columns: mask * inverse.times(model, columns),
+            mask * targets,
+            lambda size: jnp.clip(size, 1e-10, 1e-3) if rough else 1e-22,
+        )
+
+    def _logdets(self, parts: Ingredients) -> tuple[Logdets, Inverse]:
+        model, spans = self.model, self.spans
+        logdets, inverse = dense(model, parts) if spans is None else sparse(model, parts, spans)
+        if model.has_copies and model.terms:
+            logdets += between_copies(model, parts)
+        return logdets, inverse
+
+    def through_mode(
+        self, vector: Array, point: Array, at: Evaluation, adjoint: Array, bent: Array
+    ) -> Array:
+        """The gradient in the variance parameters of h + adjoint' (score of h), at a fixed point.
+
+        The partial likelihood enters through its score in eta, and through `bent`, which is its
+        information times the adjoint's eta.
+        """
+        model = self.model
+        weights = jnp.stack([at.score - bent, at.score], axis=2)
+
+        def linearised(vector: Array) -> Array:
+            factors = self.factors(vector)
+            etas = model.spread(factors, jnp.stack([point, adjoint], axis=1))
+            prior = jax.jvp(partial(model.log_prior, factors), (point,), (adjoint,))
+            return jnp.sum(weights * etas) + sum(prior)
+
+        return jax.grad(linearised)(vector)
+
+
+class _Climb(NamedTuple):
+    point: Array
+    value: Array
+    step: Array
+    done: Array
+    trials: Array

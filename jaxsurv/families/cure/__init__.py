@@ -1,0 +1,1 @@
+"""Mixture cure models with competing risks (Tan 2010)."""

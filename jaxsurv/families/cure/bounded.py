@@ -1,0 +1,136 @@
+"""Proportional cause-specific hazards with one bounded baseline (Tan 2010, Chapter 5).
+
+    h_j(t | z) = h0(t) w_j exp(beta_j' z),   with shares w that add up to one
+
+The thesis multiplies h0 by the probabilities of the causes, whose sum cancels from the partial
+likelihood. So the shares and coefficients come from that likelihood, and the cure fraction from
+the plateau of Breslow's estimate.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.nn import logsumexp
+from jaxtyping import Array
+
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.families.cure.likelihood import Fates, cumulative, log_failure
+from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
+from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estimate
+from jaxsurv.families.cure.starts import Modes
+from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never
+from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
+from jaxsurv.numerics.covariance import assess
+from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.newton import newton
+from jaxsurv.numerics.running import running_sum
+
+
+def _log_rates(predictors: Covariates) -> Array:
+    """Each cause's log hazard, less that of the baseline."""
+    return predictors.incidence[:-1] + predictors.latency
+
+
+class BoundedSolution(StepSolution):
+    """The incidence parameters hold the shares' log odds. `steps` has a single hazard."""
+
+    @property
+    def noise_size(self) -> int:
+        return 2
+
+    def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
+        move, steps = point - self.parameters.vector(), self.steps.at(jnp.append(time, jnp.inf))
+        value, variance = (steps.value + steps.slope @ move)[:, 0], steps.covariance[:, 0, 0]
+        # Given the parameters, the errors of the jumps before and after a time are independent.
+        so_far = value[:-1] + noise[0] * jnp.sqrt(variance[:-1])
+        to_come = value[-1] - value[:-1] + noise[1] * jnp.sqrt(variance[-1] - variance[:-1])
+        to_come = jnp.where(time >= self.steps.time[-1], 0.0, to_come)
+        log_rates = _log_rates(predictors)
+        log_rate = logsumexp(log_rates, axis=0, keepdims=True)
+        past, future = log_or_never(so_far) + log_rate, log_or_never(to_come) + log_rate
+        log_share, log_survival = log_rates - log_rate, -cumulative(past)
+        waiting = log_share + log_survival + log_failure(future)
+        cured = log_survival - cumulative(future)
+        return Fates(cured, log_share + log_failure(past), waiting, jnp.nan * waiting)
+
+    def report(self, point: Array, noise: Array | None = None) -> Array:
+        """The parameters; then at zero covariates the shares, and each fate's probability."""
+        assert noise is not None
+        x = jnp.zeros((1, self.scalings.latency.scale.size))
+        zero = Covariates.of(x, {"incidence": jnp.ones((1, 1))})
+        standard = zero.standardised(self.scalings, jnp.ones(1, bool))
+        predictors = self.parameters.with_vector(point).predictors(standard, None)
+        fates = self.fates_given(point, noise, predictors, jnp.array([jnp.inf]))
+        shares = jax.nn.softmax(_log_rates(predictors), axis=0)
+        derived = jnp.concatenate([shares, jnp.exp(fates.failed), jnp.exp(fates.cured)])
+        return jnp.append(super().report(point), derived)
+
+
+class BoundedEstimator(CureEstimator):
+    """See `jaxsurv.cure` for the options."""
+
+    def __call__(self, design: Design) -> Estimate:
+        like, matrices = Parameters.zeros(design), Covariates.of(design.x, design.extra)
+        scalings = matrices.scalings(design.mask, intercept=True, centred=True)
+        ties = self.restrictions.ties(like, intercept=True)
+        expansion = partial(_expand, design, scalings, ties)
+        optimum = newton(
+            expansion, like.vector(), ties.free, max_iterations=self.max_iterations or 100
+        )
+        verdict = ties.completed(assess(optimum, ties.free))
+
+        def breslow(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            at, _ = _evaluate(design, scalings, point)
+            jumps = jnp.stack([at.hazard, at.hazard * jnp.exp(-at.shift) / at.total], axis=1)
+            value, variance = running_sum(jumps, jnp.zeros(len(jumps), bool)).T
+            return value[:, None], (value[:, None], variance[:, None, None])
+
+        slope, (value, variance) = jax.jacfwd(breslow, has_aux=True)(verdict.point)
+        steps = Staircase.of(design, value, slope, variance)
+        parameters = like.with_vector(verdict.point)
+        solution = BoundedSolution(parameters, verdict.covariance, scalings, "latency", steps)
+        modes = Modes.of(jax.tree.map(lambda a: a[None], optimum), ties.free)
+        details = CureDetails(solution, modes, solution.tail(design))
+        loglik = optimum.expansion.value
+        estimate = as_estimate(design, details, verdict, ties.free, loglik, optimum.iterations)
+        # The shares stand in for their log odds.
+        is_odds = jnp.arange(estimate.used.size) < design.n_causes
+        return replace(estimate, used=estimate.used & ~is_odds)
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each row's weight times its multiplier."""
+        return self(replace(design, weight=design.row_weight * multiplier))
+
+    def parameter_count(self, estimate: Estimate) -> Array:
+        """The shares add up to one, and the fates' probabilities follow from them."""
+        return estimate.used.sum() - len(estimate.details.solution.parameters.latency) - 2
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        causes = [f"cause {cause}" for cause in names.causes]
+        return (
+            *self.restrictions.labels(names),
+            *(Label("share", cause, "other", "logit") for cause in causes),
+            *(Label("probability", fate, "other", "logit") for fate in (*causes, "cure")),
+        )
+
+
+def _evaluate(design: Design, scalings: Covariates, point: Array) -> tuple[Evaluation, Array]:
+    """The partial likelihood of failures of any cause, and the log-likelihood of their causes."""
+    standard = Covariates.of(design.x, design.extra).standardised(scalings, design.mask)
+    parameters = Parameters.zeros(design).with_vector(point)
+    log_rates = _log_rates(parameters.predictors(standard, design.offset))
+    log_rate, weight = logsumexp(log_rates, axis=0), design.row_weight
+    fails = design.cause == jnp.arange(1, design.n_causes + 1)[:, None]
+    at = Partial.of(risk_sets(design), design.event * weight, weight).at(log_rate)
+    return at, (fails * (log_rates - log_rate)).sum(axis=0) @ weight
+
+
+def _expand(design: Design, scalings: Covariates, ties: Ties, point: Array) -> Expansion:
+    def loglik(parameters: Array) -> Array:
+        at, of_causes = _evaluate(design, scalings, parameters)
+        return at.loglik + of_causes
+
+    return ties.restricted(expand(loglik, ties(point), design.mask.size * design.n_causes))

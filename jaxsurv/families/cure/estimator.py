@@ -1,0 +1,206 @@
+"""Maximum likelihood for the mixture cure model with smooth latencies, directly or by EM."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxsurv.components.baseline import Baseline, safe_times
+from jaxsurv.components.gamma import Gamma
+from jaxsurv.components.parametric import Piecewise, Weibull
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.families.cure.objective import MixtureLikelihood
+from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
+from jaxsurv.families.cure.smooth import MixtureSolution, moved_by
+from jaxsurv.families.cure.solution import (
+    CureDetails,
+    CureEstimator,
+    as_estimate,
+)
+from jaxsurv.families.cure.starts import Modes, starting_fates
+from jaxsurv.likelihoods import normal_effects
+from jaxsurv.likelihoods.normal_effects import Nesting
+from jaxsurv.numerics.covariance import assess
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.newton import Optimum
+from jaxsurv.numerics.optimize import Problem, optimize
+from jaxsurv.numerics.surface import Surface
+
+_START_SD = 0.5
+# A start needs only a rough M-step.
+_START_PASSES = 5
+_MOST_PASSES, _MOST_EM_STEPS = 100, 10_000
+_EM_TOLERANCE = 1e-7
+
+
+class MixtureEstimator(CureEstimator):
+    """See `jaxsurv.cure` for the options."""
+
+    baseline: Baseline
+    method: str = "direct"
+    effect_on: str = "latency"
+    nodes: int = 10
+
+    def __call__(self, design: Design) -> Estimate:
+        return self.multiplied(design, None)
+
+    def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
+        """The fit with each row's, or each cluster's, log-likelihood times its multiplier."""
+        weights = None
+        if multiplier is not None and design.groups:
+            rows = design.groups[0].sum(1.0 * design.mask)
+            weights = design.groups[0].sum(multiplier * design.mask) / jnp.maximum(rows, 1)
+        elif multiplier is not None:
+            design = replace(design, weight=design.row_weight * multiplier)
+        start = self.start(design)
+        likelihood, ties = MixtureLikelihood.of(start, design), self._ties(start)
+        expansion = partial(self._expand, likelihood, ties, weights)
+        climb = self._by_em if self.method == "em" else self._directly
+        covariates = jnp.concatenate(likelihood.standard[:2])
+        guesses = starting_fates(design, covariates, self.start_numbers, self.restrictions.no_cure)
+        optima = jax.lax.map(partial(climb, likelihood, ties, expansion), guesses)
+
+        modes = Modes.of(optima, ties.free)
+        optimum = modes.best(optima)
+        verdict = ties.completed(assess(optimum, ties.free, self._roots(start)))
+        at_zero = start.parameters.with_vector(1.0 * verdict.boundary).baseline > 0
+        flat = jax.vmap(start.baseline.flat)(at_zero)
+        boundary = verdict.boundary & start.parameters.flags(cure_root=True, sd=True, baseline=flat)
+        parameters = start.parameters.with_vector(verdict.point)
+        solution = replace(start, parameters=parameters, covariance=verdict.covariance)
+        details = self._details(likelihood._replace(solution=solution), modes)
+        verdict, loglik = verdict._replace(boundary=boundary), optimum.expansion.value
+        return as_estimate(design, details, verdict, ties.free, loglik, optimum.iterations)
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        return self.restrictions.labels(names, self.baseline.labels())
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """The likelihood around its highest mode."""
+        solution = estimate.details.solution
+        likelihood, ties = MixtureLikelihood.of(solution, design), self._ties(solution)
+        return Surface(
+            partial(self._expand, likelihood, ties, None, None, False),
+            solution.parameters.vector(),
+            lambda point: solution.report(ties(point)),
+            ties.free,
+            self._roots(solution),
+        )
+
+    def start(self, design: Design) -> MixtureSolution:
+        """Equal odds, no covariate effects, and for every cause a latency that fits the margin."""
+        time, exposed = safe_times(self.baseline, design.time, design.mask)
+        events = design.event if design.weight is None else design.event * design.weight
+        baseline = self.baseline.started(time, events, exposed)
+        no_level = jnp.asarray(self.restrictions.no_level)
+        if isinstance(baseline, Weibull | Gamma):
+            baseline = replace(baseline, pivot=jnp.where(no_level, 0.0, baseline.pivot))
+        vector = baseline.vector()
+        vector = jnp.where(baseline.layout().increments, jnp.sqrt(jnp.abs(vector)), vector)
+        zeros = Parameters.zeros(design, vector.size)
+        parameters = zeros._replace(
+            cure_root=jnp.ones(1), sd=zeros.sd + _START_SD, baseline=zeros.baseline + vector
+        )
+        centred = ~no_level & (moved_by(baseline, 0.0) is not None)
+        matrices = Covariates.of(design.x, design.extra)
+        scalings = matrices.scalings(design.mask, self.intercept, centred)
+        covariance = jnp.zeros((parameters.vector().size,) * 2)
+        return MixtureSolution(parameters, covariance, scalings, self.effect_on, baseline)
+
+    def _ties(self, solution: MixtureSolution) -> Ties:
+        used, piecewise = solution.baseline.layout().used, isinstance(self.baseline, Piecewise)
+        return self.restrictions.ties(solution.parameters, self.intercept, used, piecewise)
+
+    def _roots(self, solution: MixtureSolution) -> Bool[Array, " parameters"]:
+        increments = solution.baseline.layout().increments
+        return solution.parameters.flags(cure_root=True, sd=True, baseline=increments)
+
+    def _expand(
+        self,
+        own: MixtureLikelihood,
+        ties: Ties,
+        weights: Any,
+        fates: Any,
+        are_known: Any,
+        point: Array,
+    ) -> Expansion:
+        design = own.design
+        if not design.groups:
+            return ties.restricted(own.expand(fates, are_known, ties(point)))
+
+        def integral(entry: bool) -> Expansion:
+            integrand = partial(own.integrand, fates, are_known, entry=entry)
+            nesting = Nesting.of(design.groups, design.mask)
+            return normal_effects.expansion(integrand, ties(point), nesting, self.nodes, weights)
+
+        if design.entry is None:
+            return ties.restricted(integral(False))
+        return ties.restricted(jax.tree.map(jnp.subtract, integral(False), integral(True)))
+
+    def _maximise(
+        self, own: MixtureLikelihood, expansion: Callable, start: Array, free: Array, limit: Any
+    ) -> Optimum:
+        spreads = own.solution.parameters.flags(cure_root=True, sd=True)
+        increments = self._roots(own.solution) & ~spreads
+        problem = Problem(lambda p: expansion(p).value, start, free, increments, spreads, expansion)
+        if own.design.groups:
+            problem = problem._replace(slack=normal_effects.SLACK)
+        # EM only passes through these maxima, and one that does not move is its sign to stop.
+        return optimize(problem, max_iterations=limit, always_step=self.method != "em")
+
+    def _directly(
+        self, own: MixtureLikelihood, ties: Ties, expansion: Callable, fates: Array
+    ) -> Optimum:
+        """An M-step for the guessed fates, then Newton's method; one loop serves for both."""
+        parameters = own.solution.parameters
+
+        def stage(point: Array, is_first: Array) -> tuple[Array, Optimum]:
+            free = ties.free & ~parameters.flags(sd=is_first)
+            limit = jnp.where(is_first, _START_PASSES, self.max_iterations or _MOST_PASSES)
+            optimum = self._maximise(own, partial(expansion, fates, is_first), point, free, limit)
+            return optimum.point, optimum
+
+        _, stages = jax.lax.scan(stage, parameters.vector(), jnp.array([True, False]))
+        return jax.tree.map(lambda stacked: stacked[1], stages)
+
+    def _by_em(
+        self, own: MixtureLikelihood, ties: Ties, expansion: Callable, fates: Array
+    ) -> Optimum:
+        """Alternate M- and E-steps until the parameters settle."""
+
+        def step(state: tuple) -> tuple:
+            point, fates, _, count = state
+            expected = partial(expansion, fates, True)
+            moved = self._maximise(own, expected, point, ties.free, _MOST_PASSES).point
+            fates = jax.nn.softmax(own.joint(ties(moved))[2], axis=0)
+            return moved, fates, jnp.abs(moved - point).max(), count + 1
+
+        def unfinished(state: tuple) -> Array:
+            return (state[2] > _EM_TOLERANCE) & (state[3] < (self.max_iterations or _MOST_EM_STEPS))
+
+        first = (own.solution.parameters.vector(), fates, jnp.inf, jnp.int32(0))
+        point, _, _, count = jax.lax.while_loop(unfinished, step, first)
+        return Optimum.at(partial(expansion, None, False), point, ties.free, count)
+
+    def _details(self, own: MixtureLikelihood, modes: Modes) -> CureDetails:
+        solution, design = own.solution, own.design
+        details = CureDetails(solution, modes, solution.tail(design))
+        if isinstance(solution.baseline, Piecewise):
+            is_cause = design.cause == jnp.arange(1, design.n_causes + 1)[:, None]
+            details = details._replace(piece_events=(is_cause * design.row_weight) @ own.exit[0][1])
+        if not design.groups:
+            return details
+        nesting = Nesting.of(design.groups, design.mask)
+        integrand = own.integrand(None, False, solution.parameters.vector())
+        placement = normal_effects.place(integrand, nesting, self.nodes)
+        coarse, fine = (
+            normal_effects.log_integrals(integrand, nesting, nodes, placement).sum()
+            for nodes in (self.nodes, 2 * self.nodes)
+        )
+        mean, covariance = normal_effects.posterior(integrand, nesting, 2 * self.nodes, placement)
+        return details._replace(effects=(mean[0], covariance[0, 0]), loglik_shift=fine - coarse)

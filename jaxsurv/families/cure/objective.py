@@ -1,0 +1,106 @@
+"""The likelihood of one design under a mixture cure model with smooth latencies."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.nn import logsumexp
+from jaxtyping import Array
+
+from jaxsurv.components.baseline import safe_times
+from jaxsurv.core.design import Design
+from jaxsurv.families.cure.derivatives import Logs, Owners, mixture_expansion
+from jaxsurv.families.cure.likelihood import NEVER
+from jaxsurv.families.cure.parameters import Covariates
+from jaxsurv.families.cure.smooth import MixtureSolution
+from jaxsurv.likelihoods.normal_effects import Integrand
+from jaxsurv.numerics.derivatives import Expansion, over_row_blocks
+
+
+class MixtureLikelihood(NamedTuple):
+    """The log-likelihood of one design. `exit` and `entry` are tabulated times and exposure."""
+
+    solution: MixtureSolution
+    design: Design
+    standard: Covariates
+    exit: tuple[Any, Array]
+    entry: tuple[Any, Array] | None
+
+    @classmethod
+    def of(cls, solution: MixtureSolution, design: Design) -> "MixtureLikelihood":
+        def tabulated(time: Array, mask: Array) -> tuple[Any, Array]:
+            safe, exposed = safe_times(solution.baseline, time, mask)
+            return solution.baseline.tabulate(safe), exposed
+
+        entry = design.entry
+        entered = None if entry is None else tabulated(entry, design.mask & (entry > 0))
+        standard = solution.standardised(design)
+        return cls(solution, design, standard, tabulated(design.time, design.mask), entered)
+
+    def joint(self, point: Array, effect: Array | None = None) -> tuple[Array, Array, Array]:
+        """Log odds of the fates: at first, with survival to entry, and with the outcome."""
+        solution, design = self.solution, self.design
+        predictors = solution.parameters.with_vector(point).predictors(self.standard, design.offset)
+        predictors = predictors if effect is None else solution.shifted(predictors, effect)
+        model, cause = solution.model(point, predictors), jnp.where(design.mask, design.cause, 0)
+        entered = model.log_odds
+        if self.entry is not None:
+            entered = model.joint(self.entry[0], jnp.zeros_like(cause), self.entry[1])
+        return model.log_odds, entered, model.joint(self.exit[0], cause, self.exit[1])
+
+    def expand(self, fates: Array | None, are_known: Array | bool, point: Array) -> Expansion:
+        """The log-likelihood, or if the `fates` are taken as known, what an M-step maximises."""
+
+        def of_block(by_row: tuple, by_column: tuple) -> Expansion:
+            (design, *times), (standard, own_fates) = by_row, by_column
+            rows = MixtureLikelihood(self.solution, design, standard, *times)
+            return rows._expand_all(own_fates, are_known, point)
+
+        by_row = replace(self.design, key=None), self.exit, self.entry
+        return over_row_blocks(of_block, by_row, (self.standard, fates))
+
+    def _expand_all(self, fates: Array | None, are_known: Array | bool, point: Array) -> Expansion:
+        design, parameters = self.design, self.solution.parameters
+        failed = design.cause == jnp.arange(1, design.n_causes + 2)[:, None]
+        rows = jax.vmap(parameters.with_vector, 1, -1)(jnp.eye(point.size))
+        latency = jnp.concatenate([rows.latency, rows.shape, rows.baseline], axis=1)
+        return mixture_expansion(
+            partial(self._logs, failed[:-1] & design.mask),
+            point,
+            Owners(rows.incidence, latency, self.standard.incidence),
+            1.0 * failed if fates is None else fates,
+            design.event | are_known,
+            design.row_weight,
+        )
+
+    def _logs(self, failed: Array, point: Array) -> Logs:
+        parameters = self.solution.parameters.with_vector(point)
+        model = self.solution.model(point, parameters.predictors(self.standard, self.design.offset))
+        (table, exposed), entered = self.exit, None
+        so_far, hazard = model.latencies(table)
+        if self.entry is not None:
+            entered = jnp.where(self.entry[1], model.latencies(self.entry[0])[0], NEVER)
+        odds, so_far = (
+            parameters.incidence @ self.standard.incidence,
+            jnp.where(exposed, so_far, NEVER),
+        )
+        return Logs(odds, parameters.log_cured, so_far, entered, jnp.where(failed, hazard, 0.0))
+
+    def integrand(self, fates: Any, are_known: Any, point: Array, entry: bool = False) -> Integrand:
+        """The rows given their cluster's effect: their outcomes, or their survival to `entry`."""
+
+        def by_row(shift: Array) -> Array:
+            odds, entered, joint = self.joint(point, shift[0])
+            own = logsumexp(entered, axis=0) if entry else _of_outcome(joint, fates, are_known)
+            return (own - logsumexp(odds, axis=0)) * self.design.row_weight
+
+        return Integrand(by_row, self.solution.parameters.with_vector(point).sd.reshape(1, 1, 1))
+
+
+def _of_outcome(joint: Array, fates: Array, are_known: Array | bool) -> Array:
+    if are_known is False:
+        return logsumexp(joint, axis=0)
+    expected = (fates * jnp.where(fates > 0, joint, 0.0)).sum(axis=0)
+    return jnp.where(are_known, expected, logsumexp(joint, axis=0))

@@ -1,0 +1,1 @@
+"""Smooth baselines with frailties integrated out (Tang 2012)."""

@@ -1,0 +1,92 @@
+"""Value, score and information of the marginal likelihood in one pass over the nodes.
+
+This is the fast path for the adaptive rule; tests hold it to autodiff of `marginal_loglik`.
+
+The score is the exact gradient of the value. The information is Louis' (1982): the posterior mean
+of the log integrand's Hessian plus the posterior covariance of its score. That differs from
+autodiff's Hessian by quadrature error, so it needs `FEWEST_NODES`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.families.frailty.conditional import Parameters, Rows
+from jaxsurv.families.frailty.effects import lognormal_integral as integral
+from jaxsurv.families.frailty.effects.lognormal_integral import Totals
+from jaxsurv.families.frailty.total_derivatives import Integrals, totals_expansion
+from jaxsurv.numerics import poisson_normal
+from jaxsurv.numerics.derivatives import Expansion, gram, scan_row_blocks
+
+FEWEST_NODES = 8
+
+
+def marginal_expansion(
+    unpack: Callable[[Array], Parameters], point: Array, rows: Rows, nodes: int
+) -> Expansion:
+    """Expand `marginal_loglik(unpack(point), rows, "adaptive", nodes)` about `point`."""
+    integrate = _one_level if rows.parents is None else _two_levels
+    return totals_expansion(unpack, point, rows, partial(integrate, nodes))
+
+
+def _one_level(nodes: int, totals: Totals, sd: Array, *_: Array) -> Integrals:
+    local = poisson_normal.expansion(totals.log_rate, sd[0], totals.count, nodes)
+    value, b, s, bb, bs, ss = jnp.where(totals.filled, jnp.stack(local), 0.0)
+    return Integrals(value.sum(), b, s.sum()[None], bb, bs[None], ss.sum()[None, None])
+
+
+def _two_levels(nodes: int, totals: Totals, sd: Array, d_log_rate: Array, d_sd: Array) -> Integrals:
+    count, log_rate, _, parents = totals
+    assert parents is not None
+
+    def placement(log_rate: Array, sd: Array) -> tuple[Array, Array]:
+        return integral.outer_placement(totals._replace(log_rate=log_rate), sd)
+
+    (centre, scale), pull_back = jax.vjp(placement, log_rate, sd)
+    outer, log_weights = (a.T for a in poisson_normal.placed_nodes(centre, scale, nodes, ndim=1))
+
+    def add_members(sums: list[Array], members: tuple[Totals, Array]) -> tuple[list[Array], tuple]:
+        """At each outer node: the parents' sums, and the members' own derivatives."""
+        (count, log_rate, filled, parents), d_log_rate = members
+        assert parents is not None
+        shift = sd[0] * outer[parents.code]
+        local = poisson_normal.expansion(log_rate[:, None] + shift, sd[1], count[:, None], nodes)
+        value, b, s, bb, bs, ss = (jnp.where(filled[:, None], a, 0.0) for a in local)
+        value, b, s = jax.lax.optimization_barrier((value + count[:, None] * shift, b, s))
+        terms = value, b, s, b[..., None] * d_log_rate[:, None]
+        return list(map(parents.added, sums, terms)), (b, bb, bs, ss)
+
+    zeros = [jnp.zeros(outer.shape + axis) for axis in ((), (), (), d_log_rate.shape[1:])]
+    sums, (b, bb, bs, ss) = scan_row_blocks(add_members, zeros, (totals, d_log_rate), nodes)
+    log_terms, in_shift, in_inner, score = sums
+    occupied = (totals.by_parent(jnp.ones_like(count)) > 0)[:, None]
+    log_terms += log_weights
+    log_integral = jax.nn.logsumexp(log_terms, axis=1, keepdims=True)
+    posterior = jnp.where(occupied, jnp.exp(log_terms - log_integral), 0.0)
+    in_shift += parents.sum(count)[:, None]
+
+    # The outer nodes move with the parameters, which matters as far as the rule is inexact.
+    slope = posterior * (sd[0] * in_shift - outer)
+    in_scale = (posterior + slope * (outer - centre[:, None])).sum(axis=1) / scale
+    moved_rates, moved_sds = pull_back((slope.sum(axis=1), in_scale))
+    in_sds = jnp.stack([jnp.sum(posterior * outer * in_shift), jnp.sum(posterior * in_inner)])
+
+    share, node = posterior[parents.code], outer[parents.code]
+    terms = b, bb, node * bb, bs, node**2 * bb, node * bs, ss
+    b, bb, b1, b2, s11, s12, s22 = _row_sums([share * a for a in terms])
+    in_sds_twice = jnp.array([[s11.sum(), s12.sum()], [s12.sum(), s22.sum()]])
+    score += (outer * in_shift)[..., None] * d_sd[0] + in_inner[..., None] * d_sd[1]
+    spread = score - (posterior[..., None] * score).sum(axis=1, keepdims=True)
+    spread = spread.reshape(-1, spread.shape[-1])
+    between_nodes = gram(spread, posterior.ravel())
+    value = jnp.where(occupied, log_integral, 0.0).sum()
+    slopes = b + moved_rates, in_sds + moved_sds
+    return Integrals(value, *slopes, bb, jnp.stack([b1, b2]), in_sds_twice, between_nodes)
+
+
+def _row_sums(matrices: list[Array]) -> list[Array]:
+    """One loop for all, which overlaps their additions and is one kernel to compile."""
+    return jax.lax.reduce(matrices, [0.0] * len(matrices), partial(jax.tree.map, jnp.add), (1,))

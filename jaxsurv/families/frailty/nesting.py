@@ -1,0 +1,47 @@
+"""Whether one frailty model is a special case of another, beyond having fewer terms."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.components.baseline import Baseline
+from jaxsurv.components.stratified import Stratified
+from jaxsurv.families.frailty.effects.normal import NormalFrailties
+from jaxsurv.families.frailty.solution import FrailtySolution
+
+
+def members(solution: FrailtySolution) -> list[Baseline]:
+    """The baseline of each stratum, cause by cause."""
+    baseline = solution.baseline
+    if not isinstance(baseline, Stratified):
+        return [baseline]
+    return [baseline.take(k).members for k in range(len(baseline))]
+
+
+def nests(smaller: FrailtySolution, larger: FrailtySolution) -> bool:
+    """For fits with the same strata, or none in the smaller."""
+    if smaller.accelerated != larger.accelerated:
+        return False
+    df = [solution.varying.df if solution.varying else 0 for solution in (smaller, larger)]
+    if df[0] > 1 and df[0] != df[1]:  # Their knots differ.
+        return False
+    own = [member for member in members(smaller) for _ in range(larger.strata // smaller.strata)]
+    with jax.enable_x64(True):
+        baselines = all(a.nests_in(b) for a, b in zip(own, members(larger), strict=True))
+    return baselines and _frailties_nest(smaller.frailties, larger.frailties)
+
+
+def _frailties_nest(smaller: Any, larger: Any) -> bool:
+    if not smaller.sizes:
+        return True
+    if type(getattr(smaller, "law", None)) is not type(getattr(larger, "law", None)):
+        return False
+    if smaller.predictors != larger.predictors:
+        # A shared effect is the case of equal variances and perfect correlation.
+        return smaller.predictors == 1 and _is_correlated(larger)
+    return _is_correlated(larger) or not _is_correlated(smaller)
+
+
+def _is_correlated(frailties: Any) -> bool:
+    return isinstance(frailties, NormalFrailties) and not np.all(frailties.roots())

@@ -1,0 +1,80 @@
+"""What a frailty model gives row by row or unit by unit: residuals, scores and new outcomes."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.core.design import Design
+from jaxsurv.families.frailty.conditional import Rows, log_hazards
+from jaxsurv.families.frailty.solution import FrailtySolution
+from jaxsurv.numerics.inversion import draw_times
+from jaxsurv.numerics.sandwich import jacobian, spread
+
+
+def contributions(solution: FrailtySolution, rows: Rows, point: Array) -> Float[Array, " units"]:
+    """The log-likelihood of each outermost cluster, or else of each row."""
+    parameters = solution.parameters(point)
+    values = solution.frailties.contributions(parameters, rows)
+    if rows.selection is None:
+        return values
+    return values - solution.frailties.contributions(parameters, rows.selection)
+
+
+def martingale_residuals(
+    solution: FrailtySolution, design: Design, truncated: bool
+) -> Float[Array, "rows causes"]:
+    """Events less expected events, with each frailty at its posterior mean.
+
+    That is the score for a multiplier of the row's own hazard, which defines it for intervals,
+    truncation and any kind of random effect too.
+    """
+    rows = solution.rows(design, truncated=truncated)
+
+    def loglik(boost: Array) -> Array:
+        return contributions(solution, _with(rows, boost=boost), solution.point).sum()
+
+    score = jax.grad(loglik)(jnp.zeros(len(rows.x))).reshape(solution.causes, -1)
+    return (score / jnp.where(design.mask, design.row_weight, 1.0)).T
+
+
+def robust_covariance(solution: FrailtySolution, rows: Rows, design: Design) -> Array:
+    """The sandwich over `design.cluster`, within which any random effects are nested."""
+    clusters, width = design.cluster, solution.frailties.width(rows)
+    assert clusters is not None
+    scores = jacobian(lambda at: contributions(solution, rows, at), solution.point, width)
+    if design.groups:
+        clusters = design.groups[0].parents(clusters, design.mask)
+    else:
+        scores = scores.reshape(solution.causes, len(design.time), -1).sum(axis=0)
+    return spread(scores @ solution.covariance, clusters)
+
+
+def multiplied(rows: Rows, design: Design, multiplier: Array) -> Rows:
+    """`rows` with a multiplier for each unit, from one for each of the design's rows."""
+    multiplier = jnp.where(design.mask, multiplier, 0.0)
+    if not design.groups:
+        return _with(rows, multiplier=jnp.tile(multiplier, design.n_causes))
+    outer = design.groups[0]
+    return _with(rows, multiplier=jnp.zeros(outer.size).at[outer.code].max(multiplier))
+
+
+def simulate(solution: FrailtySolution, design: Design, key: Array) -> tuple[Array, Array]:
+    """The first of each row's failure times from the causes' hazards, and its cause."""
+    effect_key, time_key = jax.random.split(key)
+    parameters, causes = solution.parameters(solution.point), solution.causes
+    design = replace(design, entry=None, upper=None)
+    drawn = solution.frailties.with_draws(effect_key, parameters.sd, solution.rows(design))
+
+    def log_cumulative_hazard(time: Array) -> Array:
+        times = solution.times(drawn, design, time, time > 0)
+        return log_hazards(parameters, drawn, times=times)[0]
+
+    times = draw_times(log_cumulative_hazard, time_key, (len(drawn.x),)).reshape(causes, -1)
+    return times.min(axis=0), 1 + times.argmin(axis=0).astype(jnp.int32)
+
+
+def _with(rows: Rows, **fields: Array) -> Rows:
+    selection = rows.selection and replace(rows.selection, **fields)  # type: ignore[arg-type]
+    return replace(rows, selection=selection, **fields)  # type: ignore[arg-type]

@@ -1,0 +1,67 @@
+"""The options of `frailty` that concern time: the meaning of entry, and effects that vary."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.components.natural_spline import TimeVarying
+from jaxsurv.core.errors import DataError, DataWarning, check_choice, check_count, suggestion, warn
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.fitting.baselines import event_times, natural_spline
+
+MOST_DF = 10
+
+
+def is_truncated(data: Prepared, entry: str | None) -> bool:
+    """Whether entry selects the frailties. Warns if the rows suggest the other meaning."""
+    design = data.design
+    if entry is not None:
+        check_choice("entry", entry, ("recurrent", "truncated"))
+        if design.entry is None:
+            raise DataError("entry= applies only to Surv(start, stop, status).")
+    if "continues" in design.extra and entry != "truncated":
+        raise DataError("continues= applies only with entry='truncated'.")
+    if design.entry is None or not design.groups or entry == "recurrent":
+        return False
+    count = len(data.table)
+    cluster, start, stop = (a[:count] for a in (design.groups[-1].code, design.entry, design.time))
+    late = start > 0
+    follows = late & np.isin(cluster + 1j * start, cluster + 1j * stop)
+    if entry is None and (late & ~follows).any():
+        warn(
+            f"Entry is late in {data.at(late & ~follows)}, and is taken only to mark the time at "
+            "risk. If a cluster is in the data only because its members survived to entry, use "
+            "entry='truncated'; if not, entry='recurrent' silences this.",
+            DataWarning,
+        )
+    if entry == "truncated" and "continues" not in design.extra and follows.sum() > late.sum() / 4:
+        warn(
+            f"entry='truncated' takes each row for a subject of its own, but {data.at(follows)} "
+            "start where another row of the cluster stops. If they continue that subject, flag "
+            "them with continues=.",
+            DataWarning,
+        )
+    return entry == "truncated"
+
+
+def choose_varying(data: Prepared, terms: Any, df: int, aft: bool) -> TimeVarying | None:
+    """The effects that change with time. A factor's name stands for all of its columns."""
+    df = check_count("time_varying_df", df, 1, MOST_DF)
+    if terms is None:
+        if df != 1:
+            raise DataError("time_varying_df= needs time_varying=, which names the terms.")
+        return None
+    if aft or data.design.n_causes > 1:
+        raise DataError("time_varying= applies to one cause, with aft=False.")
+    names, columns = data.coding.x.names, []
+    for term in terms if isinstance(terms, list | tuple) and terms else [terms]:
+        own = [k for k, name in enumerate(names) if term in (name, _factor_of(name))]
+        if not own:
+            raise DataError(f"time_varying: {term!r} is not a term. {suggestion(term, names)}")
+        columns += own
+    spline = natural_spline(df - 1, event_times(data), "time_varying_df")
+    return TimeVarying(tuple(sorted(set(columns))), spline)
+
+
+def _factor_of(name: str) -> str:
+    return name if ":" in name else name.partition("[")[0]

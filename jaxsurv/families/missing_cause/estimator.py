@@ -1,0 +1,114 @@
+"""Cox models for unknown causes that differ only in their weights (Tang 2012, Chapters 9, 10)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.families.missing_cause.solution import (
+    CauseEstimator,
+    CauseHazards,
+    MissingDetails,
+    conclude,
+    with_coefficient_covariance,
+)
+from jaxsurv.families.missing_cause.stacked_cox import CoxRows, Stack, Weights
+from jaxsurv.families.missing_cause.working_models import Working, known_causes, unknown
+from jaxsurv.likelihoods.partial import Evaluation
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.sandwich import spread
+from jaxsurv.numerics.surface import Surface
+
+
+class WeightedEstimator(CauseEstimator):
+    """See `jaxsurv.missing_cause` for the options.
+
+    Attributes:
+        method: "dr", "wcc", "cc" or "recode".
+        recode: The cause, from one, that "recode" gives to every unknown.
+    """
+
+    method: str = "dr"
+    variance: str = "robust"
+    recode: int = 1
+    ties: str = "breslow"
+
+    def __call__(self, design: Design) -> Estimate:
+        working, rows = Working.of(design), CoxRows.of(design, self.free(design), self.ties)
+        weigh = partial(self.weights, design, working)
+        solved = rows.solve(weigh(working.point))
+        beta, inverse = solved.verdict.point, solved.verdict.covariance
+        stack = Stack.of(design, rows, beta, working, weigh, self.variance)
+        covariance, steps = spread(stack.influence, design.cluster), stack.steps(design)
+        risk, total = stack.terms.risk.T, stack.terms.total.T
+        chances, loglik = None, solved.loglik.sum()
+
+        if self.method in ("dr", "wcc"):
+            steps = steps.with_cross(rows.sets, risk, total, stack.influence)
+            among = jnp.stack([~unknown(design), unknown(design)])
+            chances = jnp.where(among, working.chance_known(design, working.point), 1.0).min(axis=1)
+            loglik = jnp.full_like(loglik, jnp.nan)
+        else:
+            steps = steps._replace(noise=jax.vmap(jnp.diag)(stack.terms.variance.T))
+            if self.variance == "model":
+                covariance = block_diag(*inverse)
+        if self.method == "wcc":
+            steps = steps.with_unpredictable_weights(rows.sets, risk, total)
+
+        estimate = conclude(
+            design,
+            MissingDetails(CauseHazards(stack.point, covariance, rows.scaling, steps), chances),
+            partial(rows.report, working),
+            stack.free,
+            solved.verdict,
+            solved.iterations,
+            loglik,
+            [fit.verdict for fit in working.fits.values()],
+        )
+        if self.variance != "tang":
+            return estimate
+        meat = rows.each(partial(_tang_meat, rows.x), beta, weigh(working.point))
+        return with_coefficient_covariance(estimate, block_diag(*(inverse @ meat @ inverse)))
+
+    def weights(self, design: Design, working: Working, point: Array) -> Weights:
+        """The method's weights, given the coefficients of its working models."""
+        case, hidden = design.row_weight, unknown(design)
+        known = case[:, None] * known_causes(design)
+        if self.method == "cc":
+            return Weights(known, case * ~hidden)
+        if self.method == "recode":
+            return Weights(known.at[:, self.recode - 1].add(case * hidden))
+        inverse = working.inverse_probability(design, point)[:, None]
+        if self.method == "wcc":
+            return Weights(inverse * known, case * inverse[:, 0])
+        expected = case[:, None] * working.cause_probabilities(design, point)
+        return Weights(inverse * known + (1 - inverse) * expected)
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        return super().labels(names) + Working.labels(names)
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """The sum of the partial likelihoods, for a method that has no working model."""
+        rows, working = CoxRows.of(design, self.free(design), self.ties), Working({})
+        weights = self.weights(design, working, working.point)
+
+        def expand(point: Array) -> Expansion:
+            beta = point.reshape(rows.free.shape)
+            value, score, information = rows.each(lambda at: at.expansion(rows.x), beta, weights)
+            return Expansion(value.sum(), score.ravel(), block_diag(*information))
+
+        point = estimate.details.hazards.point
+        return Surface(expand, point, partial(rows.report, working), rows.free.ravel())
+
+
+def _tang_meat(x: Array, at: Evaluation) -> Float[Array, "terms terms"]:
+    """The variance of the score if the weights were predictable (Tang 2012, Theorem 9.6)."""
+    squared, means = (at.risk * at.partial.risk_weight)[:, None], at.means(x)
+    steps, sets = at.steps[:, None], at.partial.sets
+    mixed = means.T @ (steps * sets.sum(squared * x))
+    second = x.T @ (squared * sets.exposure(steps) * x)
+    return second - mixed - mixed.T + means.T @ (steps * sets.sum(squared) * means)

@@ -1,0 +1,89 @@
+"""A vertical model's relative hazards, and the cause-specific hazards that follow from them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv.core.runtime import compiled
+from jaxsurv.data.over_time import OverTime
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.data.table import Table
+from jaxsurv.families.missing_cause.hazards import Path
+from jaxsurv.likelihoods.partial import risk_sets
+
+# Subjects are grouped by their place along a contrast, exactly if it has no more values than this.
+_PLACES = 16
+
+_at_risk = compiled(lambda design, values: risk_sets(design).sum(values))
+
+
+class RelativeHazards(NamedTuple):
+    """A fitted `Multinomial`, of NumPy arrays, and the formula that gives its covariates."""
+
+    fit: Any
+    formula: OverTime
+
+    def logs(self, table: Table, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Log relative hazards, shaped (rows, times, causes), and their derivatives."""
+        columns = self._columns(self.formula.crossed(table, times))
+        logs = self._logs(columns)
+        by_logit = np.eye(logs.shape[-1])[:, :-1] - np.exp(logs)[:, :, None, :-1]
+        slopes = by_logit[..., None] * columns[:, :, None, None]
+        return logs, slopes.reshape(*logs.shape, self.fit.verdict.point.size)
+
+    def logits(self, table: Table, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same on the logit scale. The other causes are summed, for accuracy near one."""
+        logs, slopes = self.logs(table, times)
+        others = np.where(np.eye(logs.shape[-1], dtype=bool), -np.inf, logs[..., None, :])
+        rest = np.logaddexp.reduce(others, axis=-1)
+        return logs - rest, slopes - np.exp(others - rest[..., None]) @ slopes
+
+    def fitted(self, x: np.ndarray) -> np.ndarray:
+        """Relative hazards for rows of the formula's matrix."""
+        return np.exp(self._logs(self._columns(x)))
+
+    def divide(self, total: Path, table: Table, times: np.ndarray) -> Path:
+        """Share each jump of the total hazard among the causes, as at `times`."""
+        logs, slopes = self.logs(table, times)
+        share = np.exp(logs)
+        jump = share * total.jump
+        slopes = np.concatenate([share[..., None] * total.slopes, jump[..., None] * slopes], axis=3)
+        if total.noise is None:
+            return Path(total.time, jump, slopes)
+        return Path(total.time, jump, slopes, share[..., None] * share[:, :, None] * total.noise)
+
+    def _columns(self, x: np.ndarray) -> np.ndarray:
+        return np.insert((x - self.fit.scaling.centre) / self.fit.scaling.scale, 0, 1.0, axis=-1)
+
+    def _logs(self, columns: np.ndarray) -> np.ndarray:
+        logits = columns @ self.fit.verdict.point.reshape(-1, columns.shape[-1]).T
+        logits = np.insert(logits, logits.shape[-1], 0.0, axis=-1)
+        return logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True)
+
+
+def contrast_variance(
+    data: Prepared, x: np.ndarray, beta: np.ndarray, contrast: np.ndarray, tilt: np.ndarray
+) -> np.ndarray:
+    """The variance of a contrast in each failure's risk set, weighted by each cause's hazard.
+
+    Args:
+        x: The design's covariates, standardised as are `beta` and `contrast`.
+        tilt: For each failure and cause, what the relative hazard adds to the log hazard ratio.
+    """
+    if not contrast.any():
+        return np.ones_like(tilt)
+    mask = np.asarray(data.design.mask)
+    place = x[mask] @ contrast / (contrast @ contrast)
+    edges = np.unique(place.round(9))
+    if len(edges) > _PLACES:
+        edges = np.unique(np.quantile(place.round(9), np.arange(_PLACES) / _PLACES))
+    group = np.searchsorted(edges, place.round(9), side="right") - 1
+    size = np.bincount(group, minlength=_PLACES)
+    middle = np.bincount(group, place, _PLACES) / np.maximum(size, 1)
+    risk = np.zeros((len(mask), _PLACES))
+    risk[np.flatnonzero(mask), group] = np.exp(x[mask] @ beta)
+    risk = _at_risk(data.design, risk)[mask & (data.design.cause != 0)]
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.maximum(risk, 0.0))[:, None] + tilt[..., None] * middle
+    weight = np.exp(logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True))
+    return (weight * (middle - (weight @ middle)[..., None]) ** 2).sum(axis=-1)

@@ -1,0 +1,186 @@
+"""Maximum likelihood for unknown causes, with a smooth baseline for each cause."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.components.baseline import Baseline, safe_times
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.families.missing_cause.estimator import WeightedEstimator
+from jaxsurv.families.missing_cause.full_likelihood import unknown_cause_loglik
+from jaxsurv.families.missing_cause.solution import (
+    CauseEstimator,
+    CauseHazards,
+    MissingDetails,
+    conclude,
+    split,
+)
+from jaxsurv.families.missing_cause.stacked_cox import CoxRows
+from jaxsurv.families.missing_cause.working_models import (
+    CAUSE_MODEL,
+    Working,
+    known_causes,
+    unknown,
+)
+from jaxsurv.likelihoods.delayed_entry import ROUNDING
+from jaxsurv.numerics.covariance import assess
+from jaxsurv.numerics.derivatives import expand
+from jaxsurv.numerics.optimize import Problem, optimize
+from jaxsurv.numerics.sandwich import jacobian, spread
+from jaxsurv.numerics.scaling import Scaling
+from jaxsurv.numerics.surface import Surface
+
+
+class SmoothEstimator(CauseEstimator):
+    """See `jaxsurv.missing_cause` for the options.
+
+    The likelihood may have several maxima, so the search starts from the doubly robust estimate,
+    which is consistent. After the coefficients, a point holds each baseline's vector, with its
+    increments given by their square roots.
+    """
+
+    baseline: Baseline
+    variance: str = "model"
+
+    def __call__(self, design: Design) -> Estimate:
+        start = self._start(design)
+        terms, problem = _terms(design, start), self._problem(design, start)
+        optimum = optimize(problem)
+        before = _hazards(design, start)(optimum.point)[2]
+        noise = ROUNDING * jnp.sum(design.row_weight[:, None] * before)
+        verdict = assess(optimum, problem.free, problem.roots, noise)
+        covariance = verdict.covariance
+        if self.variance == "robust":
+            scores = jacobian(terms, verdict.point, len(design.time))
+            covariance = spread(scores @ covariance, design.cluster)
+        own, at_zero = split(verdict.boundary, design.n_causes, design.x.shape[1])
+        flat = eqx.filter_vmap(lambda b, z: b.flat(z))(
+            start.baseline, at_zero.reshape(len(own), -1)
+        )
+        return conclude(
+            design,
+            MissingDetails(start._replace(point=verdict.point, covariance=covariance)),
+            partial(_report, start, design.n_causes),
+            problem.free,
+            verdict._replace(boundary=jnp.append(own, flat)),
+            optimum.iterations,
+            optimum.expansion.value,
+        )
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        return super().labels(names) + tuple(
+            Label(f"baseline {cause}", label.term, label.role, label.scale)
+            for cause in names.causes
+            for label in self.baseline.labels()
+        )
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """The full likelihood."""
+        hazards = estimate.details.hazards
+        problem, report = self._problem(design, hazards), partial(_report, hazards, design.n_causes)
+        return Surface(problem.expand, hazards.point, report, problem.free, problem.roots)
+
+    def _start(self, design: Design) -> CauseHazards:
+        time, exposed = safe_times(self.baseline, design.time, design.mask)
+        started = eqx.filter_vmap(lambda event: self.baseline.started(time, event, exposed))
+        baseline = started(known_causes(design).T)
+        scaling = Scaling.of(design.x, design.mask, centred=self.baseline.shifted(0.0) is not None)
+        beta = jnp.zeros(self.free(design).shape)
+        if CAUSE_MODEL in design.extra:
+            working, rows = Working.of(design), CoxRows.of(design, self.free(design))
+            solved = rows.solve(WeightedEstimator().weights(design, working, working.point))
+            beta = solved.usable * scaling.scale / rows.scaling.scale
+
+        def roots(own: Baseline) -> Array:
+            return jnp.where(own.layout().increments, jnp.sqrt(jnp.abs(own.vector())), own.vector())
+
+        point = jnp.append(beta, eqx.filter_vmap(roots)(baseline))
+        return CauseHazards(point, jnp.zeros((point.size,) * 2), scaling, baseline=baseline)
+
+    def _problem(self, design: Design, hazards: CauseHazards) -> Problem:
+        terms, free = _terms(design, hazards), self.free(design)
+        used, increments = eqx.filter_vmap(lambda own: own.layout())(hazards.baseline)
+
+        def loglik(point: Array) -> Array:
+            return terms(point).sum()
+
+        return Problem(
+            objective=loglik,
+            start=hazards.point,
+            free=jnp.append(free, used),
+            increments=jnp.append(jnp.zeros_like(free), increments),
+            spreads=jnp.zeros(hazards.point.size, bool),
+            expand=lambda point: expand(loglik, point, len(design.time) * design.n_causes),
+        )
+
+
+def log_baselines(hazards: CauseHazards, times: Array) -> tuple[Array, Array]:
+    """Log cumulative hazard and log hazard at the mean covariates, shaped (2, times, causes).
+
+    Their derivatives in the point come second.
+    """
+    tables = _tabulate(hazards, times)
+
+    def logs(point: Array) -> Array:
+        return jnp.stack(_log_hazards(hazards, point, tables))
+
+    return logs(hazards.point), jax.jacfwd(logs)(hazards.point)
+
+
+def _terms(design: Design, hazards: CauseHazards) -> Callable[[Array], Array]:
+    """Each row's log-likelihood, as a function of the point."""
+    at, weight = _hazards(design, hazards), design.row_weight
+    possible = known_causes(design) | unknown(design)[:, None]
+
+    def terms(point: Array) -> Float[Array, " rows"]:
+        log_hazard, stop, start = at(point)
+        return weight * unknown_cause_loglik(log_hazard, stop - (1 - ROUNDING) * start, possible)
+
+    return terms
+
+
+def _hazards(design: Design, hazards: CauseHazards) -> Callable[[Array], tuple]:
+    """By row and cause: the log hazard at exit, and the cumulative hazards at exit and entry."""
+    x, ends = hazards.scaling.apply(design.x, design.mask), []
+    for time in (design.time,) if design.entry is None else (design.time, design.entry):
+        time, exposed = safe_times(hazards.baseline, time, design.mask)  # type: ignore[arg-type]
+        ends.append((_tabulate(hazards, time), exposed[:, None]))
+
+    def at(point: Array) -> tuple:
+        eta = x @ split(point, design.n_causes, x.shape[1])[0].T
+        logs = [(_log_hazards(hazards, point, tables), exposed) for tables, exposed in ends]
+        stop, *start = (jnp.where(exposed, jnp.exp(log[0] + eta), 0.0) for log, exposed in logs)
+        return logs[0][0][1] + eta, stop, sum(start)
+
+    return at
+
+
+def _tabulate(hazards: CauseHazards, time: Array) -> object:
+    return eqx.filter_vmap(lambda own: own.tabulate(time))(hazards.baseline)
+
+
+def _baselines(hazards: CauseHazards, point: Array) -> Baseline:
+    causes = len(jax.tree.leaves(eqx.filter(hazards.baseline, eqx.is_array))[0])
+    vectors = split(point, causes, hazards.scaling.scale.size)[1].reshape(causes, -1)
+
+    def fill(own: Baseline, vector: Array) -> Baseline:
+        return own.with_vector(jnp.where(own.layout().increments, vector**2, vector))
+
+    return eqx.filter_vmap(fill)(hazards.baseline, vectors)
+
+
+def _log_hazards(hazards: CauseHazards, point: Array, tables: object) -> tuple[Array, Array]:
+    each = eqx.filter_vmap(lambda own, table: own.log_hazards(table), out_axes=1)
+    return each(_baselines(hazards, point), tables)
+
+
+def _report(hazards: CauseHazards, causes: int, point: Array) -> Array:
+    """Coefficients on the user's scale, then each baseline at zero covariates."""
+    beta = split(point, causes, hazards.scaling.scale.size)[0] / hazards.scaling.scale
+    each = eqx.filter_vmap(lambda own, shift: (own.shifted(shift) or own).report())
+    return jnp.append(beta, each(_baselines(hazards, point), -beta @ hazards.scaling.centre))

@@ -1,0 +1,122 @@
+"""What every estimator of cause-specific hazards with unknown causes has in common."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.components.baseline import Baseline
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.families.missing_cause.working_models import Working, known_causes
+from jaxsurv.numerics.covariance import Assessment, delta_method
+from jaxsurv.numerics.scaling import Scaling
+from jaxsurv.prediction.increments import Increments
+
+
+class CauseHazards(NamedTuple):
+    """Fitted hazards, from which predictions are made. They have `steps` or a smooth `baseline`.
+
+    Attributes:
+        point: Each cause's coefficients of the standardised covariates, then the method's own.
+        covariance: Of `point`.
+        baseline: One for each cause, stacked.
+    """
+
+    point: Float[Array, " parameters"]
+    covariance: Float[Array, "parameters parameters"]
+    scaling: Scaling
+    steps: Increments | None = None
+    baseline: Baseline | None = None
+
+
+class MissingDetails(NamedTuple):
+    """The hazards, and what some methods add.
+
+    Attributes:
+        chances: The smallest chance of a known cause among the failures whose cause is known, and
+            among the others.
+        imputer: The cause model, from which the imputations can be drawn again.
+        complete_covariance: Of the values, had the unknown causes been seen.
+    """
+
+    hazards: CauseHazards
+    chances: Float[Array, " 2"] | None = None
+    imputer: Working | None = None
+    complete_covariance: Float[Array, "parameters parameters"] | None = None
+
+
+class CauseEstimator(Estimator):
+    """Proportional hazards for each cause.
+
+    Attributes:
+        excluded: Pairs of a cause and a column, from zero, whose coefficient is held at zero.
+    """
+
+    excluded: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), kw_only=True)
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        return tuple(Label(cause, term) for cause in names.causes for term in names.terms)
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each row's part in every equation times its multiplier."""
+        return self(replace(design, weight=design.row_weight * multiplier))
+
+    def free(self, design: Design) -> Bool[Array, "causes terms"]:
+        """Which coefficients are estimated."""
+        free = np.ones((design.n_causes, design.x.shape[1]), bool)
+        for pair in self.excluded:
+            free[pair] = False
+        return jnp.asarray(free)
+
+
+def split(point: Array, causes: int, terms: int) -> tuple[Float[Array, "causes terms"], Array]:
+    """A point's coefficients, and the rest of it."""
+    return point[: causes * terms].reshape(causes, terms), point[causes * terms :]
+
+
+def conclude(
+    design: Design,
+    details: MissingDetails,
+    report: Callable[[Array], Array],
+    used: Array,
+    verdict: Assessment,
+    iterations: Array,
+    loglik: Array | float = jnp.nan,
+    working: Sequence[Assessment] = (),
+) -> Estimate:
+    """The estimate. A separated `working` model leaves its probabilities on a boundary."""
+    values, covariance = delta_method(report, details.hazards.point, details.hazards.covariance)
+    diverging = jnp.concatenate([verdict.diverging.ravel(), *(w.diverging for w in working)])
+    boundary = jnp.pad(verdict.boundary.ravel(), (0, used.size - verdict.boundary.size))
+    unseen = ~known_causes(design).any(axis=0).all()
+    return Estimate(
+        values=values,
+        covariance=covariance,
+        loglik=jnp.asarray(loglik, float),
+        status=status_code(
+            converged=jnp.hstack([verdict.converged, *(w.converged for w in working)]),
+            boundary=boundary | diverging,
+            diverging=verdict.diverging,
+            singular=verdict.singular,
+            failed=jnp.hstack([verdict.failed, unseen, *(w.failed for w in working)]),
+        ),
+        iterations=jnp.max(iterations),
+        boundary=boundary,
+        diverging=diverging,
+        used=used,
+        details=details,
+    )
+
+
+def with_coefficient_covariance(estimate: Estimate, block: Array) -> Estimate:
+    """Report `block` as the covariance of the standardised coefficients, apart from the rest."""
+    scale = estimate.details.hazards.scaling.scale
+    scale = jnp.tile(scale, len(block) // max(scale.size, 1))
+    rest = estimate.covariance[len(block) :, len(block) :]
+    return replace(estimate, covariance=block_diag(block / jnp.outer(scale, scale), rest))

@@ -1,0 +1,101 @@
+"""Vertical modelling: a total hazard, and its division among the causes (Nicolaie 2014)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.estimation.multinomial import Multinomial, fit_multinomial
+from jaxsurv.families.missing_cause.estimator import WeightedEstimator
+from jaxsurv.families.missing_cause.smooth import SmoothEstimator
+from jaxsurv.families.missing_cause.solution import CauseHazards
+from jaxsurv.families.missing_cause.working_models import CAUSE_MODEL, contrast_labels, known_causes
+from jaxsurv.likelihoods.multinomial import multinomial_expansion
+from jaxsurv.numerics.covariance import delta_method
+from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.surface import Surface
+
+TOTAL = "total"
+
+
+class VerticalDetails(NamedTuple):
+    """The two fits. They share no parameter, and their estimates are uncorrelated."""
+
+    hazards: CauseHazards
+    relative: Multinomial
+
+
+class VerticalEstimator(Estimator):
+    """See `jaxsurv.vertical` for the options.
+
+    Attributes:
+        total: Fits the hazard of failure from any cause.
+    """
+
+    total: WeightedEstimator | SmoothEstimator
+
+    def __call__(self, design: Design) -> Estimate:
+        total = self.total(_any_failure(design))
+        fit = fit_multinomial(design.extra[CAUSE_MODEL], _response(design))
+        verdict = fit.verdict
+        values, covariance = delta_method(fit.report, verdict.point, verdict.covariance)
+        status = status_code(
+            converged=verdict.converged,
+            diverging=verdict.diverging,
+            singular=verdict.singular,
+            failed=verdict.failed | ~known_causes(design).any(axis=0).all(),
+        )
+        return Estimate(
+            values=jnp.append(total.values, values),
+            covariance=block_diag(total.covariance, covariance),
+            loglik=total.loglik + fit.loglik,
+            status=jnp.maximum(total.status, status),
+            iterations=total.iterations,
+            boundary=jnp.append(total.boundary, verdict.boundary),
+            diverging=jnp.append(total.diverging, verdict.diverging),
+            used=jnp.append(total.used, fit.free),
+            details=VerticalDetails(total.details.hazards, fit),
+        )
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        total = self.total.labels(replace(names, causes=(TOTAL,), extra={}))
+        total = tuple(a if a.part == TOTAL else replace(a, part="baseline") for a in total)
+        causes = list(names.causes[:-1])
+        return total + contrast_labels(causes, names.extra[CAUSE_MODEL], "coefficient")
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each row's part in both likelihoods times its multiplier."""
+        return self(replace(design, weight=design.row_weight * multiplier))
+
+    def surface(self, design: Design, estimate: Estimate) -> Surface:
+        """The sum of the two log-likelihoods."""
+        total, fit = self.total.surface(_any_failure(design), estimate), estimate.details.relative
+        size, response = total.point.size, _response(design)
+        counted = response.any(axis=1, keepdims=True)
+        columns = jnp.where(counted, fit.columns(design.extra[CAUSE_MODEL]), 0.0)
+
+        def expand(point: Array) -> Expansion:
+            a = total.expand(point[:size])
+            b = multinomial_expansion(fit.coefficients(point[size:]), columns, response)
+            information = block_diag(a.information, b.information)
+            return Expansion(a.value + b.value, jnp.append(a.score, b.score), information)
+
+        return Surface(
+            expand,
+            jnp.append(total.point, fit.verdict.point),
+            lambda point: jnp.append(total.report(point[:size]), fit.report(point[size:])),
+            jnp.append(total.free, fit.free),  # type: ignore[arg-type]
+            None if total.roots is None else jnp.append(total.roots, jnp.zeros_like(fit.free)),
+        )
+
+
+def _any_failure(design: Design) -> Design:
+    return replace(design, cause=design.event.astype(jnp.int32), n_causes=1, extra={})
+
+
+def _response(design: Design) -> Array:
+    return known_causes(design) * design.row_weight[:, None]

@@ -1,0 +1,130 @@
+"""A curve for each group, reported as a restricted mean or as incidences at one time."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Estimator, Label, Status, status_code
+from jaxsurv.estimation.life_table import USUAL_KINDS, Arrivals, LifeTable, life_table
+from jaxsurv.estimation.tally import Tally, distinct_tally, padded_tally
+from jaxsurv.likelihoods.partial import risk_sets
+from jaxsurv.numerics.risk_sets import RiskSets
+
+
+class CurvesDetails(NamedTuple):
+    """The curves, and the time to which the reported values refer."""
+
+    table: LifeTable
+    arrivals: Arrivals | None
+    horizon: Float[Array, ""]
+
+
+class CurvesEstimator(Estimator):
+    """See `jaxsurv.kaplan_meier` and `jaxsurv.cumulative_incidence` for the options.
+
+    Attributes:
+        reports: The values: each stratum's "restricted_mean", or its "incidence" of each cause.
+        slots: The size of `design.strata`, or one.
+        compared: How many of the expressions that form the strata are groups for a test to compare.
+        horizon: NaN for the last time at which every stratum is still followed.
+        counts: Whether a weight is a number of independent, identical rows.
+    """
+
+    reports: str
+    slots: int
+    compared: int
+    horizon: Array
+    counts: bool = True
+    variance: str = "greenwood"
+    interval: str = "log"
+
+    def __call__(self, design: Design) -> Estimate:
+        sets = risk_sets(design)
+        tally = padded_tally(design, sets, counts=self.counts)
+        stratum = jnp.where(design.mask, tally.stratum, self.slots)
+        status = status_code(converged=True, failed=~design.event.any())
+        arrivals = _arrivals(design, sets, tally.stratum)
+        return _estimate(self, tally, stratum, arrivals, status)
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        groups = names.strata or ("all",)
+        groups += ("",) * (self.slots - len(groups))
+        if self.reports == "restricted_mean":
+            return tuple(Label("restricted_mean", group, "other") for group in groups)
+        return tuple(Label(k, group, "other", "logit") for k in names.causes for group in groups)
+
+    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+        """The fit with each row's weight multiplied, for a bootstrap."""
+        return self(replace(design, weight=design.row_weight * multiplier))
+
+    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+        """Survival and incidence in the first stratum."""
+        table = estimate.details.table
+        rows = jnp.arange(table.time.size)[:, None]
+        own = (table.stratum == 0) & (table.leaving > 0)
+        row = jnp.where(own[:, None] & (table.time[:, None] <= times), rows, -1).max(axis=0)
+        place = row.clip(0), row >= 0, times
+        found = {"survival": table.look_up("survival", *place)[0][:, 0]}
+        if table.incidence is not None:
+            incidence = table.look_up("incidence", *place)[0]
+            found |= {f"incidence_{k}": curve for k, curve in enumerate(incidence.T, 1)}
+        return found
+
+
+def in_numpy(options: CurvesEstimator, design: Design) -> Estimate:
+    """One fit without delayed entry, which takes less time than compiling it would.
+
+    Without sampling weights, it leaves `USUAL_KINDS` for `LifeTable.completed`.
+    """
+    tally = distinct_tally(design, counts=options.counts)
+    status = np.array(Status.CONVERGED if design.cause.any() else Status.FAILED, np.int32)
+    return _estimate(options, tally, tally.stratum, None, status, brief=options.counts)
+
+
+def _estimate(
+    options: CurvesEstimator,
+    tally: Tally,
+    stratum: Array,
+    arrivals: Arrivals | None,
+    status: Any,
+    *,
+    brief: bool = False,
+) -> Estimate:
+    """`stratum` is the tally's, with any padding in a last one of its own."""
+    xp, kinds = stratum.__array_namespace__(), {options.reports, *(() if brief else USUAL_KINDS)}
+    table = life_table(tally, variance=options.variance, kinds=kinds, few_means=brief)
+    slots = np.arange(options.slots, dtype=np.int32)
+    last, used = _last_rows(stratum, slots)
+    shortest = xp.where(used, table.time[last], np.inf).min()
+    horizon = xp.where(xp.isnan(options.horizon), shortest, options.horizon)
+    place = _last_rows(2 * stratum + (table.time > horizon), 2 * slots)
+    value, variance = table.look_up(options.reports, *place, horizon[None])
+    used = xp.tile(used, value.shape[1])
+    return Estimate(
+        values=value.T.ravel(),
+        covariance=xp.diag(variance.T.ravel()),
+        loglik=xp.array(np.nan),
+        status=status,
+        iterations=xp.array(0, np.int32),
+        boundary=xp.zeros_like(used),
+        diverging=xp.zeros_like(used),
+        used=used,
+        details=CurvesDetails(table._replace(area=None) if brief else table, arrivals, horizon),
+    )
+
+
+def _arrivals(design: Design, sets: RiskSets, stratum: Array) -> Arrivals | None:
+    if sets.entries is None or design.entry is None:
+        return None
+    is_entry, row = jnp.divmod(sets.entries.order, len(stratum))
+    return Arrivals(stratum[row], design.entry[row], design.row_weight[row] * is_entry)
+
+
+def _last_rows(ascending: Array, wanted: np.ndarray) -> tuple[Array, Array]:
+    """The last row that holds each wanted value, and whether any does."""
+    row = (ascending.searchsorted(wanted, side="right") - 1).clip(0)
+    return row, ascending[row] == wanted

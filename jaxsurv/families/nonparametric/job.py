@@ -1,0 +1,91 @@
+"""What the Kaplan-Meier and Aalen-Johansen functions share: groups from a formula, and a plan."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.data.formula import parse
+from jaxsurv.data.prepare import Prepared, prepare
+from jaxsurv.data.scanner import split
+from jaxsurv.data.supports import Supports
+from jaxsurv.data.table import as_frame
+from jaxsurv.families.cox.api import has_whole_weights
+from jaxsurv.families.nonparametric.estimator import CurvesEstimator, in_numpy
+from jaxsurv.families.nonparametric.groups import LifeTableFit, compact
+from jaxsurv.fitting.job import Job
+from jaxsurv.prediction.curves import INTERVALS
+
+F = TypeVar("F", bound=LifeTableFit)
+
+MOST_CURVES = 2048
+
+
+class _CurvesJob(Job[F]):
+    estimator: CurvesEstimator
+
+    def estimate(self) -> Estimate:
+        if self.data.design.entry is None:
+            return in_numpy(self.estimator, self.data.design)
+        found = super().estimate()
+        return replace(found, details=compact(found.details))
+
+
+def prepare_groups(
+    formula: str, data: Any, supports: Supports, **options: Any
+) -> tuple[Prepared, int]:
+    """The data with a stratum for each curve, and how many expressions name groups to compare."""
+    frame = as_frame(data, formula)
+    parsed = parse(formula, frame.columns)
+    supports.check_formula(parsed)
+    groups = dict.fromkeys(text for term in parsed.terms for text in term)
+    if both := groups.keys() & set(parsed.strata):
+        raise DataError(f"{both.pop()!r} cannot be both a group and a stratum.")
+    by = ", ".join([*groups, *parsed.strata])
+    stratified = f"{split(formula, '~')[0]} ~ {f'strata({by})' if by else 1}"
+    prepared = prepare(stratified, frame, replace(supports, comparison=False), sort=True, **options)
+    coding = prepared.coding
+    if coding.strata and len(coding.strata) > MOST_CURVES:
+        raise DataError(
+            f"{coding.strata.name!r} has {len(coding.strata):,} values, each of which would get a "
+            f"curve; the limit is {MOST_CURVES:,}. Cut it into groups, or use js.cox."
+        )
+    coding = replace(coding, formula=replace(coding.formula, text=parsed.text))
+    return replace(prepared, coding=coding), len(groups)
+
+
+def curves_job(
+    prepared: Prepared,
+    compared: int,
+    fit: type[F],
+    *,
+    horizon: float | None,
+    counts: bool | None,
+    interval: str,
+    variance: str = "greenwood",
+) -> Job[F]:
+    """Check the options, and plan the fit."""
+    check_choice("interval", interval, INTERVALS)
+    check_choice("counts", counts, (None, False, True))
+    if horizon is not None and not (isinstance(horizon, Real) and 0 < horizon < np.inf):
+        raise DataError(f"horizon must be a positive time, not {horizon!r}.")
+    design = prepared.design
+    counts = has_whole_weights(prepared) if counts is None else counts
+    if not counts and (design.entry is not None or variance == "aalen"):
+        raise DataError(
+            "Sampling weights have no variance here with delayed entry or with variance='aalen'. "
+            "If the weights count subjects, pass counts=True."
+        )
+    estimator = CurvesEstimator(
+        reports=fit._reports,
+        slots=1 if design.strata is None else design.strata.size,
+        compared=compared,
+        horizon=np.asarray(np.nan if horizon is None else horizon, float),  # type: ignore[arg-type]
+        counts=counts,
+        variance=variance,
+        interval=interval,
+    )
+    return _CurvesJob(prepared, estimator, fit)

@@ -1,0 +1,1 @@
+"""Two-stage sampling designs and their weighted fits (Johnson 2013)."""

@@ -1,0 +1,121 @@
+"""The weighted fit of a two-stage sample."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.data.coding import NewRows
+from jaxsurv.families.two_stage.estimator import OUTCOME, TwoStageEstimator
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.prediction.curves import Curves
+
+_INVERSE_LINKS = {
+    "squared": np.positive,
+    "logistic": lambda value: 1 / (1 + np.exp(-value)),
+    "poisson": np.exp,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoStageFit(Fit):
+    """The result of `jaxsurv.two_stage_fit`."""
+
+    _estimator: TwoStageEstimator
+    _stratum_names: tuple[Any, ...] = ()
+
+    _kinds = _timeless_kinds = ("mean", "linear_predictor")
+    _resamples_by_weight = True
+
+    @property
+    def strata(self) -> pd.DataFrame:
+        """Each stratum's size at stage one, the number measured, and their weight."""
+        count, details = len(self._stratum_names), self._estimate.details
+        sizes, measured = details.sizes[:count], details.measured[:count]
+        columns = {"size": np.rint(sizes).astype(int), "measured": measured.astype(int)}
+        weight = sizes / np.where(measured > 0, measured, np.nan)
+        index = pd.Index(self._stratum_names, name="stratum")
+        return pd.DataFrame(columns | {"weight": weight}, index)
+
+    @property
+    def complete_data_se(self) -> pd.Series:
+        """The standard errors that measuring every stage-one subject would give."""
+        variance = np.diag(self._estimate.details.complete)[self._coefficients]
+        return pd.Series(np.sqrt(variance), self._index(), name="se")
+
+    def predict(
+        self,
+        data: Any = None,
+        times: Any = None,
+        *,
+        kind: str = "mean",
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The "mean" outcome or the "linear_predictor": row, estimate, conf_low and conf_high."""
+        if data is None or times is not None:
+            raise DataError("A two-stage fit predicts for rows that you give, and takes no times.")
+        return super().predict(data, kind=kind, level=level, **options).drop(columns="time")
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """The outcome less its fitted mean, by position in the data; NaN where not measured."""
+        check_choice("kind", kind, ("response",))
+        data = self._rows("residuals")
+        fitted = self._inverse_link()(self._coding.x.matrix(data.table) @ self.coef.to_numpy())
+        outcome = np.asarray(data.design.extra[OUTCOME])[: len(fitted)]
+        return pd.Series(data.aligned(outcome - fitted), name=kind)
+
+    def _inverse_link(self) -> Any:
+        if not isinstance(self._estimator.loss, str):
+            raise DataError("Your own loss defines no mean; predict with kind='linear_predictor'.")
+        return _INVERSE_LINKS[self._estimator.loss]
+
+    def _predict(self, new: NewRows, times: np.ndarray, kind: str, level: float) -> Curves:
+        value = new.x @ self.coef.to_numpy()
+        variance = np.sum(new.x @ self.vcov.to_numpy() * new.x, axis=1)
+        inverse = self._inverse_link() if kind == "mean" else np.positive
+        return Curves.from_link(value[:, None], variance[:, None], inverse, level)
+
+    def _ratio_of(self, part: Any) -> str | None:
+        return {"logistic": "odds ratio", "poisson": "rate ratio"}.get(str(self._estimator.loss))
+
+    def _title(self) -> str:
+        models = {
+            "squared": "Linear model",
+            "logistic": "Logistic model",
+            "poisson": "Poisson model",
+        }
+        return f"{models.get(str(self._estimator.loss), 'Convex loss')} for a two-stage sample"
+
+    def _facts(self) -> dict[str, str]:
+        data = f"{self.nobs:,} measured of {self.strata['size'].sum():,} subjects"
+        if self._sample.dropped:
+            data += f"; {self._sample.dropped:,} more dropped for a missing value"
+        first = "robust" if self._estimator.robust else "model-based"
+        return {
+            "Formula": self._coding.formula.text,
+            "Data": data,
+            "Variance": f"two-stage, {first} at stage one",
+            "Status": self.status,
+        }
+
+    def _tables(self, level: float) -> dict[str, pd.DataFrame]:
+        return super()._tables(level) | {"Strata": self.strata}
+
+    def _own_notes(self) -> list[str]:
+        strata = self.strata
+        single = strata.index[(strata["measured"] == 1) & (strata["size"] > 1)]
+        if not len(single):
+            return []
+        return [
+            f"The stratum {listing(single)} has one measured subject, so the standard errors miss "
+            "its share of the variance. Merge it with a neighbour."
+        ]
+
+    def _refuses(self, what: str) -> str | None:
+        return {
+            "profile": "a weighted loss is no likelihood",
+            "parametric": "the model does not say how new outcomes would be sampled at stage two",
+        }.get(what)

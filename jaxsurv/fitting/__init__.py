@@ -1,0 +1,1 @@
+"""What every family is built on: the public `Fit`, and the `Job` that makes one."""

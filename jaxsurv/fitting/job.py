@@ -1,0 +1,86 @@
+"""Run a model: the estimator on the prepared data, then the `Fit` and its warnings."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Generic, ParamSpec, TypeVar
+
+import jax
+
+from jaxsurv.core.errors import DataError, FitWarning, suggestion, warn
+from jaxsurv.core.estimate import Estimate, Estimator, run_estimator
+from jaxsurv.core.runtime import double_precision
+from jaxsurv.core.sharding import local_mesh
+from jaxsurv.data.prepare import Prepared
+from jaxsurv.fitting.fit import Fit
+
+P = ParamSpec("P")
+F = TypeVar("F", bound=Fit)
+
+
+@dataclass(frozen=True)
+class Job(Generic[F]):
+    """Everything decided about a fit, before any of it is computed.
+
+    A simulation study plans a job on one simulated table, then runs its estimator on designs that
+    it builds from `data.coding`. So the design must be as `prepare` made it, and the estimator may
+    depend on the design's shapes but not on its values.
+
+    Attributes:
+        fit: The family's subclass of `Fit`.
+        short_steps: Whether no step of the fit is long enough to share among the cores.
+    """
+
+    data: Prepared
+    estimator: Estimator
+    fit: type[F]
+    short_steps: bool = field(default=False, kw_only=True)
+
+    def run(self) -> F:
+        """Fit, and warn of anything doubtful."""
+        data = self.data
+        return warned(self.fit(self.estimator, self.estimate(), data.coding, data.sample, data))
+
+    def estimate(self) -> Estimate:
+        """Run the estimator. A long fit may override this to show progress."""
+        return run_estimator(self.estimator, self.data.design, short_steps=self.short_steps)
+
+
+class ShardedJob(Job[F]):
+    """A job whose rows and clusters are spread over the local devices."""
+
+    def estimate(self) -> Estimate:
+        with jax.set_mesh(local_mesh()):
+            return super().estimate()
+
+
+def warned(fit: F) -> F:
+    """Warn of a new fit's notes, except those that the data have already raised."""
+    for note in fit.notes:
+        if note not in fit._sample.doubts:
+            warn(note, FitWarning)
+    return fit
+
+
+def model(plan: Callable[P, Job[F]]) -> Callable[P, F]:
+    """Turn a function that plans a `Job` into one that runs it. `.plan` keeps the original."""
+    signature = inspect.signature(plan)
+    is_open = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+
+    @functools.wraps(plan)
+    @double_precision
+    def checked_plan(*args: P.args, **kwargs: P.kwargs) -> Job[F]:
+        for name in () if is_open else kwargs.keys() - signature.parameters.keys():
+            hint = suggestion(name, list(signature.parameters)[2:])
+            raise DataError(f"{plan.__name__} has no option {name!r}. {hint}")
+        return plan(*args, **kwargs)
+
+    @functools.wraps(plan)
+    @double_precision
+    def run(*args: P.args, **kwargs: P.kwargs) -> F:
+        return checked_plan(*args, **kwargs).run()
+
+    run.plan = checked_plan  # type: ignore[attr-defined]
+    run.__signature__ = signature.replace(return_annotation=Fit)  # type: ignore[attr-defined]
+    return run

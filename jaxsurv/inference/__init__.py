@@ -1,0 +1,1 @@
+"""Wald and profile intervals, tests, the bootstrap and comparisons of fits."""

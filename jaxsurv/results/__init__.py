@@ -1,1 +1,0 @@
-"""`Fit` and its families: tables, tests, predictions, plots and saving."""

@@ -1,0 +1,1 @@
+"""Fits on disk: permanent tags, the format and its migrations."""

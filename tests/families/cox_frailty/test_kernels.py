@@ -1,0 +1,94 @@
+"""The structured derivatives against plain autodiff, and the generators against their laws."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from jaxsurv.core.runtime import compiled
+from jaxsurv.families.cox_frailty.information import _logdets, dense
+from jaxsurv.families.cox_frailty.likelihood import h_likelihood
+from jaxsurv.families.cox_frailty.products import by_blocks, by_sums
+from jaxsurv.families.cox_frailty.spans import span_means
+from jaxsurv.studies.papers import christian2011
+
+
+@compiled
+def both_ways(estimator, design, point):
+    profile, _ = estimator.profile(design)
+    model, factors = profile.model, profile.factors(jnp.array([0.5, 0.8, -0.3]))
+    parts = model.ingredients(factors, point)
+    hessian = jax.hessian(lambda z: h_likelihood(model, factors, z))(point)
+    return (
+        by_blocks(model, parts, 7),
+        by_sums(model, parts),
+        dense(model, parts)[1].border,
+        -hessian,
+    )
+
+
+def test_information_is_minus_the_hessian_of_h(data):
+    tied = data.assign(time=data.time.round())
+    job = js.cox_frailty.plan("Surv(time, cause) ~ z + (1 + x | centre)", tied)
+    point = np.random.default_rng(0).normal(size=34)
+    blocks, sums, inverse, information = both_ways(job.estimator, job.data.design, point)
+    np.testing.assert_allclose((blocks + blocks.T) / 2, information, atol=1e-10)
+    np.testing.assert_allclose(sums, information, atol=1e-10)
+    np.testing.assert_allclose(inverse @ information, np.eye(34), atol=1e-10)
+
+
+@compiled
+def span_means_both_ways(estimator, design, point):
+    profile, _ = estimator.profile(design)
+    factors = profile.factors(profile.factors.start + 0.1)
+
+    def means_and_slope(model):
+        def means(point):
+            parts = model.ingredients(factors, point)
+            return span_means(model, parts, model.at(parts.eta), 9, by_stratum=True)
+
+        found, back = jax.vjp(means, point[: model.is_effect.size])
+        return found, back(jnp.cos(found))[0]
+
+    assert profile.model.has_plain_sets
+    return [means_and_slope(replace(profile.model, has_plain_sets=way)) for way in (True, False)]
+
+
+def test_means_over_spans_are_the_same_by_the_way_for_shrinking_risk_sets(data):
+    tied = data.assign(time=data.time.round())
+    formula = "Surv(time, cause) ~ x + z + (1 + x | centre) + (1 | doctor)"
+    job = js.cox_frailty.plan(formula, tied, covariance="independent")
+    point = np.random.default_rng(0).normal(size=300)
+    quick, general = span_means_both_ways(job.estimator, job.data.design, point)
+    for found, expected in zip(quick, general, strict=True):
+        assert np.abs(expected).max() > 0.1
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [5, 1003])
+def test_the_inverse_is_whole_however_many_panels_form_it(size):
+    root = np.random.default_rng(0).normal(size=(size, size + 50))
+    matrix = root @ root.T
+    logdets, inverse = compiled(_logdets)(matrix, 2)
+    np.testing.assert_allclose(inverse @ matrix, np.eye(size), atol=1e-9)
+    expected = [np.linalg.slogdet(part)[1] for part in (matrix[:-2, :-2], matrix)]
+    np.testing.assert_allclose(logdets, expected)
+
+
+NO_COVARIATES = dict.fromkeys(("beta11", "beta12", "beta21", "beta22"), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("generator", "options", "incidence"),
+    [
+        (christian2011.cause_specific, {}, 0.8 * -np.expm1(-2.5 * 0.5)),
+        (christian2011.subhazard, {"theta": 0.0, "p": 0.3}, 0.3 * -np.expm1(-0.5)),
+    ],
+)
+def test_generators_have_their_stated_incidence(generator, options, incidence):
+    table = compiled(generator)(jax.random.key(0), 10_000, 4, **options, **NO_COVARIATES)
+    share = np.mean((table["status"] == 1) & (table["time"] <= 0.5))
+    assert abs(share - incidence) < 3 * np.sqrt(incidence * (1 - incidence) / 40_000)
