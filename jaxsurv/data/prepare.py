@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,7 +15,7 @@ from jaxsurv.core.errors import DataError, DataWarning, warn
 from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.checks import check_rank, finite_numbers
 from jaxsurv.data.clusters import clusters, random_terms
-from jaxsurv.data.coding import Coding
+from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.columns import is_labels
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.expressions import evaluate, variables
@@ -26,7 +27,7 @@ from jaxsurv.data.outcome import Response
 from jaxsurv.data.rows import as_expression, usable_rows, weighted_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.supports import Supports
-from jaxsurv.data.table import Table, as_frame
+from jaxsurv.data.table import Table, as_frame, user_index
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Prepared:
         design: Of NumPy arrays.
         table: The raw columns of the design's rows, in its order; `table.rows` gives their
             places among the `total` rows of the input.
+        index: The input's index, unless that is just those places.
     """
 
     design: Design
@@ -59,12 +61,28 @@ class Prepared:
     sample: Sample
     table: Table
     total: int
+    index: pd.Index | None = None
 
     def aligned(self, values: np.ndarray) -> np.ndarray:
         """Values for the design's rows, put in the input's order with NaN for unused rows."""
         result = np.full((self.total, *values.shape[1:]), np.nan)
         result[self.table.rows] = values[: len(self.table)]
         return result
+
+    def by_row(self, values: np.ndarray, names: Any) -> pd.Series | pd.DataFrame:
+        """`aligned` values under the input's index: a named series, or a table of named columns."""
+        if values.ndim == 1:
+            return pd.Series(self.aligned(values), self.index, name=names)
+        return pd.DataFrame(self.aligned(values), self.index, names)
+
+    def as_new_rows(self, *, groups: bool = False) -> NewRows:
+        """The fitted rows as `Coding.code` gives them, but in the design's order."""
+        count = len(self.table)
+        own = jax.tree.map(lambda a: np.asarray(a)[:count], replace(self.design, key=None))
+        strata = None if own.strata is None else own.strata.code
+        slopes = tuple(own.x[:, :0] if g.slopes is None else g.slopes for g in own.groups)
+        codes = tuple(g.code for g in own.groups if groups)
+        return NewRows(self.table, self.total, own.x, own.offset, strata, slopes, codes, own.extra)
 
     def at(self, flagged: Any) -> str:
         """Name flagged rows of the design in a message."""
@@ -190,7 +208,7 @@ def prepare(
     coding = replace(coding, typical=_typical(coding, table))
     design = padded(design, order, response.sorted_time if sort and not strata else None)
     design = design if seed is None else replace(design, key=key_data(seed))
-    return Prepared(design, coding, sample, table.detached(order), len(frame))
+    return Prepared(design, coding, sample, table.detached(order), len(frame), user_index(frame))
 
 
 def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarray]:

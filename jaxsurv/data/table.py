@@ -108,6 +108,13 @@ def as_frame(data: Any, formula: Any = "") -> pd.DataFrame:
     return data.set_axis([str(name) for name in data.columns], axis=1)
 
 
+def user_index(frame: pd.DataFrame) -> pd.Index | None:
+    """The labels of the user's rows; None if they are positions, or lines of a file."""
+    index = frame.index
+    is_plain = index.name is None and index.equals(pd.RangeIndex(len(frame)))
+    return None if is_plain or index.name == LINE else index.copy()
+
+
 def _series(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
         if name in frame.index.names:

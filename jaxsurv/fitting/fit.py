@@ -3,22 +3,30 @@
 import inspect
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, check_choice, suggestion
+from jaxsurv.core.design import Grouping
+from jaxsurv.core.errors import DataError, DataWarning, check_choice, listing, suggestion, warn
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.table import as_frame
 from jaxsurv.inference import wald
 from jaxsurv.inference.nesting import parameters_nest
 from jaxsurv.inference.terms import Terms
+from jaxsurv.prediction import residuals
+from jaxsurv.prediction.concordance import Concordance, concordance, observed, predicted_risk
+from jaxsurv.prediction.contrasts import Predictor, hazard_ratios, linear_predictors
 from jaxsurv.prediction.curves import Curves, check_times
+from jaxsurv.prediction.hazards import NO_HAZARD, Hazards, Linearised
+from jaxsurv.prediction.quantiles import quantile_table
 from jaxsurv.reporting import fit_plots
 from jaxsurv.reporting.notes import doubts
 from jaxsurv.reporting.summary import Summary
@@ -48,10 +56,12 @@ class Fit:
     """What exp(coefficient) is called, or None if it has no meaning."""
     _kinds: ClassVar[tuple[str, ...]] = ()
     """What `predict` can give."""
-    _timeless_kinds: ClassVar[tuple[str, ...]] = ()
+    _timeless_kinds: ClassVar[tuple[str, ...]] = ("linear_predictor",)
     """Those of `_kinds` that need no times."""
     _steps: ClassVar[bool] = False
     """Whether predicted curves are step functions."""
+    _acts_on: ClassVar[Literal["hazard", "time"] | None] = None
+    """What the linear predictor multiplies, if it alone tells the subjects of a stratum apart."""
     _resamples_by_weight: ClassVar[bool] = False
     """Whether the cluster bootstrap weights rows by their counts instead of copying them."""
 
@@ -218,28 +228,153 @@ class Fit:
             data: New rows; `row` is the position in them, from zero. A row with a missing value
                 gets NaN. By default, one row with the fitted means and commonest labels.
             times: By default, 100 times spread evenly over the follow-up.
-            kind: "survival", "incidence", "hazard", "cumulative_hazard", or a family's own.
+            kind: "survival", "incidence", "hazard", "cumulative_hazard", "restricted_mean" (the
+                mean event-free time up to each of `times`), "linear_predictor" (x'beta plus any
+                offset, with no centring and no random effect), or a family's own.
             options: The family's own, such as `frailty=`.
         """
-        if not self._kinds:
-            raise DataError(f"This model makes no predictions: {self._title()}.")
-        check_choice("kind", kind, self._kinds)
-        wald.critical_value(level)
-        self._check_options(options)
-        new = self._new_rows(data, kind, options)
+        self._check_predicts(options, level)
+        if kind == "hazard" and self._steps:
+            raise DataError(f"kind='hazard' is not supported: {NO_HAZARD}.")
+        check_choice("kind", kind, (*self._kinds, "linear_predictor"))
+        new = self._new_rows(data, options.get("frailty"))
+        if kind == "linear_predictor":
+            return self._predictor_table(self._fixed_part(new, options), np.positive, new, level)
+        hazards, asked = self._hazards(new, **options), None
         if kind in self._timeless_kinds:
             times = np.array([np.nan])
+        elif times is None:
+            times = check_times(self._default_times(), new.total)
         else:
-            times = check_times(self._default_times() if times is None else times, new.total)
-        return self._predict(new, times, kind, level, **options).table(new, times)
+            times = asked = check_times(times, new.total)
+        curves = hazards.curves(kind, times, level)
+        self._check_curves(new, times, kind, curves)
+        for caveat in hazards.caveats(asked):
+            warn(str(caveat), type(caveat))
+        return curves.table(new, times)
+
+    def quantiles(
+        self,
+        data: Any = None,
+        probabilities: Any = 0.5,
+        *,
+        level: float = 0.95,
+        cause: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The times by which these shares have failed, with a line for each row and probability.
+
+        A share that a smooth curve never reaches gives infinity. One that a step curve or a
+        cause's incidence does not reach gives NaN, and those have intervals but no `std_error`.
+
+        Args:
+            cause: Count only the failures from this cause, by its cumulative incidence.
+            options: As for `predict`.
+        """
+        self._check_predicts(options, level)
+        new = self._new_rows(data, options.get("frailty"))
+        hazards = self._hazards(new, **options)
+        table = quantile_table(hazards, new, probabilities, level, self._place_of(cause))
+        for caveat in hazards.caveats(None):
+            warn(str(caveat), type(caveat))
+        return table
+
+    def hazard_ratio(
+        self,
+        data: Any,
+        reference: Any = None,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        frailty: str = "zero",
+    ) -> pd.DataFrame:
+        """The hazard of each row of `data` over that of the one row of `reference`.
+
+        Args:
+            reference: By default, the row that `predict` takes by default.
+            times: A ratio that is constant needs none, and its `time` is then NaN. For any other
+                they are by default those of `predict`.
+            frailty: "zero" compares within a cluster, and "marginal" averages over the clusters.
+        """
+        self._check_predicts({}, level)
+        check_choice("frailty", frailty, ("zero", "marginal"))
+        new, base = self._new_rows(data), self._reference_row(reference)
+        options = {"frailty": frailty} if self._coding.random else {}
+        same_baseline = new.strata is None or (new.strata == base.strata).all()
+        if self._acts_on == "hazard" and same_baseline and options.get("frailty") != "marginal":
+            logs = self._fixed_part(new, {}).less(self._fixed_part(base, {}))
+            return self._predictor_table(logs, np.exp, new, level, times)
+        if self._acts_on == "hazard" and self._steps and not same_baseline:
+            raise DataError("A hazard ratio needs a reference in the same stratum as the data.")
+        times = check_times(self._ratio_times() if times is None else times, new.total)
+        hazards, against = (self._hazards(rows, **options) for rows in (new, base))
+        return hazard_ratios(hazards, against, times, level).table(new, times)
+
+    def concordance(self, data: Any = None, cause: Any = None, **options: Any) -> Concordance:
+        """Harrell's concordance, on the fitted rows or on new ones that have their outcomes.
+
+        Rows are ranked by the linear predictor, within strata, where that orders their hazards at
+        all times. Otherwise they are ranked by their mean incidence over the follow-up.
+
+        Args:
+            cause: The cause whose failures count; the others are censored. It is needed where
+                each cause has a linear predictor of its own.
+            options: As for `predict`. With frailty="cluster", the clusters' effects count too.
+        """
+        if cause is None and np.isscalar(data) and data in self._coding.causes:
+            data, cause = None, data
+        self._check_predicts(options)
+        frailty, place = options.get("frailty"), self._place_of(cause)
+        by_cluster = isinstance(frailty, str) and frailty == "cluster"
+        by_predictor = self._acts_on is not None and not by_cluster
+        if by_predictor and place is None and len(self._predictors) > 1:
+            raise DataError(
+                f"For the concordance, give cause= as one of {listing(self._modelled)}."
+            )
+        if data is None:
+            rows = self._rows("the concordance")
+            new, kept = rows.as_new_rows(groups=by_cluster), np.arange(len(rows.table))
+        else:
+            frame = as_frame(data, self._coding.wording)
+            rows = observed(self._coding, frame)
+            new = self._new_rows(frame.iloc[rows.table.rows], frailty)
+            kept = new.table.rows
+        if by_predictor:
+            value = self._fixed_part(new, {}).value[:, 0]
+            risk = value[:, min(place or 0, value.shape[1] - 1)] * (-1) ** (self._acts_on == "time")
+        else:
+            risk = predicted_risk(self._hazards(new, **options), place)
+        design = jax.tree.map(lambda a: np.asarray(a)[kept], replace(rows.design, key=None))
+        if design.upper is not None:
+            raise DataError(
+                "The concordance needs exact times, and some are known only to intervals."
+            )
+        design = replace(design, strata=None)
+        if by_predictor and new.strata is not None:
+            design = replace(design, strata=Grouping(new.strata, 0))
+        if design.cluster is None and new.groups:
+            design = replace(design, cluster=Grouping(new.groups[0], 0))
+        return self._concordance(design, risk, place)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's predicted effect: group, level, estimate, std_error and an interval."""
         raise DataError("This model has no random effects.")
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """Residuals, by position in the fitted data; NaN for rows that were not used."""
-        raise DataError(f"This model has no residuals: {self._title()}.")
+        """Residuals under the index of the fitted data; NaN for rows that were not used.
+
+        Random effects are held at their predicted values. Where each cause has its own hazard and
+        every cause is known, each has a column; otherwise any failure counts.
+
+        Args:
+            kind: "martingale" is events less expected events, "cox_snell" is the expected events,
+                and "deviance" is the first made symmetric.
+        """
+        if not self._kinds:
+            raise DataError(f"This model has no residuals: {self._title()}.")
+        check_choice("kind", kind, residuals.KINDS)
+        data = self._rows("residuals")
+        return residuals.residual_table(kind, self._expected_events(data), data, self._modelled)
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw on `ax`, or on new axes, and return them.
@@ -255,7 +390,7 @@ class Fit:
         """Write the fit to a file that `js.load` reads, without its rows unless asked."""
         from jaxsurv.storage.format import save
 
-        save(self, path, include_data=include_data)
+        save(replace(self, _estimate=self._settled), path, include_data=include_data)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -335,13 +470,74 @@ class Fit:
     def _default_times(self) -> np.ndarray:
         return np.linspace(0, self._sample.last_time, 101)[1:]
 
-    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
-        """Code the rows to predict for; override to ask for further formulas or for clusters."""
-        return self._coding.code(data, groups=options.get("frailty") == "cluster")
+    def _ratio_times(self) -> np.ndarray:
+        return np.linspace(0, self._sample.last_time, 101)[1:]
 
-    def _predict(self, new: NewRows, times: np.ndarray, kind: str, level: float) -> Curves:
-        """Predict for complete rows and checked times. Take the family's options by keyword."""
+    def _new_rows(self, data: Any, frailty: Any = None) -> NewRows:
+        """Code the rows to predict for, and their clusters if `frailty` asks for those."""
+        by_cluster = isinstance(frailty, str) and frailty == "cluster"
+        new = self._coding.code(data, self._formulas, groups=by_cluster)
+        outer, unseen_outer = None, False
+        for term, code in zip(self._coding.random, new.groups, strict=False):
+            unseen = (code < 0) & ~np.logical_and(unseen_outer, term.groups.by[:-1] == outer)
+            outer, unseen_outer = term.groups.by, code < 0
+            if unseen.any():
+                message = f"The fit never saw the {term.groups.name!r} of {new.table.at(unseen)}"
+                warn(f"{message}, so its frailty is averaged over.", DataWarning)
+        return new
+
+    def _hazards(self, new: NewRows) -> Hazards:
+        """What the fit says about complete rows. Take the family's options by keyword."""
         raise NotImplementedError
+
+    def _check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
+        """Warn if the model cannot hold where it was asked to predict."""
+
+    def _expected_events(self, data: Prepared) -> np.ndarray:
+        """Of each fitted row: for each of `_modelled`, or for all in one column."""
+        options = {"frailty": "cluster"} if self._coding.random else {}
+        hazards = self._hazards(data.as_new_rows(groups=True), **options)
+        return residuals.expected_events(hazards, data)
+
+    def _concordance(self, design: Any, risk: np.ndarray, place: int | None) -> Concordance:
+        event = design.cause != 0
+        if place is not None or len(self._modelled) < len(self._coding.causes):
+            event = design.cause == self._coding.causes.index(self._modelled[place or 0]) + 1
+        if self._is_subdistribution:  # Those who fail otherwise never will (Wolbers et al. 2009).
+            design = replace(
+                design, time=np.where((design.cause != 0) & ~event, np.inf, design.time)
+            )
+        return concordance(design, event, risk, counts=self._weights_count)
+
+    @property
+    def _modelled(self) -> tuple[Any, ...]:
+        """The label of each cause whose hazard is modelled."""
+        return self._coding.causes
+
+    @property
+    def _is_subdistribution(self) -> bool:
+        return False
+
+    @property
+    def _weights_count(self) -> bool:
+        """Whether a weight is a number of independent, identical rows."""
+        return True
+
+    @property
+    def _formulas(self) -> tuple[str, ...]:
+        """The further formulas that new rows are coded for."""
+        return tuple(own.formula for own in self._predictors.values() if own.formula)
+
+    @property
+    def _predictors(self) -> dict[Any, Predictor]:
+        """The parts that have a linear predictor: by default, one for each cause."""
+        parts = [a.part for a in self._labels if a.role == "coefficient"][:1] or ["hazard"]
+        return dict.fromkeys(self._modelled if len(self._modelled) > 1 else parts, Predictor())
+
+    @cached_property
+    def _settled(self) -> Estimate:
+        """With all that predictions need, some of which a family may leave until it is needed."""
+        return self._estimate
 
     @property
     def _has_parts(self) -> bool:
@@ -389,9 +585,12 @@ class Fit:
     def _terms(self) -> Terms:
         return Terms.of(self._labels, np.asarray(self._estimate.used), self._coding)
 
-    def _check_options(self, options: dict[str, Any]) -> None:
-        """Refuse a keyword that the family's `_predict` does not take."""
-        taken = inspect.signature(self._predict).parameters.values()
+    def _check_predicts(self, options: dict[str, Any], level: float = 0.95) -> None:
+        """Refuse a keyword that the family's `_hazards` does not take."""
+        if not self._kinds:
+            raise DataError(f"This model makes no predictions of survival: {self._title()}.")
+        wald.critical_value(level)
+        taken = inspect.signature(self._hazards).parameters.values()
         known = [
             "data",
             "times",
@@ -399,9 +598,41 @@ class Fit:
             "level",
             *(p.name for p in taken if p.kind is p.KEYWORD_ONLY),
         ]
-        if not any(p.kind is p.VAR_KEYWORD for p in taken):
-            for name in options.keys() - set(known):
-                raise DataError(f"predict has no option {name!r}. {suggestion(name, known)}")
+        for name in options.keys() - set(known):
+            raise DataError(f"predict has no option {name!r}. {suggestion(name, known)}")
+
+    def _reference_row(self, reference: Any) -> NewRows:
+        base = self._new_rows(reference)
+        if base.total != 1:
+            raise DataError(f"reference must be one row of covariates, not {base.total:,}.")
+        return base
+
+    def _place_of(self, cause: Any) -> int | None:
+        """Among `_modelled`; None if there is no other to tell it from."""
+        if cause is not None and cause not in self._modelled:
+            raise DataError(f"cause={cause!r} is not among {listing(self._modelled)}.")
+        return None if cause is None or len(self._modelled) == 1 else self._modelled.index(cause)
+
+    def _fixed_part(self, new: NewRows, options: dict[str, Any]) -> Linearised:
+        if (
+            np.any(np.asarray(options.get("frailty"), object) == "cluster")
+            and self._acts_on != "time"
+        ):
+            raise DataError(
+                "The linear predictor has no random effect; add that from random_effects()."
+            )
+        names = self._coding.names
+        return linear_predictors(self._predictors, self._estimate, self._labels, names, new)
+
+    def _predictor_table(
+        self, found: Linearised, inverse: Callable, new: NewRows, level: float, times: Any = None
+    ) -> pd.DataFrame:
+        times = np.array([np.nan]) if times is None else check_times(times, new.total)
+        parts = tuple(self._predictors)
+        curves = found.curves(inverse, level, parts)
+        repeated = Curves(*(a.repeat(times.size, axis=1) for a in curves[:3]), curves.causes)  # type: ignore[call-arg]
+        table = repeated.table(new, times)
+        return table if parts == self._modelled else table.rename(columns={"cause": "part"})
 
     def _with_role(self, role: str) -> np.ndarray:
         has_role = np.array([label.role == role for label in self._labels], bool)

@@ -160,8 +160,8 @@ def simulate(fit: "Fit", seed: int) -> pd.DataFrame:
     time, cause = _outcome(scheme, fit._estimator, data.design, key_data(seed))
     causes = fit._coding.causes
     censored = (fit._coding.formula.outcome.censored or (CENSORED,))[0]  # type: ignore[union-attr]
-    status = pd.Series(data.aligned(cause)).map(dict(enumerate([censored, *causes])))
-    return pd.DataFrame({"time": data.aligned(time), "status": status})
+    status = data.by_row(cause, "status").map(dict(enumerate([censored, *causes])))
+    return data.by_row(time[:, None], ["time"]).assign(status=status.array)
 
 
 @compiled

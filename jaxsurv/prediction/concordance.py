@@ -1,8 +1,21 @@
 """Harrell's concordance and its infinitesimal-jackknife standard error, in n log n."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE
+from jaxsurv.core.errors import DataError, listing
+from jaxsurv.data.coding import Coding
+from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.prepare import Prepared, prepare
+from jaxsurv.data.scanner import split
+from jaxsurv.data.supports import Supports
+from jaxsurv.data.table import Table, as_frame
+from jaxsurv.prediction.hazards import Hazards
+
+_TIMES = 32
 
 
 class Concordance(NamedTuple):
@@ -68,6 +81,37 @@ def concordance(
     ties = (tied[0] + tied[2]) / 2, max(tied[1] - (weight[event] ** 2).sum(), 0) / 2
     found = (estimate, np.linalg.norm(influence), concordant, discordant, tied_risk, *ties)
     return Concordance(*map(float, found))
+
+
+def observed(coding: Coding, data: Any) -> Prepared:
+    """The outcomes of new rows, with the fit's weights and clusters if the rows have them."""
+    frame = as_frame(data, coding.wording)
+    options = {"weights": coding.weights, "cluster": coding.cluster}
+    present = {k: v for k, v in options.items() if v and set(variables(v)) <= set(frame.columns)}
+    frame = frame.assign(
+        **{f"({k})": evaluate(v, Table.of(frame, variables(v))) for k, v in present.items()}
+    )
+    formula = f"{split(coding.formula.text, '~')[0]} ~ 1"
+    supports = Supports("The concordance", causes=True, unknown=True, entry=True)
+    named: dict[str, Any] = {option: f"({option})" for option in present}
+    found = prepare(formula, frame, supports, tie_tolerance=coding.tie_tolerance, **named)
+    ours, theirs = coding.causes, found.coding.causes
+    if len(ours) == len(theirs) == 1:
+        return found
+    if strangers := [cause for cause in theirs if cause not in ours]:
+        raise DataError(
+            f"The data have the cause {listing(strangers)}; the fit's are {listing(ours)}."
+        )
+    codes = np.array([CENSORED, *(ours.index(cause) + 1 for cause in theirs), UNKNOWN_CAUSE])
+    return replace(found, design=replace(found.design, cause=codes[found.design.cause]))
+
+
+def predicted_risk(hazards: Hazards, cause: int | None) -> np.ndarray:
+    """Each subject's mean incidence over the follow-up, of one cause or of any."""
+    times = hazards.last_time * (np.arange(_TIMES) + 0.5) / _TIMES
+    if cause is None:
+        return -hazards.curves("survival", times, 0.95).estimate.mean(axis=1)
+    return hazards.curves("incidence", times, 0.95).estimate[..., cause].mean(axis=1)
 
 
 def _by_rank(

@@ -1,21 +1,17 @@
 """Predicted curves with their intervals, and the long table that users get."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError
+from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.coding import NewRows
-from jaxsurv.data.padding import bucket, pad
 from jaxsurv.data.transforms import numeric
 from jaxsurv.inference.wald import critical_value
 
 MOST_PREDICTIONS = 50_000_000
-
-_CELLS_PER_BLOCK = 2**14
 
 
 class Curves(NamedTuple):
@@ -41,6 +37,12 @@ class Curves(NamedTuple):
             ends = inverse(value - reach), inverse(value + reach)
             return cls(inverse(value), np.minimum(*ends), np.maximum(*ends), causes)
 
+    @classmethod
+    def joined(cls, pieces: Sequence["Curves"], axis: int = 0) -> "Curves":
+        """Curves for several blocks of rows, or with `axis=1` of times, as one."""
+        estimate, low, high = (np.concatenate([own[k] for own in pieces], axis) for k in range(3))
+        return cls(estimate, low, high, pieces[0].causes)
+
     def table(self, new: NewRows, times: np.ndarray) -> pd.DataFrame:
         """A line for each row of the user's data, time and cause; NaN where a row had gaps."""
         axes = {"row": np.arange(new.total), "time": times}
@@ -52,12 +54,6 @@ class Curves(NamedTuple):
             columns[name][new.table.rows] = values
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
-
-FROM_LOG_CUMULATIVE_HAZARD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "survival": lambda value: np.exp(-np.exp(value)),
-    "incidence": lambda value: -np.expm1(-np.exp(value)),
-    "cumulative_hazard": np.exp,
-}
 
 # For each scale of an interval for a probability: the link, its derivative and its inverse.
 INTERVALS: dict[str, tuple[Callable, Callable, Callable]] = {
@@ -122,23 +118,42 @@ def step_times(jumps: np.ndarray, end: float, most: int = 500) -> np.ndarray:
     return np.union1d(jumps, [0.0, end])
 
 
-def in_blocks(function: Callable[[Any, np.ndarray], Any], rows: Any, times: np.ndarray) -> Any:
-    """Call a compiled `function(rows, times)` on blocks of standard shapes, and join the results.
+def with_intervals(
+    value: np.ndarray,
+    variance: np.ndarray,
+    kind: str,
+    times: np.ndarray,
+    level: float,
+    interval: str = "log",
+    causes: tuple[Any, ...] | None = None,
+) -> Curves:
+    """Intervals for a step curve. For the incidence of a sole cause, pass its survival."""
+    check_choice("interval", interval, INTERVALS)
+    if kind == "cumulative_hazard":
+        with np.errstate(all="ignore"):
+            return Curves.from_link(np.log(value), variance / value**2, np.exp, level, causes)
+    if kind == "restricted_mean":
+        return Curves.from_link(value, variance, lambda mean: np.clip(mean, 0, times), level)
+    curves = probability_curves(value, variance, level, interval, causes)
+    if kind == "incidence" and causes is None:
+        return Curves(1 - curves.estimate, 1 - curves.high, 1 - curves.low)
+    return curves
 
-    Memory stays bounded, and a new number of rows or times seldom compiles again.
 
-    Args:
-        rows: A pytree of arrays with one entry per row. Padding is zero.
-        function: Returns a pytree of arrays shaped (rows, times, ...).
+def at_origin(curves: Callable[[np.ndarray], Curves], times: np.ndarray) -> Curves:
+    """Hazards or their ratios at `times`, from a function of positive times.
+
+    At time zero they take their limit. Near there, each is a power of time or vanishes faster, so
+    one that still moves between two minute times is bound for zero or infinity.
     """
-    count = len(jax.tree.leaves(rows)[0])
-    width = 8 if len(times) <= 8 else 128
-    height = min(bucket(count), _CELLS_PER_BLOCK // width)
+    found = curves(np.where(times > 0, times, 1e-60))
+    if times.all():
+        return found
 
-    def strip(first: int) -> Any:
-        block = jax.tree.map(lambda a: pad(a[first : first + height], height), rows)
-        spans = (times[k : k + width] for k in range(0, len(times), width))
-        pieces = [function(block, pad(span, width, times[-1])) for span in spans]
-        return jax.tree.map(lambda *a: np.concatenate(a, axis=1)[:, : len(times)], *pieces)
+    def limit(values: np.ndarray, later: np.ndarray) -> np.ndarray:
+        end = np.select(
+            [values < later * (1 - 1e-9), values > later * (1 + 1e-9)], [0, np.inf], values
+        )
+        return np.where(times.reshape(-1, *[1] * (values.ndim - 2)) > 0, values, end)
 
-    return jax.tree.map(lambda *a: np.concatenate(a)[:count], *map(strip, range(0, count, height)))
+    return Curves(*map(limit, found[:3], curves(np.array([1e-40]))), found.causes)  # type: ignore[call-arg]

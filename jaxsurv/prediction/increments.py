@@ -1,72 +1,55 @@
-"""Jumps of cause-specific baselines whose errors are correlated, as when causes are unknown."""
+"""A step baseline in NumPy: one entry for each jump, and the stretches of it that are needed."""
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from scipy.sparse import csr_array
 
-from jaxsurv.core.design import Design
-from jaxsurv.numerics.risk_sets import RiskSets
+from jaxsurv.estimation.increments import Increments
 
 
-class Increments(NamedTuple):
-    """Jumps in the cumulative hazards at the mean covariates, sorted by stratum and time.
+def compact(steps: Any) -> Increments:
+    """`Increments` by row, as NumPy arrays with one entry for each stratum and time of a jump."""
+    kept = np.flatnonzero(steps.hazard.any(axis=1))
+    time, stratum = (np.diff(column[kept], prepend=-1) != 0 for column in steps[:2])
+    return _added_up(steps, kept, time | stratum)
 
-    The error of a jump is `slopes` times the error of the parameters, plus a noise of its own.
-    Entries at the same time add up. A smooth baseline has no noise.
 
-    Attributes:
-        time: Zero where nothing jumps.
-        slopes: Derivatives of `hazard` in the parameters.
-        noise: Covariance of the noise, between causes.
-        cross: Covariance of the noise with the parameters; None if it is zero.
-        carry: The noise of cause m has covariance carry[m, n] * trail[n] with the noise of cause n
-            at each earlier step, where `trail` is that step's. None if steps are uncorrelated.
+def of_stratum(steps: Any, stratum: int, end: float = np.inf) -> Any:
+    """One stratum's steps, up to the time `end`."""
+    first, last = np.searchsorted(steps.stratum, [stratum, stratum + 1])
+    last = first + np.searchsorted(steps.time[first:last], end, side="right")
+    return jax.tree.map(lambda a: a[first:last], steps)
+
+
+def merged(steps: Any, times: np.ndarray) -> Any:
+    """One stratum's steps, with those between each two of `times` made one.
+
+    The errors of their running totals are unchanged, though the steps are left uncorrelated.
     """
-
-    time: Float[Array, " steps"]
-    stratum: Int[Array, " steps"]
-    hazard: Float[Array, "steps causes"]
-    slopes: Float[Array, "steps causes parameters"]
-    noise: Float[Array, "steps causes causes"] | None = None
-    cross: Float[Array, "steps causes parameters"] | None = None
-    carry: Float[Array, "steps causes causes"] | None = None
-    trail: Float[Array, "steps causes"] | None = None
-
-    @classmethod
-    def of(cls, design: Design, hazard: Array, slopes: Array) -> "Increments":
-        """Each failure's part of the jumps at its time, with the noise of a martingale."""
-        stratum = jnp.int32(0) if design.strata is None else design.strata.code
-        time, stratum = (jnp.where(design.event, column, 0) for column in (design.time, stratum))
-        return cls(time, stratum, hazard, slopes, _outer(hazard, hazard))
-
-    def with_cross(
-        self, sets: RiskSets, risk: Array, total: Array, influence: Array
-    ) -> "Increments":
-        """Add `cross`, given each row's influence on the parameters.
-
-        Args:
-            risk: Each row's weighted relative hazard of each cause; `total` is its risk set's.
-        """
-        at_risk = sets.sum(_outer(risk, influence)) / total[..., None]
-        return self._replace(cross=self.hazard[..., None] * (influence[:, None] - at_risk))
-
-    def with_unpredictable_weights(self, sets: RiskSets, risk: Array, total: Array) -> "Increments":
-        """The exact moments of the rows' residuals, for risk weights that foretell a failure.
-
-        The residuals are then no martingale, so their increments are correlated over time.
-        """
-        hazard = self.hazard
-        share, jump = risk / total, sets.tied(hazard)
-        squares = sets.sum(_outer(risk, risk)) / _outer(total, total)
-        own = _outer(hazard, share * jump)
-        return self._replace(
-            noise=_outer(hazard, hazard) - own - own.mT + _outer(hazard, jump) * squares,
-            carry=hazard[..., None] * (squares * total[:, None] - risk[:, None]),
-            trail=hazard / total,
-        )
+    stretch = np.unique(times).searchsorted(steps.time)
+    if steps.carry is not None:
+        within = steps.carry * (np.cumsum(steps.trail, axis=0) - steps.trail)[:, None]
+        steps = steps._replace(noise=steps.noise + within + within.mT, carry=None, trail=None)
+    steps = _added_up(steps, np.arange(stretch.size), np.diff(stretch, prepend=-1) != 0)
+    if steps.loadings is None:
+        return steps
+    totals = np.cumsum(steps.loadings, axis=0)
+    noise = steps.noise + np.diff(totals @ totals.mT, axis=0, prepend=0.0)
+    return steps._replace(noise=noise, loadings=None)
 
 
-def _outer(a: Array, b: Array) -> Array:
-    return jax.vmap(jnp.outer)(a, b)
+def _added_up(steps: Any, kept: np.ndarray, begins: np.ndarray) -> Any:
+    """One step for each run of the `kept` ones, given which of them begin a run."""
+    if begins.all():
+        return jax.tree.map(lambda values: np.take(values, kept, axis=0), steps)
+    edges, leads = np.append(begins.nonzero()[0], kept.size), kept[begins]
+    runs = csr_array((np.ones(kept.size), kept, edges), (leads.size, steps.time.size))
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(len(values), math.prod(values.shape[1:]))
+        return (runs @ flat).reshape(leads.size, *values.shape[1:])
+
+    return Increments(steps.time[leads], steps.stratum[leads], *jax.tree.map(summed, steps[2:]))

@@ -68,8 +68,11 @@ def encode(value: Any, arrays: bytearray, where: str = "fit") -> Any:
     if isinstance(value, Mapping):
         return {"type": "dict", "keys": each(value), "values": each(value.values())}
     if isinstance(value, pd.Categorical):
-        labels = [v if isinstance(v, int | float) else str(v) for v in value.categories.tolist()]
+        labels = _labels(value.categories)
         return {"type": "labels", "items": each([value.codes, labels, bool(value.ordered)])}
+    if isinstance(value, pd.Index):
+        levels = map(value.get_level_values, range(value.nlevels))
+        return {"type": "index", "items": each([a.name, _labels(a), str(a.dtype)] for a in levels)}
     raise DataError(
         f"Cannot save {where}, whose type is {type(value).__name__}. A saved fit holds only "
         "arrays, numbers, text, and collections and dataclasses of them. Use pickle for this one."
@@ -99,9 +102,16 @@ def decode(node: Any, arrays: bytes) -> Any:
             return dict(zip(each(node["keys"]), each(node["values"]), strict=True))
         case "labels":
             return pd.Categorical.from_codes(*each(node["items"]))
+        case "index":
+            levels = [pd.Index(v, name=name).astype(kind) for name, v, kind in each(node["items"])]
+            return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
         case "function":
             return Stored(node["name"], None)
     raise ValueError(f"unknown type {node['type']!r}")
+
+
+def _labels(index: pd.Index) -> list:
+    return [v if isinstance(v, int | float) else str(v) for v in index.tolist()]
 
 
 def _encode_array(value: Any, arrays: bytearray, where: str) -> dict[str, Any]:

@@ -1,11 +1,34 @@
 """Format 1, which named each class by its place in the release that wrote it."""
 
+from typing import Any
+
+import numpy as np
+
 from jaxsurv.storage.document import Stored
 
 
 def upgraded(record: Stored) -> Stored:
     """A record of format 1, whose fields have been upgraded already, as one of format 2."""
-    return record._replace(tag=_TAGS.get(record.tag, record.tag))
+    tag, fields = _TAGS.get(record.tag, record.tag), record.fields
+    if tag in ("cox/details", "cox_frailty/fitted"):
+        steps = fields["steps"].fields
+        fields = fields | {"steps": _increments(steps)}
+        if tag == "cox/details":
+            fields |= {"centre": steps["jumps"].fields["centre"], "offset": steps["offset"]}
+    return record._replace(tag=tag, fields=fields)
+
+
+def _increments(steps: dict[str, Any]) -> Stored:
+    """Cox baselines had their causes on the first axis, and the opposite sign in their slopes."""
+    jumps = steps["jumps"].fields
+    fields = {
+        "time": steps["time"],
+        "stratum": steps["stratum"],
+        "hazard": jumps["hazard"].T,
+        "slopes": -jumps["drift"].swapaxes(0, 1),
+        "noise": jumps["variance"].T[..., None] * np.eye(len(jumps["hazard"])),
+    }
+    return Stored("steps/increments", fields)
 
 
 _TAGS = {
@@ -97,8 +120,6 @@ _TAGS = {
     "estimators.multinomial.Multinomial": "missing_cause/multinomial",
     "estimators.own_model.ModelEstimator": "custom/model_estimator",
     "estimators.proportional.CoxDetails": "cox/details",
-    "estimators.steps.Jumps": "steps/jumps",
-    "estimators.steps.Steps": "steps/steps",
     "estimators.two_stage.TwoStageDetails": "two_stage/details",
     "estimators.two_stage.TwoStageEstimator": "two_stage/estimator",
     "estimators.vertical.VerticalDetails": "missing_cause/vertical_details",

@@ -54,7 +54,7 @@ def record(fit, new, times):
                 found = answer(fit, method, options, new)
                 rounded = np.vectorize(lambda value: float(f"{value:.12g}"), otypes=[float])(found)
                 answers.append([method, options, rounded.tolist()])
-        except js.DataError:
+        except (js.DataError, TypeError):  # It takes no such option.
             continue
     return {"new": new, "summary": str(fit), "answers": answers}
 

@@ -11,7 +11,7 @@ from jaxsurv.storage.classes import field_names, tagged
 from jaxsurv.storage.document import decode, mapped
 from jaxsurv.storage.format import FORMAT_VERSION, upgraded
 from jaxsurv.storage.tags import TAGS
-from tests.families.custom import models  # noqa: F401  One stored fit names a model of these.
+from tests.families.custom.models import Weibull
 from tests.storage.examples import EXAMPLES
 from tests.storage.make_fixtures import FOLDER, answer
 
@@ -21,7 +21,10 @@ STORED = sorted(FOLDER.glob("*/*.fit"))
 @pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning", "ignore::jaxsurv.DataWarning")
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_stored_fit_gives_its_stored_answers(path):
-    record, fit = json.loads(path.with_suffix(".json").read_text()), js.load(path)
+    record, fit = (
+        json.loads(path.with_suffix(".json").read_text()),
+        js.load(path, definitions=[Weibull]),
+    )
     # A later release may add lines, such as a note.
     assert set(record["summary"].splitlines()) <= set(str(fit).splitlines())
     for method, options, expected in record["answers"]:
@@ -29,6 +32,8 @@ def test_a_stored_fit_gives_its_stored_answers(path):
         assert found.shape == expected.shape, (method, options)
         # A later release may give a number where an earlier one gave none.
         known = ~np.isnan(expected)
+        if options.get("kind") == "hazard" and path.parent.name == "format1":
+            known[expected[:, 1] == 0] = False  # That release took time 1e-150 for zero.
         np.testing.assert_allclose(
             found[known], expected[known], rtol=1e-8, atol=1e-12, err_msg=f"{method} {options}"
         )
@@ -52,4 +57,5 @@ def test_every_storable_class_and_field_has_a_stored_example():
             document, arrays = json.loads(archive.read("fit.json")), archive.read("arrays.bin")
         mapped(note, upgraded(decode(document["fit"], arrays), document["version"]))
     storable = {(tag, name) for tag in TAGS for name in field_names(tagged(tag))}
-    assert not storable - seen, "Add a case to examples.py, and store it."
+    lacking = sorted(storable - seen)
+    assert not lacking, f"Add a case to examples.py, and store it, for {lacking}"

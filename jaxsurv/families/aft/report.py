@@ -1,23 +1,21 @@
 """Fits of the semiparametric accelerated failure time models."""
 
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from jaxsurv.components.frailty_law import FrailtyLaw
-from jaxsurv.core.errors import DataError, DataWarning, check_choice, warn
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.coding import NewRows
+from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.aft.estimator import RankEstimator
-from jaxsurv.families.aft.hazards import Path, Subjects, check_probabilities
+from jaxsurv.families.aft.hazards import AftHazards, Errors, Subjects
 from jaxsurv.families.aft.smoothed_em import AftFrailtyEstimator
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction import residuals
+from jaxsurv.prediction.hazards import FRAILTIES, KINDS
 from jaxsurv.reporting.effects import effects_table
 
 # Beyond this share of failed resamples, those that are left may not be typical.
@@ -29,9 +27,10 @@ class AftFit(Fit):
 
     _estimator: RankEstimator | AftFrailtyEstimator
     _ratio = "time ratio"
-    _kinds = ("survival", "incidence", "cumulative_hazard", "quantile", "linear_predictor")
+    _kinds = (*KINDS, "quantile")
     _timeless_kinds = ("quantile", "linear_predictor")
     _steps = True
+    _acts_on = "time"
 
     def predict(
         self,
@@ -42,11 +41,9 @@ class AftFit(Fit):
         level: float = 0.95,
         **options: Any,
     ) -> pd.DataFrame:
-        """As `Fit.predict`, with two further kinds.
+        """As `Fit.predict`. The linear predictor is the log time ratio against zero covariates.
 
-        "quantile" gives the times by which the shares in `probabilities=` have failed, by default
-        the median; its table has a `probability` column in place of `time`. "linear_predictor" is
-        x'beta plus any offset: the log time ratio against zero covariates.
+        kind="quantile" gives the table of `quantiles` for `probabilities=`, less `std_error`.
         """
         if kind != "quantile":
             if "probabilities" in options:
@@ -54,54 +51,34 @@ class AftFit(Fit):
             return super().predict(data, times, kind=kind, level=level, **options)
         if times is not None:
             raise DataError("kind='quantile' takes probabilities=, such as [0.25, 0.5], not times.")
-        new = self._new_rows(data, kind, options)
-        probabilities = check_probabilities(options.pop("probabilities", 0.5), new.total)
-        table = self._predict(new, probabilities, kind, level, **options).table(new, probabilities)
-        return table.rename(columns={"time": "probability"})
+        return self.quantiles(data, level=level, **options).drop(columns="std_error")
 
     def residuals(self, kind: str = "martingale") -> pd.Series:
-        """Residuals, by position in the fitted data; NaN for rows that were not used.
-
-        Args:
-            kind: "log_time" is log time less the linear predictor, and is censored as the time is.
-                "cox_snell" is the cumulative hazard there, and "martingale" the event less that.
-        """
-        check_choice("kind", kind, ("martingale", "cox_snell", "log_time"))
-        data, curve = self._rows("residuals"), self._estimate.details.curve
-        design, coef = data.design, self.coef.to_numpy()
-        offset = 0.0 if design.offset is None else design.offset
-        with np.errstate(divide="ignore"):
-            values = np.log(design.time) - offset - np.asarray(design.x) @ coef
+        """As `Fit.residuals`; or "log_time", the censored log time less the linear predictor."""
+        check_choice("kind", kind, (*residuals.KINDS, "log_time"))
         if kind != "log_time":
-            step = np.searchsorted(curve.residual, values + curve.centre @ coef + 1e-10, "right")
-            values = self._expected_events(step)
-            values = values if kind == "cox_snell" else np.asarray(design.event) - values
-        return pd.Series(data.aligned(values), name=kind)
-
-    def _expected_events(self, step: np.ndarray) -> np.ndarray:
-        """For the fitted rows, given how many steps of the curve each has passed."""
-        raise NotImplementedError
+            return super().residuals(kind)
+        data = self._rows("residuals")
+        with np.errstate(divide="ignore"):
+            log_time = np.log(data.design.time[: len(data.table)])
+        return data.by_row(log_time - self._fixed_part(data.as_new_rows(), {}).value[:, 0, 0], kind)
 
     def _subjects(self, new: NewRows) -> Subjects:
         x = new.x - self._estimate.details.curve.centre
-        location = x @ self.coef.to_numpy() + (0.0 if new.offset is None else new.offset)
-        return Subjects(x, location, np.ones(len(x)), np.zeros(len(x)))
+        return Subjects.of(
+            x, x @ self.coef.to_numpy() + (0.0 if new.offset is None else new.offset)
+        )
 
-    @property
-    def _baseline(self) -> Path:
-        return Path.of(self._estimate.details.curve, self._estimate.covariance)
-
-    def _along(
-        self, path: Path, subjects: Subjects, at: np.ndarray, kind: str, level: float
-    ) -> Curves:
-        if kind == "linear_predictor":
-            centre = path.curve.centre
-            value, x = subjects.location + centre @ self.coef.to_numpy(), subjects.x + centre
-            variance = np.sum(x @ self.vcov.to_numpy() * x, axis=1)
-            return Curves.from_link(value[:, None], variance[:, None], np.positive, level)
-        if kind == "quantile":
-            return path.quantiles(subjects, at, level)
-        return path.curves(subjects, at, kind, level)
+    def _along(self, subjects: Subjects, law: FrailtyLaw | None = None) -> AftHazards:
+        curve = self._estimate.details.curve
+        return AftHazards(
+            subjects=subjects,
+            causes=self._coding.causes,
+            last_time=self._sample.last_time,
+            curve=curve,
+            errors=Errors.of(curve, law),
+            covariance=np.asarray(self._estimate.covariance),
+        )
 
     def _smoothing_fact(self) -> str:
         smoothing = self._estimator.smoothing
@@ -152,14 +129,16 @@ class AftRankFit(AftFit):
             )
         return notes
 
-    def _predict(self, new: NewRows, times: np.ndarray, kind: str, level: float) -> Curves:
-        return self._along(self._baseline, self._subjects(new), times, kind, level)
+    def _hazards(self, new: NewRows) -> AftHazards:
+        return self._along(self._subjects(new))
 
-    def _expected_events(self, step: np.ndarray) -> np.ndarray:
+    def _expected_events(self, data: Prepared) -> np.ndarray:
         # Nelson-Aalen jumps, which stay finite and make the martingale residuals sum to zero.
+        hazards = self._hazards(data.as_new_rows())
         with np.errstate(invalid="ignore"):
-            falls = np.diff(self._estimate.details.curve.cumulative, prepend=0.0)
-        return np.append(0.0, np.nancumsum(-np.expm1(-falls)))[step]
+            jumps = -np.expm1(-np.diff(hazards.errors.cumulative, prepend=0.0))
+        errors = hazards.errors._replace(cumulative=np.nancumsum(jumps, axis=1))
+        return residuals.expected_events(replace(hazards, errors=errors), data)
 
 
 class AftFrailtyFit(AftFit):
@@ -201,9 +180,8 @@ class AftFrailtyFit(AftFit):
         except (TypeError, ValueError):
             raise DataError(f"log_times must be numbers, not {log_times!r}.") from None
         # Each log time is a subject's location against a time of one, so none can overflow.
-        ones = np.ones(len(at))
-        subjects = Subjects(-np.outer(ones, curve.centre), -shift - at, ones, 0 * ones)
-        found = self._baseline.curves(subjects, np.ones(1), "cumulative_hazard", level)
+        subjects = Subjects.of(-np.outer(np.ones(len(at)), curve.centre), -shift - at)
+        found = self._along(subjects).curves("cumulative_hazard", np.ones(1), level)
         columns = zip(("estimate", "conf_low", "conf_high"), found[:3], strict=True)
         return pd.DataFrame({"log_time": at} | {name: value[:, 0] for name, value in columns})
 
@@ -229,46 +207,12 @@ class AftFrailtyFit(AftFit):
             "Variance": resamples if self._estimator.resamples else "not computed",
         }
 
-    def _predict(
-        self, new: NewRows, times: np.ndarray, kind: str, level: float, *, frailty: str = "marginal"
-    ) -> Curves:
-        check_choice("frailty", frailty, ("marginal", "zero", "cluster"))
+    def _hazards(self, new: NewRows, *, frailty: str = "marginal") -> AftHazards:
+        check_choice("frailty", frailty, FRAILTIES)
         subjects, details = self._subjects(new), self._estimate.details
-        if frailty != "cluster":
-            path = self._marginal if frailty == "marginal" else self._baseline
-            return self._along(path, subjects, times, kind, level)
-        code = new.groups[0]
-        mean, variance = details.frailty[code], details.frailty_variance[code]
-        known = subjects._replace(frailty=mean, frailty_variance=variance / mean**2)
-        own = self._along(self._baseline, known, times, kind, level)
-        if (code >= 0).all():
-            return own
-        name = self._coding.random[0].groups.name
-        message = f"The fit never saw the {name!r} of {new.table.at(code < 0)}"
-        warn(f"{message}, so its frailty is averaged over.", DataWarning)
-        averaged = self._along(self._marginal, subjects, times, kind, level)
-        return Curves(*np.where((code >= 0)[:, None], own[:3], averaged[:3]))
-
-    @cached_property
-    def _marginal(self) -> Path:
-        path, details = self._baseline, self._estimate.details
-        value, slope, by_law, report = _averaged(details.law, path.cumulative)
-        gradient = path.gradient.copy()
-        gradient[:, -len(report) :] = by_law @ np.linalg.pinv(np.nan_to_num(report, posinf=0.0))
-        return path._replace(cumulative=value, slope=slope, gradient=gradient)
-
-    def _expected_events(self, step: np.ndarray) -> np.ndarray:
-        details, code = self._estimate.details, self._rows("residuals").design.groups[0].code
-        return details.frailty[code] * np.append(0.0, details.curve.cumulative)[step]
-
-
-@compiled
-def _averaged(law: FrailtyLaw, cumulative: Array) -> tuple[Array, ...]:
-    """The marginal cumulative hazard, its derivatives, and those of the law's reported values."""
-
-    def marginal(shift: Array, vector: Array) -> Array:
-        return -law.with_vector(vector).log_laplace(cumulative + shift)
-
-    at = jnp.zeros(()), law.vector()
-    report = jax.jacfwd(lambda vector: law.with_vector(vector).report())(law.vector())
-    return marginal(*at), *jax.jacfwd(marginal, (0, 1))(*at), report
+        subjects.averaged[:] = frailty != "zero"
+        for code in new.groups:
+            seen, mean = code >= 0, details.frailty[code[code >= 0]]
+            subjects.frailty[seen], subjects.averaged[seen] = mean, 0
+            subjects.frailty_error[seen] = np.sqrt(details.frailty_variance[code[seen]]) / mean
+        return self._along(subjects, details.law if subjects.averaged.any() else None)

@@ -29,6 +29,7 @@ class ResidualCurve(NamedTuple):
         hazard: A kernel estimate of its slope.
         variance: Of its value.
         covariance: Of its value with `Estimate.values`.
+        between: The covariance of its values at the knots; a fit saved in format 1 has none.
     """
 
     centre: Float[Array, " terms"]
@@ -38,6 +39,7 @@ class ResidualCurve(NamedTuple):
     hazard: Float[Array, " knots"]
     variance: Float[Array, " knots"]
     covariance: Float[Array, "knots parameters"]
+    between: Float[Array, "knots knots"] | None = None
 
     def draw(
         self, design: Design, values: Array, key: Array, frailty: Array | float = 1.0
@@ -131,4 +133,5 @@ def product_limit_curve(rows: Rows, ranking: Ranking, influence: Array) -> Resid
         hazard=hazard,
         variance=jnp.sum(total**2, axis=0),
         covariance=total.T @ influence / rows.scaling.scale,
+        between=total.T @ total,
     )

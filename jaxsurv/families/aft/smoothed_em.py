@@ -204,6 +204,7 @@ class AftFrailtyEstimator(RoundsEstimator):
             hazard=steps.hazard(rows, jumps),
             variance=jnp.diag(joint)[values.size :],
             covariance=joint[values.size :, : values.size],
+            between=joint[values.size :, values.size :],
         )
         posterior = self._totals(rows, ranking, cumulative).posterior(law)
         diverging = rows.undetermined & (rows.separated | ~search.converged)

@@ -16,7 +16,7 @@ from jaxsurv.families.cox.estimator import CoxEstimator
 from jaxsurv.families.cox.report import PartialFit
 from jaxsurv.fitting.job import Job, model
 from jaxsurv.likelihoods.partial import TIES
-from jaxsurv.prediction.steps import compact
+from jaxsurv.prediction.increments import compact
 
 F = TypeVar("F", bound=PartialFit)
 

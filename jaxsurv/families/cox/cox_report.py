@@ -1,22 +1,14 @@
 """The fit of Cox's model, for one cause or several."""
 
-from typing import Any
-
 from jaxsurv.core.errors import listing
 from jaxsurv.families.cox.estimator import CoxEstimator
 from jaxsurv.families.cox.report import PartialFit
-from jaxsurv.prediction.concordance import Concordance, concordance
 
 
 class CoxFit(PartialFit):
     """The result of `jaxsurv.cox`. See `PartialFit` for the options of `predict`."""
 
     _estimator: CoxEstimator
-
-    def concordance(self, cause: Any = None) -> Concordance:
-        """Harrell's concordance of the linear predictor; with several causes, name one."""
-        own = self._one_hazard(cause, "the concordance")
-        return concordance(own.design, own.event, own.predictor, counts=self._estimator.counts)
 
     @property
     def _parts(self) -> tuple[str | None, ...]:

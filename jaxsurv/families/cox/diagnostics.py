@@ -14,11 +14,9 @@ from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox.proportional import PartialEstimator
 from jaxsurv.families.cox.residuals import residuals, trend_score
 from jaxsurv.inference.chi_square import quadratic_form
+from jaxsurv.prediction.residuals import KINDS, residual_table
 
-RESIDUALS = (
-    *("martingale", "deviance", "score", "dfbeta", "dfbetas"),
-    *("schoenfeld", "scaled_schoenfeld"),
-)
+RESIDUALS = (*KINDS, "score", "dfbeta", "dfbetas", "schoenfeld", "scaled_schoenfeld")
 TRANSFORMS = ("km", "rank", "identity", "log")
 
 _residuals, _trend_score = compiled(residuals), compiled(trend_score)
@@ -59,26 +57,16 @@ class Diagnostics:
         return self.design.mask & (self.design.cause == self.cause)
 
     @property
-    def predictor(self) -> np.ndarray:
-        """The linear predictor, summed so that equal rows get exactly equal values."""
-        x = self.design.x if self.part is None else self.design.extra[self.part]
-        total = np.zeros(len(x)) if self.design.offset is None else self.design.offset
-        return sum((column * b for column, b in zip(x.T, self.coef, strict=False)), total)
-
-    @property
     def scaled_schoenfeld(self) -> np.ndarray:
         """Residuals whose local mean estimates each coefficient at that time."""
         return self.coef + self._weight @ self.event * self._raw.schoenfeld @ self.covariance
 
     def residuals(self, kind: str) -> pd.Series | pd.DataFrame:
         """One of `RESIDUALS`, in the order of the user's rows."""
-        event, expected, schoenfeld, score = self._raw
-        if kind in ("martingale", "deviance"):
-            values = event - expected
-            if kind == "deviance":
-                deviance = -2 * (values + np.log(np.where(self.event, expected, 1.0)))
-                values = np.sign(values) * np.sqrt(np.maximum(deviance, 0))
-            return pd.Series(self.data.aligned(values), name=kind)
+        _, expected, schoenfeld, score = self._raw
+        if kind in KINDS:
+            cause = self.data.coding.causes[self.cause - 1]
+            return residual_table(kind, expected[:, None], self.data, (cause,))
         if kind.endswith("schoenfeld"):
             values = schoenfeld if kind == "schoenfeld" else self.scaled_schoenfeld
             values = np.where(self.event[:, None], values, np.nan)
@@ -87,7 +75,7 @@ class Diagnostics:
         values = values[:, : len(self.names)]
         if kind == "dfbetas":
             values = values / np.sqrt(np.diag(self.covariance)[: len(self.names)])
-        return pd.DataFrame(self.data.aligned(values), columns=pd.Index(self.names, name="term"))
+        return self.data.by_row(values, pd.Index(self.names, name="term"))
 
     def trend_tests(self, transform: str, terms: bool) -> dict[str, tuple[float, int]]:
         """A statistic and its degrees of freedom for each term or column, and for all of them."""

@@ -13,7 +13,7 @@ from jaxsurv.data.coding import NewRows
 from jaxsurv.families.cox.fine_gray import CENSORING_GROUPS, FineGrayEstimator
 from jaxsurv.families.cox.report import PartialFit
 from jaxsurv.prediction.curves import Curves
-from jaxsurv.prediction.steps import StepModel, compact
+from jaxsurv.prediction.increments import compact
 
 
 class FineGrayFit(PartialFit):
@@ -35,46 +35,35 @@ class FineGrayFit(PartialFit):
     def _modelled(self) -> tuple[Any, ...]:
         return (self._coding.causes[int(self._estimator.cause) - 1],)
 
-    def _predict(
-        self,
-        new: NewRows,
-        times: np.ndarray,
-        kind: str,
-        level: float,
-        *,
-        interval: str = "log",
-        product_limit: bool = False,
-    ) -> Curves:
-        options: dict[str, Any] = {"interval": interval, "product_limit": product_limit}
-        curves = super()._predict(new, times, kind, level, **options)
-        if kind != "incidence":
-            return curves
-        self._check_total(new, times, curves.estimate)
-        estimate, low, high = (values[..., None] for values in curves[:3])
-        return Curves(estimate, low, high, self._modelled)
+    @property
+    def _is_subdistribution(self) -> bool:
+        return True
 
     @cached_property
-    def _rivals(self) -> list[StepModel]:
+    def _rivals(self) -> list["FineGrayFit"]:
         """The same model for each other cause, if the data are at hand and it converges."""
         if self._data is None:
             return []
-        codes = set(range(1, len(self._coding.causes) + 1)) - {int(self._estimator.cause)}
-        estimators = (replace(self._estimator, cause=np.asarray(k, np.int32)) for k in codes)  # type: ignore[arg-type]
-        found = (run_estimator(estimator, self._data.design) for estimator in estimators)
-        return [
-            StepModel(compact(own.details.steps), own.values[None], own.covariance)
-            for own in found
-            if own.status == Status.CONVERGED
-        ]
+        rivals = []
+        for code in set(range(1, len(self._coding.causes) + 1)) - {int(self._estimator.cause)}:
+            estimator = replace(self._estimator, cause=np.asarray(code, np.int32))  # type: ignore[arg-type]
+            found = run_estimator(estimator, self._data.design)
+            details = found.details._replace(steps=compact(found.details.steps), influence=None)
+            if found.status == Status.CONVERGED:
+                rivals.append(
+                    replace(self, _estimator=estimator, _estimate=replace(found, details=details))
+                )
+        return rivals
 
-    def _check_total(self, new: NewRows, times: np.ndarray, incidence: np.ndarray) -> None:
-        for rival in self._rivals:
-            survival, _ = rival.moments(new.x, times, "survival", new.offset, new.strata)
-            incidence = incidence + 1 - survival[..., 0]
-        if (excess := np.asarray((incidence > 1 + 1e-9).any(axis=1))).any():
+    def _check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
+        if kind != "incidence":
+            return
+        others = (rival._hazards(new).curves(kind, times, 0.95).estimate for rival in self._rivals)
+        total = sum(others, curves.estimate)[..., 0]
+        if (excess := (total > 1 + 1e-9).any(axis=1)).any():
             warn(
                 f"For {new.table.at(excess)}, this incidence and those of the same model for the "
-                f"other causes total up to {incidence.max():.3f}, so the models cannot all hold "
+                f"other causes total up to {total.max():.3f}, so the models cannot all hold "
                 "there. The cause-specific incidences of js.cox never total more than 1.",
                 DataWarning,
             )

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate, Estimator, status_code
+from jaxsurv.estimation.increments import Breslow, Increments, Influence
 from jaxsurv.estimation.partial import (
     UNDETERMINED_VARIANCE,
-    Solved,
     linear_predictor,
     solve,
 )
-from jaxsurv.estimation.steps import Jumps, Steps
 from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.numerics.risk_sets import RiskSets
@@ -57,17 +56,24 @@ class CoxDetails(NamedTuple):
     """The baselines, and what the tests need. Coefficients are on the user's scale.
 
     Attributes:
+        steps: For a subject whose covariates are `centre` and whose offset is `offset`.
+        influence: With clusters or sampling weights, each row's on the baselines. Predictions turn
+            it into the errors of `steps`, and into each stratum's number of `units`.
         model_covariance: The inverse information of each cause.
         null_loglik: With every coefficient zero, as are `null_score` and `null_information`.
         null_spread: The robust covariance of `null_score`, if the fit's covariance is robust.
     """
 
-    steps: Steps
+    steps: Increments
+    centre: Float[Array, "causes terms"]
+    offset: Float[Array, ""]
     model_covariance: Float[Array, "causes terms terms"]
     null_loglik: Float[Array, ""]
     null_score: Float[Array, "causes terms"]
     null_information: Float[Array, "causes terms terms"]
     null_spread: Float[Array, "parameters parameters"] | None
+    influence: Influence | None = None
+    units: Int[Array, " strata"] | None = None
 
 
 class PartialEstimator(Estimator):
@@ -94,7 +100,7 @@ class PartialEstimator(Estimator):
     def __call__(self, design: Design) -> Estimate:
         sets = risk_sets(design)
 
-        def fit(which: Array) -> tuple[Solved, Array, Array, Jumps, Array | None]:
+        def fit(which: Array) -> tuple:
             hazard = self.hazard(design, sets, which)
             partial, x, scaling, free, offset, _ = hazard
             firth = free if self.firth else None
@@ -107,12 +113,20 @@ class PartialEstimator(Estimator):
                 scores = jax.lax.map(
                     lambda b: self.units(design, hazard.scores(hazard.at(b))), both
                 )
-            return solved, scaling.scale, free, Jumps.of(hazard.at(beta), x, scaling), scores
+            at = hazard.at(beta)
+            jumps = Breslow.of(at, x)
+            jumps = jumps._replace(slopes=jumps.slopes * scaling.scale)
+            by_row = (Influence.of(at), hazard.scores(at)) if self.is_sampled(design) else None
+            return solved, scaling, free, jumps, scores, by_row
 
-        solved, scale, free, jumps, scores = jax.lax.map(fit, jnp.arange(self.hazard_count(design)))
+        fits = jax.lax.map(fit, jnp.arange(self.hazard_count(design)))
+        solved, (centre, scale), free, jumps, scores, by_row = fits
         verdict, null, squares = solved.verdict, solved.null, scale[:, None] * scale[..., None]
         blocks = verdict.covariance / squares
         covariance, null_spread = jax.scipy.linalg.block_diag(*blocks), None
+        influence = by_row and by_row[0].joined(
+            jnp.hstack(list(by_row[1])) * scale.ravel() @ covariance
+        )
         if scores is not None:
             # A unit may inform several causes, so their estimates are correlated.
             fitted, at_null = (jnp.hstack(list(scores[:, k])) * scale.ravel() for k in range(2))
@@ -138,14 +152,21 @@ class PartialEstimator(Estimator):
             diverging=verdict.diverging.ravel(),
             used=free.ravel(),
             details=CoxDetails(
-                Steps.of(design, jumps, _mean_offset(design)),
+                Increments.breslow(design, jumps),
+                centre,
+                jnp.asarray(_mean_offset(design), float),
                 blocks,
                 null.value.sum() + units,
                 null.score * scale,
                 null.information * squares,
                 null_spread,
+                influence,
             ),
         )
+
+    def is_sampled(self, design: Design) -> bool:
+        """Whether rows come in clusters or have sampling weights."""
+        return design.cluster is not None or (design.weight is not None and not self.counts)
 
     def units(self, design: Design, scores: Array) -> Float[Array, "units terms"]:
         """Weighted scores as independent terms, whose outer products sum to their covariance."""
@@ -173,11 +194,10 @@ class PartialEstimator(Estimator):
 
     def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
         """The cumulative hazards at zero covariates, in the first stratum."""
-        time, stratum, jumps, offset = estimate.details.steps
-        beta = estimate.values.reshape(jumps.centre.shape)
-        reached = (time[:, None] <= times) & (stratum == 0)[:, None]
-        level = jnp.exp(-(jumps.centre * beta).sum(axis=1) - offset)
-        curves = level[:, None] * (jumps.hazard @ reached)
+        steps, centre, offset = estimate.details[:3]
+        reached = (steps.time[:, None] <= times) & (steps.stratum == 0)[:, None]
+        level = jnp.exp(-(centre * estimate.values.reshape(centre.shape)).sum(axis=1) - offset)
+        curves = level[:, None] * (steps.hazard.T @ reached)
         if len(curves) == 1:
             return {"cumulative_hazard": curves[0]}
         return {f"cumulative_hazard_{k + 1}": curve for k, curve in enumerate(curves)}

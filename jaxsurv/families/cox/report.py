@@ -1,5 +1,6 @@
 """What the fits of Cox's and of Fine and Gray's models share."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -7,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.coding import NewRows
 from jaxsurv.families.cox.diagnostics import RESIDUALS, Diagnostics
+from jaxsurv.families.cox.hazards import subjects
 from jaxsurv.families.cox.proportional import PartialEstimator
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.chi_square import chi_square_table, for_summary, quadratic_form
-from jaxsurv.prediction.curves import Curves, step_times
-from jaxsurv.prediction.steps import STEP_KINDS, StepModel, compact
+from jaxsurv.prediction.clusters import with_unit_errors
+from jaxsurv.prediction.contrasts import Predictor
+from jaxsurv.prediction.curves import step_times
+from jaxsurv.prediction.hazards import KINDS
+from jaxsurv.prediction.steps import StepHazards
 from jaxsurv.reporting import plots
 
 if TYPE_CHECKING:
@@ -31,7 +37,8 @@ class PartialFit(Fit):
     """
 
     _estimator: PartialEstimator
-    _kinds = STEP_KINDS
+    _kinds = KINDS
+    _acts_on = "hazard"
     _steps = True
 
     @property
@@ -65,11 +72,11 @@ class PartialFit(Fit):
         return chi_square_table(tests, "test")
 
     def residuals(self, kind: str = "martingale", *, cause: Any = None) -> pd.Series | pd.DataFrame:
-        """Residuals, by position in the fitted data; NaN for rows that were not used.
+        """Residuals, under the index of the fitted data; NaN for rows that were not used.
 
         Args:
-            kind: "martingale" or "deviance"; or one column per term with "score", "dfbeta",
-                "dfbetas", "schoenfeld" or "scaled_schoenfeld". The last two are NaN but for events.
+            kind: As for `Fit.residuals`; or one column per term with "score", "dfbeta", "dfbetas",
+                "schoenfeld" or "scaled_schoenfeld". The last two are NaN but for events.
                 Only "dfbeta" and "dfbetas" are multiplied by the case weights.
             cause: With several causes, each has its own columns unless one is named.
         """
@@ -124,24 +131,32 @@ class PartialFit(Fit):
         return self._estimate.details
 
     @property
-    def _modelled(self) -> tuple[Any, ...]:
-        """The label of each cause whose hazard is modelled."""
-        return self._coding.causes
-
-    @property
     def _parts(self) -> tuple[str | None, ...]:
         """For each of them, the name of its own formula, if it has one."""
         return (None,) * len(self._modelled)
 
+    @property
+    def _predictors(self) -> dict[Any, Predictor]:
+        return dict(zip(super()._predictors, map(Predictor, self._parts), strict=True))
+
+    @property
+    def _weights_count(self) -> bool:
+        return self._estimator.counts
+
     @cached_property
-    def _model(self) -> StepModel:
-        coef = np.reshape(self._estimate.values, self._details.null_score.shape)
-        return StepModel(compact(self._details.steps), coef, np.asarray(self._estimate.covariance))
+    def _settled(self) -> Estimate:
+        details = self._details
+        if details.influence is None:
+            return self._estimate
+        steps, units = with_unit_errors(
+            details.steps, details.influence, self._rows("curves").design
+        )
+        details = details._replace(steps=steps, influence=None, units=units)
+        return replace(self._estimate, details=details)
 
     def _diagnostics(self, cause: Any, purpose: str) -> dict[Any, Diagnostics]:
-        data, model = self._rows(purpose), self._model
-        if cause is not None and cause not in self._modelled:
-            raise DataError(f"cause={cause!r} is not among {listing(self._modelled)}.")
+        data, coef = self._rows(purpose), self._estimate.values.reshape(self._details.centre.shape)
+        self._place_of(cause)
         return {
             label: Diagnostics(
                 self._estimator,
@@ -149,7 +164,7 @@ class PartialFit(Fit):
                 which,
                 self._coding.causes.index(label) + 1,
                 part,
-                model.coef[which],
+                coef[which],
                 self._details.model_covariance[which],
             )
             for which, (label, part) in enumerate(zip(self._modelled, self._parts, strict=True))
@@ -162,39 +177,28 @@ class PartialFit(Fit):
             raise DataError(f"For {purpose}, give cause= as one of {listing(hazards)}.")
         return hazards.popitem()[1]
 
-    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
-        return self._coding.code(data, tuple(filter(None, self._parts)))
-
-    def _predict(
-        self,
-        new: NewRows,
-        times: np.ndarray,
-        kind: str,
-        level: float,
-        *,
-        interval: str = "log",
-        product_limit: bool = False,
-    ) -> Curves:
-        x = new.x
-        if any(self._parts):
-            x = np.zeros((len(x), *self._model.coef.shape))
-            for which, part in enumerate(self._parts):
-                own = new.x if part is None else new.extra[part]
-                x[:, which, : own.shape[1]] = own
-        return self._model.predict(
-            x,
-            times,
-            kind,
-            level,
-            offset=new.offset,
-            strata=new.strata,
+    def _hazards(
+        self, new: NewRows, *, interval: str = "log", product_limit: bool = False
+    ) -> StepHazards:
+        details, is_sampled = (
+            self._settled.details,
+            self._coding.weights and not self._weights_count,
+        )
+        return StepHazards(
+            subjects=subjects(self._estimate, self._parts, new),
             causes=self._modelled,
+            last_time=self._sample.last_time,
+            baseline=details.steps,
+            covariance=np.asarray(self._estimate.covariance),
+            sandwich=bool(self._sample.clusters or is_sampled),
+            units=details.units,
             interval=interval,
             product_limit=product_limit,
+            subdistribution=self._is_subdistribution,
         )
 
     def _default_times(self) -> np.ndarray:
-        return step_times(self._model.steps.time, self._sample.last_time)
+        return step_times(self._details.steps.time, self._sample.last_time)
 
     def _own_facts(self) -> dict[str, str]:
         facts = {}

@@ -18,7 +18,7 @@ from jaxsurv.families.cox_frailty.report import CoxFrailtyFit
 from jaxsurv.families.cox_frailty.score import METHODS
 from jaxsurv.fitting.job import Job, model
 from jaxsurv.likelihoods.partial import TIES
-from jaxsurv.prediction.steps import compact
+from jaxsurv.prediction.increments import compact
 
 MOST_TERMS = 8
 

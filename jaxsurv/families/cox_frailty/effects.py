@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
-from jaxsurv.estimation.steps import Jumps, Steps
+from jaxsurv.estimation.increments import Breslow, Increments
 from jaxsurv.families.cox_frailty.likelihood import Factors, Hierarchy, each
 from jaxsurv.families.cox_frailty.score import Mode, Profile
 from jaxsurv.families.cox_frailty.spans import span_means
@@ -41,12 +41,12 @@ class Fitted(NamedTuple):
     """What predictions need.
 
     Attributes:
-        steps: For a subject with covariates `centre` and no effects. Their drift is by direction.
+        steps: For a subject with covariates `centre` and no effects. Their slopes are by direction.
         coef_slopes: The coefficients' errors along each direction, on the user's scale.
         degrees: The effective number of parameters (Ha, Lee and MacKenzie 2007).
     """
 
-    steps: Steps
+    steps: Increments
     centre: Float[Array, " terms"]
     coef_slopes: Float[Array, "causes terms directions"]
     effects: tuple[Effects, ...]
@@ -90,9 +90,8 @@ def fitted(
     curvatures, _ = model.split(parts.curvature)
     shrunk = sum(jnp.einsum("sii,si", *pair) for pair in zip(errors, curvatures, strict=True))
 
-    unit = Scaling(jnp.zeros(len(gram)), jnp.ones(len(gram)))
-    jumps = each(lambda own, x: Jumps.of(own, x, unit), at, model.spread(parts.factors, directions))
-    steps, coef_slopes = Steps.of(design, jumps), coef_slopes / scaling.scale[:, None]
+    jumps = each(Breslow.of, at, model.spread(parts.factors, directions))
+    steps, coef_slopes = Increments.breslow(design, jumps), coef_slopes / scaling.scale[:, None]
     found = Fitted(steps, scaling.centre, coef_slopes, effects, jnp.asarray(size - shrunk, float))
     return found, solved[size - count :, :count]
 

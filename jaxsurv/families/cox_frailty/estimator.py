@@ -156,19 +156,17 @@ class CoxFrailtyEstimator(Estimator):
         """A new failure time and cause for each row, with new effects."""
         (profile, scaling), (effect_key, key) = self.profile(design), jax.random.split(key)
         model, details = profile.model, estimate.details
-        beta = estimate.values[: model.coefficients] * jnp.tile(scaling.scale, model.causes)
-
-        def predictors(effects: list[Array]) -> Array:
-            unchanged = tuple(jnp.eye(term.size) for term in model.terms)
-            point = jnp.concatenate([*map(jnp.ravel, effects), beta])
-            return model.ingredients(unchanged, point).eta
-
-        at = model.at(predictors([own.mode for own in details.fitted.effects]))
+        at = model.at(_predictors(model, scaling, estimate))
         drawn = draw_effects(model, details.covariances(details.vector), effect_key)
-        eta = predictors(drawn) - at.shift[:, None]
+        eta = _predictors(model, scaling, estimate, drawn) - at.shift[:, None]
         if self.subdistribution:
             return subdistribution_failure(design, self.causes[0], at.steps, eta, key)
         return first_failure(design, at.steps, eta, key)
+
+    def expected_events(self, design: Design, estimate: Estimate) -> Float[Array, "rows causes"]:
+        """At the predicted effects, with the partial likelihood's own ties and risk sets."""
+        profile, scaling = self.profile(design)
+        return profile.model.at(_predictors(profile.model, scaling, estimate)).expected.T
 
     def parameter_count(self, estimate: Estimate, restricted: bool | None = None) -> Array:
         """A restricted likelihood, by default the method's own, counts no coefficients."""
@@ -233,6 +231,16 @@ class CoxFrailtyEstimator(Estimator):
         sizes = [len(term.structure.entries()) for term in self.terms]
         estimated = np.repeat([term.fixed is None for term in self.terms], sizes).astype(bool)
         return jnp.zeros(estimated.size, bool).at[estimated].set(jnp.abs(vector) > FARTHEST)
+
+
+def _predictors(
+    model: Hierarchy, scaling: Scaling, estimate: Estimate, effects: list[Array] | None = None
+) -> Float[Array, "causes rows"]:
+    """At the estimated coefficients, with these effects or else the predicted ones."""
+    effects = effects or [own.mode for own in estimate.details.fitted.effects]
+    beta = estimate.values[: model.coefficients] * jnp.tile(scaling.scale, model.causes)
+    unchanged = tuple(jnp.eye(term.size) for term in model.terms)
+    return model.ingredients(unchanged, jnp.concatenate([*map(jnp.ravel, effects), beta])).eta
 
 
 def on_user_scale(likelihoods: Likelihoods, scale: Array) -> Likelihoods:

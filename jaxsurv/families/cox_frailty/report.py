@@ -6,22 +6,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, DataWarning, check_choice, listing, warn
+from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
+from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox.report import PartialFit
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyDetails, CoxFrailtyEstimator
-from jaxsurv.families.cox_frailty.hazards import Predictor
+from jaxsurv.families.cox_frailty.hazards import baseline, subjects
 from jaxsurv.families.cox_frailty.nesting import terms_nest, total_rank
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.compare import boundary_mixture
 from jaxsurv.inference.nesting import parameters_nest
-from jaxsurv.prediction.curves import Curves, step_times
-from jaxsurv.prediction.steps import STEP_KINDS
+from jaxsurv.prediction.curves import step_times
+from jaxsurv.prediction.hazards import KINDS
+from jaxsurv.prediction.steps import StepHazards
 from jaxsurv.reporting import plots
 from jaxsurv.reporting.effects import effects_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_CLUSTER_CURVES = 500
+
+_expected_events = compiled(CoxFrailtyEstimator.expected_events)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +49,8 @@ class CoxFrailtyFit(Fit):
     _marginal: bool = False
     """Whether `loglik` is the marginal likelihood whatever the method, as `compare` may need."""
 
-    _kinds = STEP_KINDS
+    _kinds = KINDS
+    _acts_on = "hazard"
     _steps = True
 
     @property
@@ -153,11 +161,12 @@ class CoxFrailtyFit(Fit):
         return int(self._estimator.parameter_count(self._estimate, self._is_restricted))
 
     @property
-    def _predictor(self) -> Predictor:
-        fitted, estimator = self._details.fitted, self._estimator
-        coef = self._estimate.values[self._coefficients].reshape(fitted.coef_slopes.shape[:2])
-        is_whole = estimator.subdistribution or self._modelled == self._coding.causes
-        return Predictor(fitted, coef, self._coding, self._modelled, estimator.gamma, is_whole)
+    def _is_subdistribution(self) -> bool:
+        return self._estimator.subdistribution
+
+    @property
+    def _omits_causes(self) -> bool:
+        return not self._is_subdistribution and self._modelled != self._coding.causes
 
     def _group(self, group: str | None) -> str:
         groups = self._coding.names.groups
@@ -217,8 +226,7 @@ class CoxFrailtyFit(Fit):
         return notes
 
     def _refuses(self, what: str) -> str | None:
-        is_whole = self._estimator.subdistribution or self._modelled == self._coding.causes
-        if what == "parametric" and not is_whole:
+        if what == "parametric" and self._omits_causes:
             return "it leaves the other causes' hazards unmodelled. Fit it without cause="
         return None
 
@@ -296,30 +304,57 @@ class CoxFrailtyFit(Fit):
     def _default_times(self) -> np.ndarray:
         return step_times(np.asarray(self._details.fitted.steps.time), self._sample.last_time)
 
-    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
-        frailty = options.get("frailty")
-        return self._coding.code(data, groups=isinstance(frailty, str) and frailty == "cluster")
-
-    def _predict(
+    def _hazards(
         self,
         new: NewRows,
-        times: np.ndarray,
-        kind: str,
-        level: float,
         *,
         frailty: Any = "marginal",
         interval: str = "log-log",
         product_limit: bool = False,
-    ) -> Curves:
-        for term, code in zip(self._coding.random, new.groups, strict=False):
-            if (code < 0).any():
-                message = f"The fit never saw the {term.groups.name!r} of {new.table.at(code < 0)}"
-                warn(f"{message}, so its frailty is averaged over.", DataWarning)
-        curves = self._predictor.curves(new, times, kind, level, frailty, interval, product_limit)
-        if kind == "incidence" and self._estimator.subdistribution:
-            estimate, low, high = (values[..., None] for values in curves[:3])
-            return Curves(estimate, low, high, self._modelled)
-        return curves
+    ) -> StepHazards:
+        fitted, gamma = self._details.fitted, self._estimator.gamma
+        coef = self._estimate.values[self._coefficients].reshape(fitted.coef_slopes.shape[:2])
+        rows, rule = subjects(fitted, coef, self._coding, new, frailty, gamma)
+        return StepHazards(
+            subjects=rows,
+            causes=self._modelled,
+            last_time=self._sample.last_time,
+            baseline=baseline(fitted),
+            covariance=np.eye(rows.slopes.shape[2]),
+            rule=rule,
+            interval=interval,
+            product_limit=product_limit,
+            subdistribution=self._is_subdistribution,
+            competing=self._omits_causes,
+        )
+
+    def _expected_events(self, data: Prepared) -> np.ndarray:
+        return _expected_events(self._estimator, data.design, self._estimate)
+
+    def _incidence_by_cluster(self, data: Any, times: np.ndarray, group: str) -> np.ndarray:
+        """One row's incidence in each cluster of `group`, then in a new one."""
+        new, groups = self._coding.code(data), self._coding.names.groups
+        count = len(self._coding.random[groups.index(group)].groups)
+        if len(new.x) != 1 or count > _MOST_CLUSTER_CURVES:
+            raise DataError(
+                f"This plot shows one row of data, in at most {_MOST_CLUSTER_CURVES} clusters."
+            )
+
+        def curves(codes: np.ndarray) -> np.ndarray:
+            rows = np.zeros(len(codes), int)
+            repeated = replace(
+                new,
+                x=new.x[rows],
+                offset=None if new.offset is None else new.offset[rows],
+                strata=None if new.strata is None else new.strata[rows],
+                slopes=tuple(a[rows] for a in new.slopes),
+                groups=tuple(codes if own == group else rows - 1 for own in groups),
+            )
+            return (
+                self._hazards(repeated, frailty="cluster").curves("incidence", times, 0.95).estimate
+            )
+
+        return np.concatenate([curves(np.arange(count)), curves(np.array([-1]))])
 
     def _plot_clusters(
         self, ax: "Axes | None", data: Any = None, cause: Any = None, group: str | None = None
@@ -329,7 +364,7 @@ class CoxFrailtyFit(Fit):
         cause = self._modelled[0] if cause is None else cause
         if cause not in self._modelled:
             raise DataError(f"cause={cause!r} is not among {listing(self._modelled)}.")
-        curves = self._predictor.by_cluster(self._coding.code(data), times, group)
+        curves = self._incidence_by_cluster(data, times, group)
         curves = curves if curves.ndim == 2 else curves[..., self._modelled.index(cause)]
         ax = plots.axes(ax)
         lines = ax.step(times, curves[:-1].T, where="post", color="C0", linewidth=0.8, alpha=0.5)

@@ -21,7 +21,7 @@ from jaxsurv.families.cure.likelihood import Fates, cumulative, log_failure
 from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estimate
 from jaxsurv.families.cure.starts import Modes
-from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never
+from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never, span_directions
 from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
 from jaxsurv.numerics.covariance import assess
 from jaxsurv.numerics.derivatives import Expansion, expand
@@ -39,14 +39,14 @@ class BoundedSolution(StepSolution):
 
     @property
     def noise_size(self) -> int:
-        return 2
+        return self.steps.noise_size + 1
 
     def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
         move, steps = point - self.parameters.vector(), self.steps.at(jnp.append(time, jnp.inf))
         value, variance = (steps.value + steps.slope @ move)[:, 0], steps.covariance[:, 0, 0]
         # Given the parameters, the errors of the jumps before and after a time are independent.
-        so_far = value[:-1] + noise[0] * jnp.sqrt(variance[:-1])
-        to_come = value[-1] - value[:-1] + noise[1] * jnp.sqrt(variance[-1] - variance[:-1])
+        so_far = steps.moved(move, noise[:-1])[:-1, 0]
+        to_come = value[-1] - value[:-1] + noise[-1] * jnp.sqrt(variance[-1] - variance[:-1])
         to_come = jnp.where(time >= self.steps.time[-1], 0.0, to_come)
         log_rates = _log_rates(predictors)
         log_rate = logsumexp(log_rates, axis=0, keepdims=True)
@@ -89,7 +89,9 @@ class BoundedEstimator(CureEstimator):
             return value[:, None], (value[:, None], variance[:, None, None])
 
         slope, (value, variance) = jax.jacfwd(breslow, has_aux=True)(verdict.point)
-        steps = Staircase.of(design, value, slope, variance)
+        errors = jnp.sqrt(jnp.diff(variance[:, 0], axis=0, prepend=0.0).clip(0))
+        loadings = jnp.cumsum(errors * span_directions(errors), axis=0)[:, None]
+        steps = Staircase.of(design, value, slope, variance, loadings)
         parameters = like.with_vector(verdict.point)
         solution = BoundedSolution(parameters, verdict.covariance, scalings, "latency", steps)
         modes = Modes.of(jax.tree.map(lambda a: a[None], optimum), ties.free)

@@ -128,7 +128,7 @@ def _fitted(fit: "CureFit", rows: np.ndarray, of: str, times: np.ndarray) -> np.
     offset = None if design.offset is None else np.asarray(design.offset)[rows]
     extra = {name: np.asarray(matrix)[rows] for name, matrix in design.extra.items()}
     new = NewRows(data.table.take(rows), len(rows), np.asarray(design.x)[rows], offset, extra=extra)
-    curves = fit._predict(new, times, of, 0.95).estimate.reshape(len(rows), len(times), -1)
+    curves = fit._hazards(new).curves(of, times, 0.95).estimate.reshape(len(rows), len(times), -1)
     return np.average(
         curves, axis=0, weights=None if design.weight is None else design.weight[rows]
     )

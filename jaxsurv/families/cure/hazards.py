@@ -1,10 +1,13 @@
-"""Predictions from a cure model, on a scale where they are nearly normal, with their variances."""
+"""What a cure model says about new subjects, on scales where its errors are nearly normal."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -12,10 +15,14 @@ from jaxsurv.core.design import Design
 from jaxsurv.families.cure.likelihood import NEVER, Fates
 from jaxsurv.families.cure.parameters import Covariates
 from jaxsurv.families.cure.solution import CureDetails, Solution
-from jaxsurv.numerics.covariance import delta_variance
-from jaxsurv.numerics.quadrature import gauss_hermite
+from jaxsurv.families.cure.steps import StepSolution
+from jaxsurv.prediction.averaging import Rule
+from jaxsurv.prediction.curves import Curves, at_origin
+from jaxsurv.prediction.hazards import Linearised
+from jaxsurv.prediction.linearised import LinearisedHazards
+from jaxsurv.prediction.smooth import SmoothHazards, SubjectModel
 
-_MARGINAL_NODES = 40
+_RULE = Rule.hermite(40)
 
 
 class Kind(NamedTuple):
@@ -65,8 +72,13 @@ KINDS = {
 }
 
 
-class Subjects(NamedTuple):
-    """Rows to predict for. Their cluster effects are in standard deviations.
+# All of these run in one compiled program, which takes the number of one.
+_LINKS = {name: kind.link for name, kind in KINDS.items()}
+_LINKS["total"] = lambda f: jnp.log(jax.nn.softplus(_failing(f)))
+
+
+class Subject(NamedTuple):
+    """A row to predict for. Its cluster effect is in standard deviations.
 
     Attributes:
         effect: The known part of the effect.
@@ -74,54 +86,85 @@ class Subjects(NamedTuple):
         averaged: One where the effect is to be integrated out, and zero elsewhere.
     """
 
-    matrices: Covariates
-    offset: Float[ArrayLike, " rows"]
-    effect: Float[ArrayLike, " rows"]
-    effect_error: Float[ArrayLike, " rows"]
-    averaged: Float[ArrayLike, " rows"]
+    covariates: Covariates
+    offset: Float[ArrayLike, ""]
+    effect: Float[ArrayLike, ""]
+    effect_error: Float[ArrayLike, ""]
+    averaged: Float[ArrayLike, ""]
 
 
-def links(solution: Solution, kind: Array, subjects: Subjects, times: Array) -> tuple[Array, Array]:
-    """The link of one of `KINDS`, by its number, and its variance; both (rows, times, causes)."""
-    has_effect = solution.parameters.sd.size > 0
+class CureModel(SubjectModel):
+    """After the solution's parameters comes its noise."""
 
-    def of_subject(subject: Subjects) -> tuple[Array, Array]:
-        matrices = jax.tree.map(lambda row: row[None], subject.matrices)
-        standard = matrices.standardised(solution.scalings, jnp.ones(1, bool))
+    solution: Solution
 
-        def curve(point: Array, noise: Array) -> Array:
-            parameters = solution.parameters.with_vector(point)
-            predictors = parameters.predictors(standard, subject.offset)
+    def parameters(self) -> tuple[Array, Array]:
+        return self.solution.linearised(self.solution.report)[1:]
 
-            def at_node(node: ArrayLike) -> Fates:
-                effect = subject.effect + subject.effect_error * noise[0] + subject.averaged * node
-                shifted = solution.shifted(predictors, parameters.sd * effect)
-                return solution.fates_given(point, noise, shifted, times)
+    def curve(self, name: Array, point: Array, subject: Subject, times: Array) -> Array:
+        solution, row = self.solution, jax.tree.map(lambda a: a[None], subject.covariates)
+        point, noise = jnp.split(point, [len(solution.covariance)])
+        parameters = solution.parameters.with_vector(point)
+        standard = row.standardised(solution.scalings, jnp.ones(1, bool))
+        predictors = parameters.predictors(standard, subject.offset)
 
-            if has_effect:
-                nodes, log_weights = gauss_hermite(_MARGINAL_NODES)
-                by_node = jax.vmap(at_node, out_axes=-1)(nodes)
-                fates = Fates(*(logsumexp(state + log_weights, axis=-1) for state in by_node))
-            else:
-                fates = solution.fates_given(point, noise, predictors, times)
-            every = jnp.broadcast_arrays(*(own.link(fates) for own in KINDS.values()))
-            return jnp.stack(every)[kind].T
+        def member(node: Array) -> Fates:
+            effect = subject.effect + subject.effect_error * noise[0] + subject.averaged * node
+            shifted = solution.shifted(predictors, parameters.sd * effect)
+            return solution.fates_given(point, noise, shifted, times)
 
-        return delta_variance(*solution.linearised(curve))
-
-    return jax.vmap(of_subject)(subjects)
+        if parameters.sd.size:
+            fates = _RULE.log_mean(member)
+        else:
+            fates = solution.fates_given(point, noise, predictors, times)
+        return jnp.stack(jnp.broadcast_arrays(*(link(fates) for link in _LINKS.values())))[name]
 
 
-def at_exit(details: CureDetails, design: Design) -> tuple[Array, Array]:
-    """Each row's probability of each fate given its outcome, and its expected number of failures.
+@dataclass(frozen=True, kw_only=True)
+class CureHazards(SmoothHazards):
+    """Intervals for probabilities are symmetric in their log odds."""
 
-    A cluster effect is held at its posterior mean.
-    """
+    model: CureModel
+
+    def curves(self, kind: str, times: Float[np.ndarray, " times"], level: float) -> Curves:
+        if kind not in KINDS:
+            return super().curves(kind, times, level)
+        own, inverse = KINDS[kind], np.exp if KINDS[kind].is_hazard else _probability
+        inverse = partial(np.logaddexp, 0.0) if kind == "cumulative_hazard" else inverse
+        times = np.array([self.last_time]) if own.timeless else times
+
+        def of_block(block: CureHazards) -> Curves:
+            def curves(at: np.ndarray) -> Curves:
+                return block.pointwise(kind, at[None]).curves(
+                    inverse, level, self.causes * own.by_cause
+                )
+
+            return at_origin(curves, times) if own.is_hazard else curves(times)
+
+        return self.by_blocks(of_block, times.size)
+
+    def pointwise(self, name: Any, times: Float[np.ndarray, "#rows times"]) -> Linearised:
+        value, slopes, covariance = super().pointwise(np.array(list(_LINKS).index(name)), times)
+        columns = None if name in KINDS and KINDS[name].by_cause else 1
+        return Linearised(value[..., :columns], slopes[:, :, :columns], covariance)
+
+    def log_hazard(self, times: Float[np.ndarray, "#rows times"]) -> Linearised:
+        if isinstance(self.model.solution, StepSolution):
+            return LinearisedHazards.log_hazard(self, times)
+        return super().log_hazard(times)
+
+    def jump_times(self) -> Float[np.ndarray, "1 steps"] | None:
+        solution = self.model.solution
+        return solution.jump_times()[None] if isinstance(solution, StepSolution) else None
+
+
+def _probability(log_odds: np.ndarray) -> np.ndarray:
+    return np.exp(-np.logaddexp(0.0, -log_odds))
+
+
+def posterior_fates(details: CureDetails, design: Design) -> Float[Array, "rows fates"]:
+    """Each row's probability of each fate given its outcome, at its cluster's mean effect."""
     effect = None if details.effects is None else details.effects[0][design.groups[0].code]
     unfailed = details.solution.fates(design, design.time, effect).unfailed
-    expected = -logsumexp(unfailed, axis=0)
-    if design.entry is not None:
-        entered = details.solution.fates(design, design.entry, effect).unfailed
-        expected += jnp.where(design.entry > 0, logsumexp(entered, axis=0), 0.0)
     known = design.cause == jnp.arange(1, len(unfailed) + 1)[:, None]
-    return jnp.where(design.event, known, jax.nn.softmax(unfailed, axis=0)).T, expected
+    return jnp.where(design.event, known, jax.nn.softmax(unfailed, axis=0)).T

@@ -1,12 +1,11 @@
 """The fit of a cure model."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, DataWarning, check_choice, warn
+from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.families.cure import checks as cure_checks
@@ -14,17 +13,18 @@ from jaxsurv.families.cure import hypotheses as cure_tests
 from jaxsurv.families.cure import notes as cure_notes
 from jaxsurv.families.cure.bounded import BoundedEstimator
 from jaxsurv.families.cure.estimator import MixtureEstimator
-from jaxsurv.families.cure.hazards import KINDS, Subjects, at_exit, links
+from jaxsurv.families.cure.hazards import KINDS, CureHazards, CureModel, Subject, posterior_fates
 from jaxsurv.families.cure.parameters import Covariates
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.prediction.curves import Curves, in_blocks
+from jaxsurv.prediction.contrasts import Predictor
+from jaxsurv.prediction.hazards import FRAILTIES
 from jaxsurv.reporting.effects import effects_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_links, _at_exit = compiled(links), compiled(at_exit)
+_posterior_fates = compiled(posterior_fates)
 
 
 class CureFit(Fit):
@@ -40,8 +40,8 @@ class CureFit(Fit):
     """
 
     _estimator: CureEstimator
-    _kinds = tuple(KINDS)
-    _timeless_kinds = tuple(name for name, kind in KINDS.items() if kind.timeless)
+    _kinds = (*KINDS, "restricted_mean")
+    _timeless_kinds = ("linear_predictor", *(name for name in KINDS if KINDS[name].timeless))
 
     def test_cure(
         self, bootstrap: int = 0, *, seed: int = 0, reference: Any = None
@@ -71,7 +71,7 @@ class CureFit(Fit):
         """Each row's probability of each cause and of cure, given its outcome; NaN if unused."""
         data = self._rows("posterior probabilities")
         columns = pd.Index([*self._coding.causes, "cure"], dtype=object)
-        return pd.DataFrame(data.aligned(_at_exit(self._details, data.design)[0]), columns=columns)
+        return data.by_row(_posterior_fates(self._details, data.design), columns)
 
     def distance(self, by: str | None = None) -> pd.Series:
         """The Kolmogorov-Smirnov distance from the mean fitted survival to Kaplan-Meier's.
@@ -79,14 +79,6 @@ class CureFit(Fit):
         It describes the fit, within each value of the covariate `by`; it is not a test.
         """
         return cure_checks.distances(self, by)
-
-    def residuals(self, kind: str = "martingale") -> pd.Series:
-        """Martingale or "cox-snell" residuals for failure of any cause; NaN for unused rows."""
-        check_choice("kind", kind, ("martingale", "cox-snell"))
-        data = self._rows("residuals")
-        expected = _at_exit(self._details, data.design)[1]
-        values = data.design.event - expected if kind == "martingale" else expected
-        return pd.Series(data.aligned(values), name=kind)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's effect: its posterior mean and standard deviation at the estimate."""
@@ -159,28 +151,20 @@ class CureFit(Fit):
         kind, _, cause = part.partition(":")
         return kind.capitalize() + (f" of cause {cause}" if cause else "")
 
-    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
-        by_cluster = options.get("frailty") == "cluster"
-        return self._coding.code(data, tuple(self._coding.parts), groups=by_cluster)
+    @property
+    def _formulas(self) -> tuple[str, ...]:
+        return tuple(self._coding.parts)
 
-    def _predict(
-        self, new: NewRows, times: np.ndarray, kind: str, level: float, *, frailty: str = "marginal"
-    ) -> Curves:
-        check_choice("frailty", frailty, ("marginal", "zero", "cluster"))
+    @property
+    def _predictors(self) -> dict[Any, Predictor]:
+        parts = dict.fromkeys(self._labels[k].part for k in self._coefficients) or ["latency"]
+        kinds = {part: part.partition(":")[0] for part in parts}
+        return {k: Predictor() if v == "latency" else Predictor(v, False) for k, v in kinds.items()}
+
+    def _hazards(self, new: NewRows, *, frailty: str = "marginal") -> CureHazards:
+        check_choice("frailty", frailty, FRAILTIES)
         if frailty == "cluster" and not self._coding.random:
             raise DataError("frailty='cluster' needs a model with a random term such as (1 | g).")
-        quantity, causes = KINDS[kind], self._coding.causes
-        if quantity.timeless:
-            times = np.array([self._sample.last_time])
-        curves = partial(_links, self._details.solution, np.array(list(KINDS).index(kind)))
-        value, variance = in_blocks(curves, self._subjects(new, frailty), times)
-        inverse = np.exp if quantity.is_hazard else _probability
-        inverse = partial(np.logaddexp, 0.0) if kind == "cumulative_hazard" else inverse
-        if quantity.by_cause and len(causes) > 1:
-            return Curves.from_link(value, variance, inverse, level, causes)
-        return Curves.from_link(value[..., 0], variance[..., 0], inverse, level)
-
-    def _subjects(self, new: NewRows, frailty: str) -> Subjects:
         effect, variance = np.zeros((2, len(new.x)))
         averaged = np.full(len(new.x), float(frailty != "zero"))
         for code in new.groups:
@@ -188,13 +172,13 @@ class CureFit(Fit):
             seen = code >= 0
             effect[seen], variance[seen] = (moment[code[seen]] for moment in self._details.effects)
             averaged[seen] = 0.0
-            if not seen.all():
-                name = self._coding.random[0].groups.name
-                message = f"The fit never saw the {name!r} of {new.table.at(~seen)}"
-                warn(f"{message}, so its effect is averaged over.", DataWarning)
         offset = np.zeros(len(new.x)) if new.offset is None else new.offset
-        return Subjects(
-            Covariates.of(new.x, new.extra), offset, effect, np.sqrt(variance), averaged
+        covariates = Covariates.of(new.x, new.extra)
+        return CureHazards(
+            subjects=Subject(covariates, offset, effect, np.sqrt(variance), averaged),
+            causes=self._coding.causes,
+            last_time=self._sample.last_time,
+            model=CureModel(self._details.solution),
         )
 
     def _plot_check(self, ax: "Axes | None", by: str | None = None, of: str = "survival") -> "Axes":
@@ -204,7 +188,7 @@ class CureFit(Fit):
 class StepCureFit(CureFit):
     """The result of `jaxsurv.cure` with latency="cox". It predicts no hazards."""
 
-    _kinds = tuple(name for name, kind in KINDS.items() if not kind.is_hazard)
+    _kinds = (*(name for name in KINDS if not KINDS[name].is_hazard), "restricted_mean")
     _steps = True
 
     def _likelihood_kind(self) -> Any:
@@ -218,6 +202,7 @@ class BoundedFit(StepCureFit):
     """
 
     _estimator: BoundedEstimator
+    _acts_on = "hazard"
 
     @property
     def _form(self) -> str:
@@ -231,7 +216,3 @@ class BoundedFit(StepCureFit):
 
     def _likelihood_kind(self) -> Any:
         return "partial likelihood of the failures and their causes"
-
-
-def _probability(log_odds: np.ndarray) -> np.ndarray:
-    return np.exp(-np.logaddexp(0.0, -log_odds))

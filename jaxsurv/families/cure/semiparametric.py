@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,7 +23,7 @@ from jaxsurv.families.cure.likelihood import CERTAIN, Fates, cumulative, survivi
 from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estimate
 from jaxsurv.families.cure.starts import Modes, starting_fates
-from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never
+from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never, span_directions
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.covariance import assess
 from jaxsurv.numerics.derivatives import Expansion, by_row_block
@@ -43,12 +44,13 @@ class CoxSolution(StepSolution):
 
     @property
     def noise_size(self) -> int:
-        return len(self.last_failure)
+        return self.steps.noise_size
+
+    def jump_times(self) -> np.ndarray:
+        return np.union1d(super().jump_times(), np.nextafter(self.last_failure, np.inf))
 
     def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
-        _, value, slope, covariance = self.steps.at(time)
-        factor = jnp.linalg.cholesky(covariance + 1e-200 * jnp.eye(self.noise_size))
-        value += slope @ (point - self.parameters.vector()) + factor @ noise
+        value = self.steps.at(time).moved(point - self.parameters.vector(), noise)
         log_cumulative = log_or_never(value.T) + predictors.latency
         log_cumulative = jnp.where(time > self.last_failure[:, None], CERTAIN, log_cumulative)
         return Fates.of(predictors.incidence, log_cumulative, jnp.nan)
@@ -204,10 +206,15 @@ class CoxCureEstimator(CureEstimator):
         verdict = verdict._replace(converged=verdict.converged & settled)
 
         # `assess` takes one last Newton step, and the jumps follow it.
-        slope, covariance = best.elimination.states()
+        elimination = best.elimination
+        root = jnp.sqrt(elimination.pivot)[:, None]
+        pushes = -root * span_directions(elimination.direction / root)
+        pushed = elimination._replace(on_others=jnp.hstack([elimination.on_others, pushes]))
+        responses, covariance = pushed.states()
+        slope, loadings = jnp.split(responses, [best.point.size + 1], axis=2)
         last_step = jnp.append(jnp.where(ties.free, verdict.point - best.point, 0.0), settled)
         value = _so_far(best.elimination.direction) + slope @ last_step
-        steps = Staircase.of(design, value, slope[..., :-1], covariance)
+        steps = Staircase.of(design, value, slope[..., :-1], covariance, loadings)
         parameters = like.with_vector(verdict.point)
         solution = CoxSolution(
             parameters, verdict.covariance, scalings, "latency", steps, own.last_failure

@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.families.cure.likelihood import NEVER
 from jaxsurv.families.cure.solution import Solution, last_time, log_total
+
+_SPANS = 12
 
 
 class Staircase(NamedTuple):
@@ -18,29 +21,52 @@ class Staircase(NamedTuple):
         time: Ascending; a row without a failure repeats the time before it, or has minus one.
         slope: The derivatives of `value` in the parameters.
         covariance: Of `value`, were the parameters known.
+        loadings: Most of that covariance, along independent standard normal directions that all
+            times share. A restricted mean needs them; without, its error is an upper bound.
     """
 
     time: Float[Array, " rows"]
     value: Float[Array, "rows hazards"]
     slope: Float[Array, "rows hazards parameters"]
     covariance: Float[Array, "rows hazards hazards"]
+    loadings: Float[Array, "rows hazards directions"] | None = None
 
     @classmethod
-    def of(cls, design: Design, value: Array, slope: Array, covariance: Array) -> "Staircase":
+    def of(
+        cls, design: Design, value: Array, slope: Array, covariance: Array, loadings: Array
+    ) -> "Staircase":
         """From the totals up to each row of a sorted design."""
         time = jax.lax.cummax(jnp.where(design.event, design.time, -1.0))
-        return cls(time, value, slope, covariance)
+        return cls(time, value, slope, covariance, loadings)
 
     def at(self, time: Array) -> "Staircase":
         """The steps in force at these times."""
         passed = jnp.searchsorted(self.time, time, side="right")
         return jax.tree.map(lambda a: jnp.concatenate([jnp.zeros_like(a[:1]), a])[passed], self)
 
+    @property
+    def noise_size(self) -> int:
+        """How many standard normal variables `moved` takes."""
+        return self.value.shape[1] + (0 if self.loadings is None else self.loadings.shape[2])
+
+    def moved(self, move: Array, noise: Array) -> Float[Array, "rows hazards"]:
+        """The values, to first order, after a move in the parameters and with this noise."""
+        own, shared = jnp.split(noise, [self.value.shape[1]])
+        value, rest = self.value + self.slope @ move, self.covariance
+        if self.loadings is not None:
+            loadings = (1 - 1e-6) * self.loadings  # What is left must stay positive when rounded.
+            value, rest = value + loadings @ shared, rest - loadings @ loadings.mT
+        return value + jnp.linalg.cholesky(rest + 1e-200 * jnp.eye(own.size)) @ own
+
 
 class StepSolution(Solution):
     """A solution whose baseline hazards are estimated without a form."""
 
     steps: Staircase
+
+    def jump_times(self) -> np.ndarray:
+        """Where a curve may jump, in NumPy."""
+        return np.unique(np.asarray(self.steps.time).clip(0))
 
     def tail(self, design: Design) -> Float[Array, ""]:
         """The share of the failures that falls in the last third of the follow-up."""
@@ -50,6 +76,14 @@ class StepSolution(Solution):
 
         early, every = jax.vmap(failures)(jnp.array([[2 / 3], [1.0]]) * last_time(design))
         return -jnp.expm1(early - every)
+
+
+def span_directions(errors: Float[Array, "rows hazards"]) -> Float[Array, "rows directions"]:
+    """Orthonormal columns that add up each hazard's independent `errors` over a span of time."""
+    so_far = jnp.cumsum(errors != 0, axis=0)
+    span = jax.nn.one_hot(_SPANS * (so_far - 1) // jnp.maximum(so_far[-1], 1), _SPANS)
+    columns = (span * errors[..., None]).reshape(len(errors), -1)
+    return columns / jnp.maximum(jnp.linalg.norm(columns, axis=0), 1e-150)
 
 
 def log_or_never(value: Array) -> Array:

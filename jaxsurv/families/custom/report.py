@@ -1,6 +1,5 @@
 """The fit of a user's `Model`."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,25 @@ import pandas as pd
 
 from jaxsurv.components.model import Model, has_cumulative_hazard
 from jaxsurv.components.named import with_vector
-from jaxsurv.core.errors import DataError, DataWarning, check_choice, warn
+from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.estimate import effect_term
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
+from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.custom.bare_report import COUNTED, fixed_facts, holds_the_same
 from jaxsurv.families.custom.coordinates import Regressors
 from jaxsurv.families.custom.estimator import ModelEstimator
-from jaxsurv.families.custom.hazards import Subjects, cumulative_hazards, log_curves
+from jaxsurv.families.custom.hazards import Subject, UsersModel
 from jaxsurv.families.custom.marginal import ModelSolution
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.nesting import parameters_nest
-from jaxsurv.prediction.curves import FROM_LOG_CUMULATIVE_HAZARD, Curves, in_blocks
+from jaxsurv.prediction.averaging import square_roots
+from jaxsurv.prediction.contrasts import Predictor
+from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.hazards import FRAILTIES, KINDS
+from jaxsurv.prediction.smooth import SmoothHazards
 from jaxsurv.reporting.effects import effects_table
 from jaxsurv.reporting.notes import coarse_quadrature
-
-_log_curves, _cumulative_hazards = compiled(log_curves), compiled(cumulative_hazards)
 
 
 @compiled
@@ -42,7 +44,7 @@ class ModelFit(Fit):
 
     _estimator: ModelEstimator
     _ratio = None
-    _kinds = ("survival", "incidence", "hazard", "cumulative_hazard")
+    _kinds = (*KINDS, "hazard")
 
     @property
     def params(self) -> Model:
@@ -67,18 +69,13 @@ class ModelFit(Fit):
             ]
         return pd.concat(tables, ignore_index=True)
 
-    def residuals(self, kind: str = "martingale") -> pd.Series:
-        """Of the kind "martingale" or "cox-snell", at the random effects' posterior means."""
-        check_choice("kind", kind, ("martingale", "cox-snell"))
+    def _expected_events(self, data: Prepared) -> np.ndarray:
         self._require_cumulative_hazard("residuals")
-        data = self._rows("residuals")
         if data.design.upper is not None or self._estimator.columns:
             raise DataError(
                 "Residuals need exact times, and a `loglik` that reads no other column."
             )
-        hazard = _cumulative_hazards(self._estimator, data.design, self._solution)
-        values = hazard if kind == "cox-snell" else data.design.event - hazard
-        return pd.Series(data.aligned(values), name=kind)
+        return super()._expected_events(data)
 
     @property
     def _solution(self) -> ModelSolution:
@@ -153,23 +150,31 @@ class ModelFit(Fit):
         if not has_cumulative_hazard(model := self._estimator.model):
             raise DataError(f"For {purpose}, give {type(model).__name__} a log_cumulative_hazard.")
 
-    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
-        self._require_cumulative_hazard("predictions")
-        by_cluster = options.get("frailty") == "cluster"
-        return self._coding.code(data, self._estimator.fields[1:], groups=by_cluster)
+    @property
+    def _predictors(self) -> dict[Any, Predictor]:
+        main, *others = self._estimator.fields
+        return {main: Predictor()} | {field: Predictor(field, offset=False) for field in others}
 
-    def _predict(
-        self, new: NewRows, times: np.ndarray, kind: str, level: float, *, frailty: str = "marginal"
-    ) -> Curves:
-        check_choice("frailty", frailty, ("marginal", "zero", "cluster"))
+    def _place_of(self, cause: Any) -> int | None:
+        if cause is not None and self._estimator.model.causes > 1:
+            raise DataError("A Model's cumulative hazard is for all causes, so it takes no cause=.")
+        return super()._place_of(cause)
+
+    def _hazards(self, new: NewRows, *, frailty: str = "marginal") -> SmoothHazards:
+        self._require_cumulative_hazard("predictions")
+        check_choice("frailty", frailty, FRAILTIES)
+        return SmoothHazards(
+            subjects=self._subjects(new, frailty),
+            causes=self._coding.causes[:1],
+            last_time=self._sample.last_time,
+            model=UsersModel(self._solution._replace(effects=None)),
+        )
+
+    def _check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
         if self._estimator.model.causes > 1 and kind == "incidence":
             raise DataError(
                 "A Model's cumulative hazard is for all causes; ask for kind='survival'."
             )
-        curves = partial(_log_curves, self._solution._replace(effects=None), kind == "hazard")
-        value, variance = in_blocks(curves, self._subjects(new, frailty), times)
-        inverse = np.exp if kind == "hazard" else FROM_LOG_CUMULATIVE_HAZARD[kind]
-        return Curves.from_link(value, variance, inverse, level)
 
     def _subjects(self, new: NewRows, frailty: str) -> Any:
         count, level_of, effects = len(new.x), self._level_of, self._solution.effects
@@ -177,10 +182,6 @@ class ModelFit(Fit):
         for k, code in enumerate(new.groups):
             seen = code >= 0
             leaf[seen], known[seen] = self._leaves(k)[code[seen]], level_of <= k
-            if not seen.all():
-                name = self._coding.random[k].groups.name
-                message = f"The fit never saw the {name!r} of {new.table.at(~seen)}"
-                warn(f"{message}, so its effect is averaged over.", DataWarning)
         mean, covariance = 0.0 * known, 0.0 * known[..., None] * known[:, None]
         slopes = np.zeros((*known.shape, self._solution.point.size))
         if effects is not None:
@@ -190,5 +191,11 @@ class ModelFit(Fit):
         x = (new.x, *(new.extra[name] for name in self._estimator.fields[1:]))
         offset = np.zeros(count) if new.offset is None else new.offset
         rows: Any = (x, offset, new.slopes)
-        beliefs: Any = (mean, covariance, slopes, ~known & (frailty != "zero"))
-        return Subjects(Regressors(*rows), *beliefs)
+        averaged = ~known & (frailty != "zero")
+        beliefs: Any = (
+            mean,
+            square_roots(covariance),
+            slopes,
+            averaged if averaged.any() else None,
+        )
+        return Subject(Regressors(*rows), *beliefs)

@@ -1,170 +1,121 @@
-"""Curves from a fitted frailty model, with delta-method variances."""
+"""What a fitted frailty model says about new subjects."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design, Grouping
-from jaxsurv.families.frailty import averages
-from jaxsurv.families.frailty.averages import Given
+from jaxsurv.data.coding import NewRows
 from jaxsurv.families.frailty.conditional import log_hazards
 from jaxsurv.families.frailty.effects.base import Effects
 from jaxsurv.families.frailty.effects.law import LawFrailty
-from jaxsurv.families.frailty.estimator import FrailtyDetails
 from jaxsurv.families.frailty.solution import FrailtySolution
-from jaxsurv.numerics.covariance import delta_variance
+from jaxsurv.prediction import averaging
+from jaxsurv.prediction.averaging import LogHazards, Population, Rule
+from jaxsurv.prediction.smooth import SubjectModel
 
-# Incidence is summed over this many steps, from this share of the earliest time of interest.
-_STEPS, _EARLIEST = 400, 1e-3
+_NODES_BY_CAUSES = {2: 20, 3: 12, 4: 8}
+_ON_LOG_TIME = Rule.trapezoid(321, 8.0)
 
 
-class Subjects(NamedTuple):
-    """Rows to predict for. There is one predictor, unless each cause has its own effects.
+class Subject(NamedTuple):
+    """A row to predict for. There is one predictor, unless each cause has its own effects.
 
     Attributes:
         x: Covariates on the user's scale.
-        unit: Each row's times are multiplied by this.
-        effect: The known part of each row's random effects.
+        effect: The known part of its random effects.
         effect_slopes: Its derivatives in the solution's point.
         effect_root: A square root of its posterior covariance.
-        averaged: What multiplies each effect that is to be integrated out; zero for the others.
+        averaged: What multiplies each effect that is to be integrated out; None if none is.
     """
 
-    x: Float[Array, "rows terms"]
-    offset: Float[Array, " rows"] | None
-    stratum: Int[Array, " rows"] | None
-    unit: Float[Array, " rows"]
-    effect: Float[Array, "rows predictors"]
-    effect_slopes: Float[Array, "rows predictors parameters"]
-    effect_root: Float[Array, "rows predictors predictors"]
-    averaged: Float[Array, "rows predictors effects"]
+    x: Float[Array, " terms"]
+    offset: Float[Array, ""] | None
+    stratum: Int[Array, ""] | None
+    effect: Float[Array, " predictors"]
+    effect_slopes: Float[Array, "predictors parameters"]
+    effect_root: Float[Array, "predictors predictors"]
+    averaged: Float[Array, "predictors effects"] | None
 
 
-def cluster_effects(details: FrailtyDetails) -> tuple[Effects, ...]:
-    """The posterior of each level's effects, outermost first, at the estimated parameters."""
-    solution = details.solution
-    return solution.frailties.effects(solution.parameters, solution.point, details.evidence)
+class FrailtyModel(SubjectModel):
+    """After the solution's parameters come the standardised errors of a cluster's effects."""
+
+    solution: FrailtySolution
+
+    def parameters(self) -> tuple[Array, Array]:
+        solution, count = self.solution, self.solution.frailties.predictors
+        return jnp.pad(solution.point, (0, count)), block_diag(solution.covariance, jnp.eye(count))
+
+    def curve(self, name: str, point: Array, subject: Subject, times: Array) -> Array:
+        return self._population(point, subject, times).linked(name)
+
+    def _population(self, point: Array, subject: Subject, times: Array) -> Population:
+        solution, frailties = self.solution, self.solution.frailties
+        point, error = jnp.split(point, [solution.point.size])
+        parameters, rows = solution.parameters(point), solution.rows(self._design(subject, times))
+        known = subject.effect + subject.effect_slopes @ (point - solution.point)
+        known += subject.effect_root @ error
+        exposed = (times > 0) | solution.baseline.defined_at_zero
+        on_time = solution.accelerated and not isinstance(frailties, LawFrailty)
+
+        def member(more: Array | float) -> LogHazards:
+            effect = jnp.broadcast_to((known + more)[:, None], (solution.causes, times.size))
+            logs = log_hazards(parameters, rows, effect.ravel() if on_time else None)
+            value, log_hazard = (
+                a.reshape(effect.shape) + (0.0 if on_time else effect) for a in logs
+            )
+            return value, log_hazard
+
+        if subject.averaged is None:
+            return averaging.alike(member(0.0), exposed)
+        if isinstance(frailties, LawFrailty):
+            law = frailties.law.with_vector(parameters.sd)
+            return averaging.over_law(member(0.0), exposed, law, subject.averaged[0, 0] != 0)
+        loading = subject.averaged @ frailties.factor(parameters.sd)
+        if on_time or len(loading) > 1:
+            count = len(loading)
+            rule = _ON_LOG_TIME if count == 1 else Rule.hermite(_NODES_BY_CAUSES[count], count)
+            return averaging.over_normal(member, exposed, loading @ loading.T, rule)
+        return averaging.over_lognormal(member(0.0), exposed, jnp.sum(loading**2))
+
+    def _design(self, subject: Subject, times: Array) -> Design:
+        x, offset, stratum = (
+            None if a is None else jnp.repeat(a[None], times.size, axis=0) for a in subject[:3]
+        )
+        assert x is not None
+        strata = None if stratum is None else Grouping(stratum, self.solution.strata)
+        cause, mask = jnp.zeros(times.size, int), jnp.ones(times.size, bool)
+        return Design(times, cause, mask, x, offset=offset, strata=strata)
 
 
-def log_curves(
-    solution: FrailtySolution, subjects: Subjects, times: Array
-) -> tuple[Float[Array, "rows times 2"], Float[Array, "rows times 2"]]:
-    """With one cause: the log cumulative hazard and log hazard, and their variances."""
+def subjects(
+    solution: FrailtySolution, new: NewRows, averaged: bool, effects: Sequence[Effects]
+) -> Any:
+    """A `Subject` of NumPy arrays, with an entry for each row.
 
-    def curves(given: Given, vector: Array) -> Array:
-        return jnp.stack(_overall(solution, subjects, given, vector), axis=-1)
-
-    value, variance = _with_variance(curves, solution, subjects, times)
-    exposed = (times > 0) | solution.baseline.defined_at_zero
-    return jnp.where(exposed[:, None], value, jnp.array([-jnp.inf, jnp.nan])), variance
-
-
-def log_ratios(
-    solution: FrailtySolution, pairs: tuple[Subjects, Subjects], times: Array
-) -> tuple[Float[Array, "rows times"], Float[Array, "rows times"]]:
-    """With one cause: the log of the first row's hazard over the second's, and its variance."""
-    subjects = jax.tree.map(lambda *both: jnp.concatenate(both), *pairs)
-
-    def curves(given: Given, vector: Array) -> Array:
-        return jnp.subtract(*jnp.split(_overall(solution, subjects, given, vector)[1], 2))
-
-    value, variance = _with_variance(curves, solution, subjects, times)
-    return jnp.where((times > 0) | solution.baseline.defined_at_zero, value, jnp.nan), variance
-
-
-def log_cause_curves(
-    solution: FrailtySolution, kind: str, horizon: Array, subjects: Subjects, times: Array
-) -> tuple[Float[Array, "rows times causes"], Float[Array, "rows times causes"]]:
-    """With several causes: a kind of curve on the log or complementary log-log scale.
-
-    Overall survival has a last axis of length one. `horizon` is the end of follow-up.
+    Args:
+        averaged: Whether the effects that the rows' clusters leave open are integrated out.
+        effects: The posterior of each level, if the rows name their clusters.
     """
-    grid, place = times, jnp.arange(times.size)
-    if kind in ("incidence", "cumulative_hazard"):
-        first = _EARLIEST * jnp.min(times, where=times > 0, initial=horizon)
-        grid = jnp.append(times, jnp.geomspace(first, jnp.maximum(times.max(), first), _STEPS))
-        grid, place = jnp.sort(grid), jnp.argsort(jnp.argsort(grid))[: times.size]
-    exposed = (grid > 0) | solution.baseline.defined_at_zero
-
-    def curves(given: Given, vector: Array) -> Array:
-        if solution.frailties.predictors > 1:
-            loading = subjects.averaged @ solution.frailties.factor(vector)
-            population = averages.over_causes(given, loading, exposed)
-        else:
-            overall = _multiplied(solution, subjects, vector)
-            population = averages.shared_by_causes(given, overall, exposed)
-        return jnp.moveaxis(population.linked(kind)[..., place], 0, -1)
-
-    value, variance = _with_variance(curves, solution, subjects, grid)
-    return jnp.where(
-        exposed[place, None], value, jnp.nan if kind == "hazard" else -jnp.inf
-    ), variance
-
-
-def _with_variance(
-    curves: Callable[[Given, Array], Array],
-    solution: FrailtySolution,
-    subjects: Subjects,
-    times: Array,
-) -> tuple[Array, Array]:
-    """`curves` takes the hazards given further effects, and the frailties' vector."""
-    time = subjects.unit[:, None] * times
-    x, offset, stratum = (
-        None if a is None else jnp.repeat(a, times.size, axis=0) for a in subjects[:3]
+    count, frailties = len(new.x), solution.frailties
+    columns = np.asarray(frailties.columns(new.slopes, count))
+    left_open, predictors = columns * averaged, frailties.predictors
+    mean, covariance = np.zeros((count, predictors)), np.zeros((count, predictors, predictors))
+    slopes = np.zeros((count, predictors, solution.point.size))
+    for k, (code, level) in enumerate(zip(new.groups, effects, strict=True)):
+        seen = code >= 0
+        own, loading = code[seen], columns[seen, :, : level.known.shape[1]]
+        mean[seen] = (loading @ level.known[own, :, None])[..., 0]
+        slopes[seen] = loading @ level.known_slopes[own]
+        covariance[seen] = loading @ level.known_covariance[own] @ loading.mT
+        left_open[seen, :, : sum(frailties.sizes[: k + 1])] = 0.0
+    root = averaging.square_roots(covariance)
+    strata = new.strata if solution.strata > 1 else None
+    return Subject._make(
+        (new.x, new.offset, strata, mean, slopes, root, left_open if left_open.any() else None)
     )
-    assert x is not None
-    strata = None if stratum is None else Grouping(stratum, solution.strata)
-    cause, mask = jnp.zeros(time.size, int), jnp.ones(time.size, bool)
-    rows = solution.rows(Design(time.ravel(), cause, mask, x, offset=offset, strata=strata))
-    shape, size = (solution.causes, *time.shape), solution.point.size
-
-    def function(extended: Array) -> Array:
-        parameters = solution.parameters(extended[:size])
-        known = subjects.effect + subjects.effect_slopes @ (extended[:size] - solution.point)
-        known += subjects.effect_root @ extended[size:]
-
-        def given(more: Array | float) -> tuple[Array, Array]:
-            effect = (known + more).T[..., None]
-            if solution.accelerated and not isinstance(solution.frailties, LawFrailty):
-                both = log_hazards(parameters, rows, jnp.broadcast_to(effect, shape).ravel())
-                return both[0].reshape(shape), both[1].reshape(shape)
-            value, log_hazard = log_hazards(parameters, rows)
-            return value.reshape(shape) + effect, log_hazard.reshape(shape) + effect
-
-        return curves(given, parameters.sd)
-
-    # Further coordinates, of unit variance, carry the posterior uncertainty of the effects.
-    count = solution.frailties.predictors
-    covariance = block_diag(solution.covariance, jnp.eye(count))
-    return delta_variance(function, jnp.pad(solution.point, (0, count)), covariance)
-
-
-def _overall(
-    solution: FrailtySolution, subjects: Subjects, given: Given, vector: Array
-) -> tuple[Array, Array]:
-    if solution.accelerated and not isinstance(solution.frailties, LawFrailty) and vector.size:
-        return averages.over_log_time(given, _variance(solution, subjects, vector))
-    (value,), (log_hazard,) = given(0.0)
-    value, log_mean_frailty = _multiplied(solution, subjects, vector)(value)
-    return value, log_hazard + log_mean_frailty
-
-
-def _multiplied(solution: FrailtySolution, subjects: Subjects, vector: Array) -> averages.Overall:
-    """The average over a frailty that multiplies the whole hazard."""
-    frailties = solution.frailties
-    if not frailties.sizes:
-        return lambda value: (value, jnp.zeros_like(value))
-    if isinstance(frailties, LawFrailty):
-        law, where = frailties.law.with_vector(vector), subjects.averaged[:, 0] != 0
-        return lambda value: averages.over_law(value, law, where)
-    return lambda value: averages.over_lognormal(value, _variance(solution, subjects, vector))
-
-
-def _variance(
-    solution: FrailtySolution, subjects: Subjects, vector: Array
-) -> Float[Array, "rows 1"]:
-    return jnp.sum((subjects.averaged @ solution.frailties.factor(vector)) ** 2, axis=-1)

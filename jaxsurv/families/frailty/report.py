@@ -1,40 +1,46 @@
 """The fit of a smooth baseline with frailties integrated out."""
 
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.components.laws import PositiveStable
+from jaxsurv.components.natural_spline import NaturalSpline
+from jaxsurv.core.digests import is_ours
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, warn
 from jaxsurv.core.estimate import effect_term
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
-from jaxsurv.families.frailty import hazards as prediction
+from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.frailty.dependence import kendall_tau
 from jaxsurv.families.frailty.effects.base import Effects
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
-from jaxsurv.families.frailty.estimator import FrailtyEstimator
+from jaxsurv.families.frailty.estimator import FrailtyDetails, FrailtyEstimator
+from jaxsurv.families.frailty.hazards import FrailtyModel, subjects
 from jaxsurv.families.frailty.nesting import members, nests
 from jaxsurv.families.frailty.rows import martingale_residuals
 from jaxsurv.families.frailty.solution import FrailtySolution
-from jaxsurv.families.frailty.subjects import subjects
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference import wald
 from jaxsurv.inference.nesting import parameters_nest
-from jaxsurv.prediction.curves import FROM_LOG_CUMULATIVE_HAZARD, Curves, check_times, in_blocks
-from jaxsurv.prediction.quantiles import quantile_table
+from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.hazards import FRAILTIES, KINDS
+from jaxsurv.prediction.smooth import SmoothHazards
 from jaxsurv.reporting.effects import effects_table
 from jaxsurv.reporting.notes import coarse_quadrature
 
-_cluster_effects = compiled(prediction.cluster_effects)
-_log_curves = compiled(prediction.log_curves)
-_log_cause_curves = compiled(prediction.log_cause_curves)
 _kendall_tau = compiled(kendall_tau)
-_log_ratios = compiled(prediction.log_ratios)
 _martingale_residuals = compiled(martingale_residuals)
+
+
+@compiled
+def _cluster_effects(details: FrailtyDetails) -> tuple[Effects, ...]:
+    """The posterior of each level's effects, outermost first, at the estimated parameters."""
+    solution = details.solution
+    return solution.frailties.effects(solution.parameters, solution.point, details.evidence)
 
 
 class FrailtyFit(Fit):
@@ -46,7 +52,7 @@ class FrailtyFit(Fit):
     """
 
     _estimator: FrailtyEstimator
-    _kinds = ("survival", "incidence", "hazard", "cumulative_hazard")
+    _kinds = (*KINDS, "hazard")
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's effect on the linear predictor, given its rows and the estimates.
@@ -87,60 +93,24 @@ class FrailtyFit(Fit):
         columns = {"estimate": tau, "std_error": error, "conf_low": low, "conf_high": high}
         return pd.DataFrame(columns, pd.Index(self._coding.names.groups, name="group"))
 
-    def quantiles(
-        self,
-        data: Any = None,
-        probabilities: Any = 0.5,
-        *,
-        level: float = 0.95,
-        frailty: str = "marginal",
-    ) -> pd.DataFrame:
-        """The times by which these shares have failed; infinite if that share never does."""
-        self._require_one_cause("Quantiles")
-        new = self._new_rows(data, "quantile", {"frailty": frailty})
-        curves = partial(_log_curves, self._solution)
-        return quantile_table(curves, self._subjects(new, frailty), new, probabilities, level)
-
-    def hazard_ratio(
-        self, data: Any, reference: Any, times: Any, *, level: float = 0.95, frailty: str = "zero"
-    ) -> pd.DataFrame:
-        """The hazard of each row of `data` over that of the one row of `reference`, by time."""
-        self._require_one_cause("Hazard ratios over time")
-        check_choice("frailty", frailty, ("zero", "marginal"))
-        new, base = (self._new_rows(rows, "hazard", {}) for rows in (data, reference))
-        if (base.total, len(base.x)) != (1, 1):
-            raise DataError(f"reference must be one complete row, but it has {base.total}.")
-        times, first = check_times(times, new.total), np.zeros(len(new.x), int)
-        repeated = jax.tree.map(lambda a: a[first], self._subjects(base, frailty))
-        pairs = self._subjects(new, frailty), repeated
-        value, variance = in_blocks(partial(_log_ratios, self._solution), pairs, times)
-        return Curves.from_link(value, variance, np.exp, level).table(new, times)
-
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """Residuals, by position in the fitted data, with a column for each of several causes.
-
-        Args:
-            kind: "martingale" is events less expected events, with each frailty at its posterior
-                mean; "cox_snell" is the expected events; "deviance" is the first made symmetric.
-        """
-        check_choice("kind", kind, ("martingale", "deviance", "cox_snell"))
-        data, causes, truncated = (
-            self._rows("residuals"),
-            self._coding.causes,
-            self._estimator.truncated,
-        )
-        if kind != "martingale" and (truncated or data.design.upper is not None):
+        """As `Fit.residuals`, with each frailty at its posterior mean."""
+        is_plain = not self._estimator.truncated and self._rows("residuals").design.upper is None
+        if kind != "martingale" and not is_plain:
             raise DataError("With truncation or interval censoring, use kind='martingale'.")
-        values = _martingale_residuals(self._solution, data.design, truncated)
-        events = np.asarray(data.design.cause)[:, None] == 1 + np.arange(len(causes))
-        if kind == "cox_snell":
-            values = events - values
-        if kind == "deviance":
-            with np.errstate(divide="ignore"):
-                log_expected = np.log(np.where(events, np.maximum(1 - values, 0.0), 1.0))
-            values = np.sign(values) * np.sqrt(np.maximum(-2 * (values + log_expected), 0.0))
-        table = pd.DataFrame(data.aligned(values), columns=pd.Index(causes, name="part"))
-        return table if len(causes) > 1 else table.iloc[:, 0].rename(kind)
+        return super().residuals(kind)
+
+    def _expected_events(self, data: Prepared) -> np.ndarray:
+        events = np.asarray(data.design.cause)[:, None] == 1 + np.arange(self._solution.causes)
+        return events - _martingale_residuals(
+            self._solution, data.design, self._estimator.truncated
+        )
+
+    @property
+    def _acts_on(self) -> str | None:  # type: ignore[override]
+        if self._solution.varying is not None:
+            return None
+        return "time" if self._solution.accelerated else "hazard"
 
     @property
     def _solution(self) -> FrailtySolution:
@@ -150,35 +120,29 @@ class FrailtyFit(Fit):
     def _effects(self) -> tuple[Effects, ...]:
         return _cluster_effects(self._estimate.details)
 
-    def _subjects(self, new: NewRows, frailty: str) -> Any:
-        return subjects(new, frailty, self._solution, self._coding, lambda: self._effects)
-
-    def _require_one_cause(self, what: str) -> None:
-        if self._solution.causes > 1:
-            raise DataError(f"{what} are given for models with one cause; use predict.")
-
-    def _predict(
-        self, new: NewRows, times: np.ndarray, kind: str, level: float, *, frailty: str = "marginal"
-    ) -> Curves:
-        solution, rows = self._solution, self._subjects(new, frailty)
-        inverse = np.exp if kind == "hazard" else FROM_LOG_CUMULATIVE_HAZARD[kind]
-        if solution.causes == 1:
-            both = in_blocks(partial(_log_curves, solution), rows, times)
-            if solution.may_fall and np.isneginf(both[0][..., 1]).any():
-                warn(
-                    "The fitted hazard is not positive for some of these rows and times, so their "
-                    "survival curves rise. The spline does not hold there.",
-                    FitWarning,
-                )
-            value, variance = (a[..., int(kind == "hazard")] for a in both)
-            return Curves.from_link(value, variance, inverse, level)
-        horizon = np.array(self._sample.last_time)
-        value, variance = in_blocks(
-            partial(_log_cause_curves, solution, kind, horizon), rows, times
+    def _hazards(self, new: NewRows, *, frailty: str = "marginal") -> SmoothHazards:
+        check_choice("frailty", frailty, FRAILTIES)
+        effects = self._effects if new.groups else ()
+        return SmoothHazards(
+            subjects=subjects(self._solution, new, frailty != "zero", effects),
+            causes=self._coding.causes,
+            last_time=self._sample.last_time,
+            model=FrailtyModel(self._solution),
         )
-        if kind == "survival":
-            return Curves.from_link(value[..., 0], variance[..., 0], inverse, level)
-        return Curves.from_link(value, variance, inverse, level, self._coding.causes)
+
+    def _check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
+        solution, member = self._solution, members(self._solution)[0]
+        is_monotone = is_ours(type(member)) and not isinstance(member, NaturalSpline)
+        if (is_monotone and solution.varying is None) or not times.any():
+            return
+        hazards = self._hazards(replace(new, groups=()), frailty="zero")
+        logs = hazards.by_blocks(lambda b: b.log_hazard(times[None, times > 0]).value, times.size)
+        if np.isneginf(logs).any():
+            warn(
+                "The fitted hazard is not positive for some of these rows and times, so their "
+                "survival curves rise. The spline does not hold there.",
+                FitWarning,
+            )
 
     def _title(self) -> str:
         solution = self._solution

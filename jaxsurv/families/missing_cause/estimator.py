@@ -61,7 +61,11 @@ class WeightedEstimator(CauseEstimator):
 
         estimate = conclude(
             design,
-            MissingDetails(CauseHazards(stack.point, covariance, rows.scaling, steps), chances),
+            MissingDetails(
+                CauseHazards(stack.point, covariance, rows.scaling, steps),
+                chances,
+                influence=stack.on_steps(),
+            ),
             partial(rows.report, working),
             stack.free,
             solved.verdict,

@@ -78,7 +78,7 @@ class ImputedEstimator(CauseEstimator):
         hazards = CauseHazards(stack.point, covariance, rows.scaling, steps)
         estimate = conclude(
             design,
-            MissingDetails(hazards, imputer=working),
+            MissingDetails(hazards, imputer=working, influence=stack.on_steps()),
             partial(rows.report, working),
             stack.free,
             each._replace(

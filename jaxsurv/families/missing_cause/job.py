@@ -13,9 +13,9 @@ from jaxsurv.data.expressions import variables
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.prepare import Part, Prepared
 from jaxsurv.data.syntax import display_name
-from jaxsurv.families.missing_cause.hazards import compact
 from jaxsurv.families.missing_cause.report import UnknownCauseFit
 from jaxsurv.fitting.job import Job
+from jaxsurv.prediction.increments import compact
 
 F = TypeVar("F", bound=UnknownCauseFit)
 

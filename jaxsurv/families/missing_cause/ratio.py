@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.increments import Increments, Influence
 from jaxsurv.estimation.multinomial import independent_columns
 from jaxsurv.families.missing_cause.derivatives import RatioTerms
 from jaxsurv.families.missing_cause.likelihood import Rates
@@ -28,7 +29,6 @@ from jaxsurv.numerics.newton import TOLERANCE, Optimum, ascent, newton
 from jaxsurv.numerics.sandwich import bread, jacobian, spread
 from jaxsurv.numerics.scaling import Scaling
 from jaxsurv.numerics.surface import Surface
-from jaxsurv.prediction.increments import Increments
 
 BASELINE_RATIO = "baseline_ratio"
 
@@ -120,6 +120,12 @@ class RatioRows(NamedTuple):
         slopes -= terms.competing().scores[self._places].T[:, None]
         return hazard, hazard[..., None] * slopes
 
+    def on_jumps(self, point: Array, parameters: Float[Array, "rows parameters"]) -> Influence:
+        """Each row's influence on the jumps, given that on the parameters."""
+        terms, hazard = self._terms(point), self.jumps(point)[0]
+        dilution = hazard[..., None] * (terms.ratio / sum(terms.ratio * terms.total)).T[:, None]
+        return Influence(hazard, dilution, (self.weight * terms.relative).T, parameters=parameters)
+
     def report(self, point: Array) -> Float[Array, " parameters"]:
         """On the user's scale, with the log ratios at zero covariates."""
         beta, ratios = self._unpack(point)
@@ -172,21 +178,22 @@ class RatioEstimator(CauseEstimator):
             verdict = assess(optimum, free)
             point = optimum.point + verdict.converged * inverse @ optimum.expansion.score
             own = rows.scores(point, robust, conditional=True)
-            scores = _by_equation(rows, own, rows.scores(point, robust))
-            covariance = spread(scores @ inverse.T, design.cluster)
+            influence = _by_equation(rows, own, rows.scores(point, robust)) @ inverse.T
+            covariance = spread(influence, design.cluster)
         else:
             optimum = (_em if self.optimizer == "em" else _newton)(rows, free)
             verdict = assess(optimum, free)
             point, covariance, loglik = verdict.point, verdict.covariance, optimum.expansion.value
             if robust:
-                scores = rows.scores(point, robust)
-                covariance = spread(scores @ covariance, design.cluster)
+                influence = rows.scores(point, robust) @ covariance
+                covariance = spread(influence, design.cluster)
             seen = bread(rows.expand(point, shares=rows.shares(point)).information, free)
             complete = delta_method(rows.report, point, seen)[1]
 
         steps = Increments.of(design, *rows.jumps(point))
         hazards = CauseHazards(point, covariance, rows.cox.scaling, steps)
-        details = MissingDetails(hazards, complete_covariance=complete)
+        on_jumps = rows.on_jumps(point, influence) if robust else None
+        details = MissingDetails(hazards, complete_covariance=complete, influence=on_jumps)
         return conclude(design, details, rows.report, free, verdict, optimum.iterations, loglik)
 
     def labels(self, names: Names) -> tuple[Label, ...]:

@@ -1,15 +1,21 @@
 """A vertical model's relative hazards, and the cause-specific hazards that follow from them."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxsurv.core.errors import DataError
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.over_time import OverTime
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.table import Table
-from jaxsurv.families.missing_cause.hazards import Path
+from jaxsurv.families.missing_cause.hazards import widened
 from jaxsurv.likelihoods.partial import risk_sets
+from jaxsurv.prediction.hazards import Linearised
+from jaxsurv.prediction.paths import Path
+from jaxsurv.prediction.steps import StepHazards
 
 # Subjects are grouped by their place along a contrast, exactly if it has no more values than this.
 _PLACES = 16
@@ -42,16 +48,6 @@ class RelativeHazards(NamedTuple):
         """Relative hazards for rows of the formula's matrix."""
         return np.exp(self._logs(self._columns(x)))
 
-    def divide(self, total: Path, table: Table, times: np.ndarray) -> Path:
-        """Share each jump of the total hazard among the causes, as at `times`."""
-        logs, slopes = self.logs(table, times)
-        share = np.exp(logs)
-        jump = share * total.jump
-        slopes = np.concatenate([share[..., None] * total.slopes, jump[..., None] * slopes], axis=3)
-        if total.noise is None:
-            return Path(total.time, jump, slopes)
-        return Path(total.time, jump, slopes, share[..., None] * share[:, :, None] * total.noise)
-
     def _columns(self, x: np.ndarray) -> np.ndarray:
         return np.insert((x - self.fit.scaling.centre) / self.fit.scaling.scale, 0, 1.0, axis=-1)
 
@@ -59,6 +55,51 @@ class RelativeHazards(NamedTuple):
         logits = columns @ self.fit.verdict.point.reshape(-1, columns.shape[-1]).T
         logits = np.insert(logits, logits.shape[-1], 0.0, axis=-1)
         return logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VerticalHazards(StepHazards):
+    """The baseline and the subjects' risks are those of the total hazard, which the causes share.
+
+    Attributes:
+        table: The new rows, for the relative hazards' covariates.
+        midpoints: Whether steps are cut from a smooth baseline, with the shares of their middle.
+    """
+
+    relative: RelativeHazards
+    table: Table
+    midpoints: bool
+
+    def log_shares(self, times: Float[np.ndarray, " times"]) -> tuple[Any, Any]:
+        logs, slopes = self.relative.logs(self.table.take(self.subjects.row), times)  # type: ignore[arg-type]
+        return logs, widened(slopes[..., ::-1], len(self.covariance))[..., ::-1]
+
+    def log_hazard_ratio(self, reference: Self, times: Float[np.ndarray, " times"]) -> Linearised:
+        if (self.subjects.stratum != reference.subjects.stratum).any():
+            raise DataError("A hazard ratio needs a reference in the same stratum as the data.")
+        return self._log_risk(times).less(reference._log_risk(times))
+
+    def increments(self, stratum: int, times: np.ndarray, every_jump: bool) -> Any:
+        steps, causes = super().increments(stratum, times, every_jump=True), len(self.causes)
+        slopes = widened(steps.slopes, len(self.covariance)).repeat(causes, axis=1)
+        noise = None if steps.noise is None else np.tile(steps.noise, (causes, causes))
+        return steps._replace(
+            hazard=steps.hazard.repeat(causes, axis=1), slopes=slopes, noise=noise
+        )
+
+    def path(self, steps: Any) -> Path:
+        times = steps.time - self.midpoints * np.diff(steps.time, prepend=0.0) / 2
+        log_risk, slopes, _ = self._log_risk(times)
+        return Path(steps, np.exp(np.minimum(log_risk, 300.0)), slopes)
+
+    def numbers_per_step(self) -> int:
+        return len(self.causes) * len(self.covariance)
+
+    def _log_risk(self, times: np.ndarray) -> Linearised:
+        (logs, slopes), own = self.log_shares(times), self.subjects
+        return Linearised(
+            logs + own.log_risk[:, None], slopes + own.slopes[:, None], self.covariance
+        )
 
 
 def contrast_variance(

@@ -1,5 +1,7 @@
 """The fit of cause-specific hazards when some causes are unknown."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,10 +12,11 @@ from jaxtyping import Array
 
 from jaxsurv.core.design import UNKNOWN_CAUSE, Design
 from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.table import as_frame
-from jaxsurv.families.missing_cause.hazards import HazardModel, by_blocks, link_curves, path_curves
+from jaxsurv.families.missing_cause.hazards import SmoothCauseHazards, subjects
 from jaxsurv.families.missing_cause.imputation import ImputedEstimator
 from jaxsurv.families.missing_cause.smooth import SmoothEstimator
 from jaxsurv.families.missing_cause.working_models import (
@@ -24,7 +27,10 @@ from jaxsurv.families.missing_cause.working_models import (
 )
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.nesting import parameters_nest
-from jaxsurv.prediction.curves import Curves, step_times
+from jaxsurv.prediction.clusters import with_unit_errors
+from jaxsurv.prediction.curves import step_times
+from jaxsurv.prediction.hazards import KINDS, Hazards
+from jaxsurv.prediction.steps import StepHazards
 
 # A known cause that stands for more than ten failures, or an unknown one with no such stand-in.
 _SMALL_CHANCES = (0.1, 0.02)
@@ -67,6 +73,23 @@ class UnknownCauseFit(Fit):
     def _steps(self) -> bool:  # type: ignore[override]
         return not self._smooth
 
+    @property
+    def _kinds(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*KINDS, *["hazard"] * self._smooth)
+
+    def _with_baseline(self, stepped: StepHazards) -> Hazards:
+        """`stepped` itself, unless its baseline is smooth."""
+        if not self._smooth:
+            return stepped
+        check_choice("product_limit", stepped.product_limit, (False,))
+        return SmoothCauseHazards(
+            subjects=stepped.subjects,
+            causes=stepped.causes,
+            last_time=stepped.last_time,
+            fitted=self._estimate.details.hazards,
+            stepped=stepped,
+        )
+
     def _default_times(self) -> np.ndarray:
         steps = self._estimate.details.hazards.steps
         if steps is None:
@@ -99,11 +122,12 @@ class UnknownCauseFit(Fit):
 class MissingCauseFit(UnknownCauseFit):
     """The result of `jaxsurv.missing_cause`.
 
-    `predict` gives "survival", and each cause's "incidence" and "cumulative_hazard"; with a smooth
-    baseline, its "hazard" too. `interval=` and `product_limit=` are as for `jaxsurv.cox`.
+    `interval=` and `product_limit=` of `predict` are as for `jaxsurv.cox`. Only a smooth baseline
+    gives a "hazard".
     """
 
     _estimator: Any
+    _acts_on = "hazard"
 
     def completed(self, data: Any = None) -> list[pd.DataFrame]:
         """The completed tables of method="mi", each with an imputed cause for every unknown.
@@ -150,10 +174,6 @@ class MissingCauseFit(UnknownCauseFit):
             for covariance in (self._estimate.covariance, complete)
         )
         return {"observed": observed, "complete": complete, "missing": complete - observed}
-
-    @property
-    def _kinds(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("survival", "incidence", "cumulative_hazard", *["hazard"] * self._smooth)
 
     @property
     def _method(self) -> str:
@@ -255,31 +275,32 @@ class MissingCauseFit(UnknownCauseFit):
             return "a robust covariance means that the likelihood is not to be trusted"
         return None
 
-    def _predict(
-        self,
-        new: NewRows,
-        times: np.ndarray,
-        kind: str,
-        level: float,
-        *,
-        interval: str = "log",
-        product_limit: bool = False,
-    ) -> Curves:
-        check_choice("product_limit", product_limit, (False,) if self._smooth else (False, True))
-        hazards, causes = self._estimate.details.hazards, self._coding.causes
-        model = HazardModel(hazards, len(causes), self._sample.last_time)
-        if kind != "hazard":
-            every_jump = kind == "incidence" or product_limit
-            paths, covariance = model.paths(new, times, every_jump=every_jump), hazards.covariance
-            return path_curves(
-                paths, covariance, times, kind, level, causes, interval, product_limit
-            )
+    @cached_property
+    def _settled(self) -> Estimate:
+        details = self._estimate.details
+        if details.influence is None:
+            return self._estimate
+        design = self._rows("curves").design
+        steps, units = with_unit_errors(details.hazards.steps, details.influence, design)
+        details = details._replace(hazards=details.hazards._replace(steps=steps), influence=None)
+        return replace(self._estimate, details=details._replace(units=units))
 
-        def block(rows: np.ndarray) -> Curves:
-            value, slopes = model.log_hazard(new.x[rows], times)
-            return link_curves(value, slopes, hazards.covariance, np.exp, level, causes)
-
-        return by_blocks(block, len(new.x), len(times) * len(causes) * hazards.point.size)
+    def _hazards(
+        self, new: NewRows, *, interval: str = "log", product_limit: bool = False
+    ) -> Hazards:
+        details, causes = self._settled.details, self._coding.causes
+        stepped = StepHazards(
+            subjects=subjects(details.hazards, len(causes), details.hazards.point.size, new),
+            causes=causes,
+            last_time=self._sample.last_time,
+            baseline=details.hazards.steps,
+            covariance=details.hazards.covariance,
+            sandwich=bool(self._sample.clusters),
+            units=details.units,
+            interval=interval,
+            product_limit=product_limit,
+        )
+        return self._with_baseline(stepped)
 
 
 def baselines_nest(smaller: Fit, larger: Fit) -> bool:

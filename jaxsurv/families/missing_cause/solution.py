@@ -8,15 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.estimation.increments import Increments, Influence
 from jaxsurv.families.missing_cause.working_models import Working, known_causes
 from jaxsurv.numerics.covariance import Assessment, delta_method
 from jaxsurv.numerics.scaling import Scaling
-from jaxsurv.prediction.increments import Increments
 
 
 class CauseHazards(NamedTuple):
@@ -43,12 +43,16 @@ class MissingDetails(NamedTuple):
             among the others.
         imputer: The cause model, from which the imputations can be drawn again.
         complete_covariance: Of the values, had the unknown causes been seen.
+        influence: With clusters, each row's on the baselines. Predictions turn it into the errors
+            of their steps, and into each stratum's number of `units`.
     """
 
     hazards: CauseHazards
     chances: Float[Array, " 2"] | None = None
     imputer: Working | None = None
     complete_covariance: Float[Array, "parameters parameters"] | None = None
+    influence: Influence | None = None
+    units: Int[Array, " strata"] | None = None
 
 
 class CauseEstimator(Estimator):
@@ -110,7 +114,7 @@ def conclude(
         boundary=boundary,
         diverging=diverging,
         used=used,
-        details=details,
+        details=details._replace(influence=None) if design.cluster is None else details,
     )
 
 

@@ -9,6 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design
+from jaxsurv.estimation.increments import Increments, Influence
 from jaxsurv.estimation.partial import Solved, solve
 from jaxsurv.families.missing_cause.solution import split
 from jaxsurv.families.missing_cause.working_models import Working
@@ -16,7 +17,6 @@ from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.sandwich import bread
 from jaxsurv.numerics.scaling import Scaling
-from jaxsurv.prediction.increments import Increments
 
 
 class Weights(NamedTuple):
@@ -95,6 +95,7 @@ class CauseTerms(NamedTuple):
     drift: Float[Array, "causes rows terms"]
     sway: Float[Array, "causes rows working"]
     variance: Float[Array, "causes rows"]
+    influence: Influence
 
 
 class Stack(NamedTuple):
@@ -144,7 +145,7 @@ class Stack(NamedTuple):
             scores = scores if variance == "model" else scores - expected
             drift = -hazard[:, None] * at.means(x)
             own = (schoenfeld, scores, x.T @ expected, slope, drift, sway, hazard * unit)
-            return CauseTerms(at.risk, at.total, hazard, *own)
+            return CauseTerms(at.risk, at.total, hazard, *own, Influence.of(at))
 
         terms = rows.each(linearise, beta, weights, slopes.event.swapaxes(0, 1))
         fits, size = working.fits.values(), beta.size
@@ -160,3 +161,7 @@ class Stack(NamedTuple):
         drift, sway = self.terms.drift, self.terms.sway.swapaxes(0, 1)
         own = [column[:, None] * jnp.eye(len(drift))[k, :, None] for k, column in enumerate(drift)]
         return Increments.of(design, self.terms.hazard.T, jnp.concatenate([*own, sway], axis=2))
+
+    def on_steps(self) -> Influence:
+        """Each row's influence on the jumps."""
+        return self.terms.influence.joined(self.influence)

@@ -1,38 +1,35 @@
 """The fit of a vertical model."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.errors import DataError
 from jaxsurv.data.checks import complete_rows
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.over_time import OverTime
 from jaxsurv.data.syntax import column_expression
 from jaxsurv.data.table import Table, as_frame
-from jaxsurv.families.missing_cause.hazards import (
-    HazardModel,
-    Path,
-    by_blocks,
-    link_curves,
-    path_curves,
+from jaxsurv.families.missing_cause.hazards import subjects
+from jaxsurv.families.missing_cause.relative_hazards import (
+    RelativeHazards,
+    VerticalHazards,
+    contrast_variance,
 )
-from jaxsurv.families.missing_cause.relative_hazards import RelativeHazards, contrast_variance
 from jaxsurv.families.missing_cause.report import UnknownCauseFit, baselines_nest
 from jaxsurv.families.missing_cause.vertical import TOTAL
 from jaxsurv.families.missing_cause.working_models import CAUSE_MODEL
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.nesting import parameters_nest
-from jaxsurv.prediction.curves import INTERVALS, Curves
+from jaxsurv.prediction.contrasts import Predictor
+from jaxsurv.prediction.curves import INTERVALS, Curves, check_times
+from jaxsurv.prediction.hazards import Hazards, Linearised
 from jaxsurv.reporting import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_CUMULATIVE_KINDS = ("survival", "incidence", "cumulative_hazard")
 
 
 class VerticalFit(UnknownCauseFit):
@@ -62,36 +59,74 @@ class VerticalFit(UnknownCauseFit):
         The log ratios are weighted by the information of each failure (Nicolaie 2014, 3.15). The
         intervals hold those weights fixed.
         """
-        fitted, new = self._rows("an average hazard ratio"), self._new_rows(data, "", {})
-        base, design, total = self._reference(reference, new), fitted.design, self._total
+        fitted, new = self._rows("an average hazard ratio"), self._new_rows(data)
+        base, design, scaling = self._reference_row(reference), fitted.design, self._total.scaling
         failed = design.mask & (design.cause != 0)
         times, place = np.unique(design.time[failed], return_inverse=True)
         share = self._relative.fitted(np.asarray(design.extra[CAUSE_MODEL][failed]))
+        x, beta = (
+            (design.x - scaling.centre) / scaling.scale,
+            self._total.point[: scaling.scale.size],
+        )
+        hazards, against = self._hazards(new), self._hazards(base)
 
-        def average(rows: np.ndarray) -> Curves:
-            value, slopes = (a[0, place] for a in self._log_ratios(new, rows, base, times))
-            contrast, beta = (
-                (new.x[rows[0]] - base.x[0]) / total.hazards.scaling.scale,
-                total.beta[0],
+        def average(row: int) -> Curves:
+            value, slopes, covariance = hazards.take(np.array([row])).log_hazard_ratio(
+                against, times
             )
-            x, tilt = total.standardised(np.asarray(design.x)), value - contrast @ beta
-            weight = share * contrast_variance(fitted, x, beta, contrast, tilt)
+            value, slopes = value[0, place], slopes[0, place]
+            contrast = (new.x[row] - base.x[0]) / scaling.scale
+            weight = share * contrast_variance(fitted, x, beta, contrast, value - contrast @ beta)
             weight /= weight.sum(axis=0)
             value, slopes = (weight * value).sum(axis=0), (weight[..., None] * slopes).sum(axis=0)
-            return self._ratio_curves(value[None, None], slopes[None, None], level)
+            mean = Linearised(value[None, None], slopes[None, None], covariance)
+            return mean.curves(np.exp, level, self._coding.causes)
 
-        curves = [average(np.array([row])) for row in range(len(new.x))]
-        ratio, low, high = (np.concatenate([own[k] for own in curves]) for k in range(3))
-        table = Curves(ratio, low, high, self._coding.causes).table(new, np.zeros(1))
-        return table.drop(columns="time")
+        curves = Curves.joined([average(row) for row in range(len(new.x))])
+        return curves.table(new, np.zeros(1)).drop(columns="time")
+
+    def predict(
+        self,
+        data: Any = None,
+        times: Any = None,
+        *,
+        kind: str = "survival",
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """As `Fit.predict`, with the kinds "relative_hazard" and "hazard_ratio"."""
+        reference = options.pop("reference", None)
+        if reference is not None and kind != "hazard_ratio":
+            raise DataError("reference= applies only to kind='hazard_ratio'.")
+        if kind not in ("relative_hazard", "hazard_ratio"):
+            return super().predict(data, times, kind=kind, level=level, **options)
+        self._check_predicts(options, level)
+        times = self._default_times() if times is None else times
+        if kind == "hazard_ratio":
+            return self.hazard_ratio(data, reference, times, level=level)
+        new, relative = self._new_rows(data), self._relative
+        times = check_times(times, new.total)
+
+        def shares(block: Hazards) -> Curves:
+            logits = relative.logits(new.table.take(block.subjects.row), times)
+            found = Linearised(*logits, relative.fit.verdict.covariance)
+            return found.curves(INTERVALS["logit"][2], level, block.causes)
+
+        return (
+            self._hazards(new).by_blocks(shares, times.size * len(self._labels)).table(new, times)
+        )
 
     @property
     def _kinds(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*_CUMULATIVE_KINDS, "relative_hazard", "hazard_ratio", *["hazard"] * self._smooth)
+        return (*super()._kinds, "relative_hazard", "hazard_ratio")
 
     @property
-    def _total(self) -> HazardModel:
-        return HazardModel(self._estimate.details.hazards, 1, self._sample.last_time)
+    def _predictors(self) -> dict[Any, Predictor]:
+        return {TOTAL: Predictor()}
+
+    @property
+    def _total(self) -> Any:
+        return self._estimate.details.hazards
 
     @property
     def _relative(self) -> RelativeHazards:
@@ -100,7 +135,7 @@ class VerticalFit(UnknownCauseFit):
 
     @property
     def _covariance(self) -> np.ndarray:
-        own, other = self._total.hazards.covariance, self._relative.fit.verdict.covariance
+        own, other = self._total.covariance, self._relative.fit.verdict.covariance
         return np.pad(own, (0, len(other))) + np.pad(other, (len(own), 0))
 
     def _title(self) -> str:
@@ -119,7 +154,7 @@ class VerticalFit(UnknownCauseFit):
         }
 
     def _own_notes(self) -> list[str]:
-        relative = np.arange(len(self._labels)) >= self._total.hazards.point.size
+        relative = np.arange(len(self._labels)) >= self._total.point.size
         notes = self._aliased(relative)
         if (self._estimate.diverging & relative).any():
             notes.append(
@@ -137,7 +172,7 @@ class VerticalFit(UnknownCauseFit):
         return "hazard ratio" if part == TOTAL else "odds ratio"
 
     def _criteria(self) -> dict[str, Any]:
-        rank = self._estimate.used[self._total.hazards.point.size :].sum()
+        rank = self._estimate.used[self._total.point.size :].sum()
         return {
             CAUSE_MODEL: self._terms_of(CAUSE_MODEL),
             "deviance": self.deviance,
@@ -166,7 +201,7 @@ class VerticalFit(UnknownCauseFit):
         ]
         return _spanned(*total) and _spanned(*relative)
 
-    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
+    def _new_rows(self, data: Any, frailty: Any = None) -> NewRows:
         needed = (*self._coding.predictors(), *self._relative.formula.variables)
         if data is None:
             data = pd.DataFrame({name: [self._coding.typical[name]] for name in needed}, index=[0])
@@ -176,71 +211,22 @@ class VerticalFit(UnknownCauseFit):
         new = self._coding.code(frame[complete])
         return replace(new, table=table.take(complete), total=len(frame))
 
-    def _predict(
-        self,
-        new: NewRows,
-        times: np.ndarray,
-        kind: str,
-        level: float,
-        *,
-        reference: Any = None,
-        interval: str = "log",
-        product_limit: bool | None = None,
-    ) -> Curves:
-        check_choice("product_limit", product_limit, (None, False, *[True] * (not self._smooth)))
-        if reference is not None and kind != "hazard_ratio":
-            raise DataError("reference= applies only to kind='hazard_ratio'.")
-        causes, covariance, relative = self._coding.causes, self._covariance, self._relative
-        if kind in _CUMULATIVE_KINDS:
-            product = not self._smooth if product_limit is None else product_limit
-            paths = self._paths(new, times)
-            return path_curves(paths, covariance, times, kind, level, causes, interval, product)
-        base = self._reference(reference, new) if kind == "hazard_ratio" else None
-
-        def block(rows: np.ndarray) -> Curves:
-            if base is not None:
-                return self._ratio_curves(*self._log_ratios(new, rows, base, times), level)
-            if kind == "relative_hazard":
-                value, slopes = relative.logits(new.table.take(rows), times)
-                expit = INTERVALS["logit"][2]
-                return link_curves(
-                    value, slopes, relative.fit.verdict.covariance, expit, level, causes
-                )
-            total = self._total.log_hazard(new.x[rows], times)
-            return self._ratio_curves(
-                *_sum(total, relative.logs(new.table.take(rows), times)), level
-            )
-
-        return by_blocks(block, len(new.x), len(times) * len(causes) * len(covariance))
-
-    def _paths(self, new: NewRows, times: np.ndarray) -> Iterator[tuple[np.ndarray, Path]]:
-        width = len(self._coding.causes) * len(self._estimate.values)
-        for rows, path in self._total.paths(new, times, width):
-            at = path.time - self._smooth * np.diff(path.time, prepend=0.0) / 2
-            yield rows, self._relative.divide(path, new.table.take(rows), at)
-
-    def _reference(self, reference: Any, new: NewRows) -> NewRows:
-        base = self._new_rows(reference, "", {})
-        if base.total != 1:
-            raise DataError(f"reference must be one row of covariates, not {base.total:,}.")
-        if new.strata is not None and (new.strata != base.strata).any():
-            raise DataError("A hazard ratio needs a reference in the same stratum as the data.")
-        return base
-
-    def _log_ratios(
-        self, new: NewRows, rows: np.ndarray, base: NewRows, times: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Log hazard ratios, shaped (rows, times, causes), and their derivatives."""
-        hazards = self._total.hazards
-        contrast = (new.x[rows] - base.x) / hazards.scaling.scale
-        slopes = np.pad(contrast, ((0, 0), (0, hazards.point.size - contrast.shape[1])))[
-            :, None, None
-        ]
-        own, other = (self._relative.logs(t, times) for t in (new.table.take(rows), base.table))
-        return _sum((slopes @ hazards.point, slopes), (own[0] - other[0], own[1] - other[1]))
-
-    def _ratio_curves(self, value: np.ndarray, slopes: np.ndarray, level: float) -> Curves:
-        return link_curves(value, slopes, self._covariance, np.exp, level, self._coding.causes)
+    def _hazards(
+        self, new: NewRows, *, interval: str = "log", product_limit: bool | None = None
+    ) -> Hazards:
+        stepped = VerticalHazards(
+            subjects=subjects(self._total, 1, len(self._covariance), new),
+            causes=self._coding.causes,
+            last_time=self._sample.last_time,
+            baseline=self._total.steps,
+            covariance=self._covariance,
+            interval=interval,
+            product_limit=not self._smooth if product_limit is None else product_limit,
+            relative=self._relative,
+            table=new.table,
+            midpoints=self._smooth,
+        )
+        return self._with_baseline(stepped)
 
     def _plot_relative_hazard(self, ax: "Axes | None", **options: Any) -> "Axes":
         ax = self._draw_smooth("relative_hazard", ax, **options)
@@ -271,12 +257,6 @@ class VerticalFit(UnknownCauseFit):
         options.setdefault("times", np.linspace(0, self._sample.last_time, 201)[1:])
         table = self.predict(data, kind=kind, **options)
         return plots.curves(table, labels, kind.replace("_", " ").capitalize(), ax=ax)
-
-
-def _sum(total: tuple[np.ndarray, ...], relative: tuple[np.ndarray, ...]) -> tuple[Any, Any]:
-    """Add a log total hazard to log relative hazards; each comes with its own derivatives."""
-    slopes = np.broadcast_to(total[1], (*relative[0].shape, total[1].shape[-1]))
-    return total[0] + relative[0], np.concatenate([slopes, relative[1]], axis=-1)
 
 
 def _spanned(own: Any, other: Any) -> bool:

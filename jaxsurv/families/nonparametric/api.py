@@ -16,6 +16,8 @@ def kaplan_meier(
     *,
     weights: Any = None,
     counts: bool | None = None,
+    cluster: Any = None,
+    id: Any = None,
     horizon: float | None = None,
     interval: str = "log",
     tie_tolerance: float = TIE_TOLERANCE,
@@ -31,14 +33,23 @@ def kaplan_meier(
         weights: A column name or one number per row.
         counts: Whether weights count identical, independent rows, or else are sampling weights.
             By default they are counts if all are whole numbers.
+        cluster: A column name or one label per row: the independent units of robust variances.
+        id: Likewise the subjects, to check that none is at risk twice at once or after an event.
         horizon: Where the reported restricted means end. By default, the last time at which every
             group is still followed.
         interval: The scale on which an interval is symmetric: "log", "log-log", "logit", "plain".
         tie_tolerance: Times that differ by less than this share of the mean time are tied.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
-    supports = Supports("kaplan_meier", entry=True, strata=True)
+    supports = Supports("kaplan_meier", entry=True, strata=True, cluster=True)
     grouped = prepare_groups(
-        formula, data, supports, weights=weights, tie_tolerance=tie_tolerance, missing=missing
+        formula,
+        data,
+        supports,
+        id,
+        weights=weights,
+        cluster=cluster,
+        tie_tolerance=tie_tolerance,
+        missing=missing,
     )
     return curves_job(*grouped, KaplanMeierFit, horizon=horizon, counts=counts, interval=interval)

@@ -18,6 +18,8 @@ def cumulative_incidence(
     *,
     weights: Any = None,
     counts: bool | None = None,
+    cluster: Any = None,
+    id: Any = None,
     horizon: float | None = None,
     interval: str = "log",
     variance: str = "greenwood",
@@ -32,6 +34,8 @@ def cumulative_incidence(
         weights: A column name or one number per row.
         counts: Whether weights count identical, independent rows, or else are sampling weights.
             By default they are counts if all are whole numbers.
+        cluster: A column name or one label per row: the independent units of robust variances.
+        id: Likewise the subjects, to check that none is at risk twice at once or after an event.
         horizon: The time of the reported incidences. By default, the last time at which every
             group is still followed.
         interval: The scale on which an interval is symmetric: "log", "log-log", "logit", "plain".
@@ -40,9 +44,16 @@ def cumulative_incidence(
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("variance", variance, VARIANCES)
-    supports = Supports("cumulative_incidence", causes=True, entry=True, strata=True)
+    supports = Supports("cumulative_incidence", causes=True, entry=True, strata=True, cluster=True)
     grouped = prepare_groups(
-        formula, data, supports, weights=weights, tie_tolerance=tie_tolerance, missing=missing
+        formula,
+        data,
+        supports,
+        id,
+        weights=weights,
+        cluster=cluster,
+        tie_tolerance=tie_tolerance,
+        missing=missing,
     )
     return curves_job(
         *grouped,

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status, status_code
@@ -13,14 +14,20 @@ from jaxsurv.estimation.life_table import USUAL_KINDS, Arrivals, LifeTable, life
 from jaxsurv.estimation.tally import Tally, distinct_tally, padded_tally
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
+from jaxsurv.numerics.sandwich import spread
 
 
 class CurvesDetails(NamedTuple):
-    """The curves, and the time to which the reported values refer."""
+    """The curves, and the time to which the reported values refer.
+
+    Attributes:
+        units: Each group's number of clusters, once the table's variances allow for them.
+    """
 
     table: LifeTable
     arrivals: Arrivals | None
     horizon: Float[Array, ""]
+    units: Int[Array, " groups"] | None = None
 
 
 class CurvesEstimator(Estimator):
@@ -43,6 +50,32 @@ class CurvesEstimator(Estimator):
     interval: str = "log"
 
     def __call__(self, design: Design) -> Estimate:
+        found = self._independent(design)
+        return (
+            found
+            if design.cluster is None
+            else replace(found, covariance=self._sandwich(design, found))
+        )
+
+    def _sandwich(self, design: Design, found: Estimate) -> Float[Array, "parameters parameters"]:
+        """A row moves only its own group's values, so one gradient serves all the groups."""
+
+        def totals(log_weight: Array) -> Array:
+            weighted = replace(design, weight=design.row_weight * jnp.exp(log_weight))
+            values = jnp.where(found.used, self._independent(weighted).values, 0.0)
+            return values.reshape(-1, self.slots).sum(axis=1)
+
+        assert design.cluster is not None
+        influence, unit = jax.jacrev(totals)(jnp.zeros(len(design.time))), design.cluster.code
+        group = jnp.zeros_like(unit) if design.strata is None else design.strata.code
+        by_unit = jnp.zeros((design.cluster.size, len(influence), self.slots))
+        by_unit = by_unit.at[unit, :, group].add(jnp.where(design.mask, influence, 0.0).T)
+        # The residuals of a group within one cluster sum to zero, so its curve is that cluster's.
+        members = jnp.zeros(by_unit.shape[::2], bool).at[unit, group].max(design.mask)
+        alone = jnp.tile(members.sum(axis=0) == 1, len(influence))
+        return spread(by_unit.reshape(len(by_unit), -1)) + alone * found.covariance
+
+    def _independent(self, design: Design) -> Estimate:
         sets = risk_sets(design)
         tally = padded_tally(design, sets, counts=self.counts)
         stratum = jnp.where(design.mask, tally.stratum, self.slots)

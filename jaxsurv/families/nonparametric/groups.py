@@ -1,24 +1,25 @@
 """What fits with a curve for each group share: look-up, numbers at risk, tests and plots."""
 
-import os
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError
+from jaxsurv.core.errors import DataError, listing
+from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.coding import NewRows
-from jaxsurv.estimation.life_table import USUAL_KINDS
 from jaxsurv.families.nonparametric.estimator import CurvesEstimator
+from jaxsurv.families.nonparametric.hazards import GroupHazards
 from jaxsurv.families.nonparametric.rank_tests import Counts, RankTest
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.chi_square import quadratic_form
-from jaxsurv.prediction.curves import Curves, check_times, step_times
-from jaxsurv.prediction.steps import STEP_KINDS, with_intervals
+from jaxsurv.prediction.clusters import few_units
+from jaxsurv.prediction.curves import check_times, step_times
+from jaxsurv.prediction.hazards import KINDS
 from jaxsurv.reporting import plots
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 MOST_TEST_CELLS = 50_000_000
 """Of failure times by groups, within one stratum."""
+
+_NO_COEFFICIENTS = "Curves by group have no coefficients, and so no {}. Use js.cox."
 
 
 def compact(details: Any) -> Any:
@@ -36,7 +39,7 @@ def compact(details: Any) -> Any:
         index = slice(count) if kept[:count].all() else np.flatnonzero(kept)
         return jax.tree.map(lambda column: np.asarray(column)[index], columns)
 
-    table, arrivals, _ = details
+    table, arrivals = details[:2]
     arrivals = None if arrivals is None else rows(arrivals, arrivals.weight > 0)
     return details._replace(table=rows(table, table.leaving > 0), arrivals=arrivals)
 
@@ -52,7 +55,7 @@ class LifeTableFit(Fit):
     _estimator: CurvesEstimator
     _reports: ClassVar[str]
     _ratio = None
-    _kinds = STEP_KINDS
+    _kinds = KINDS
     _steps = True
 
     @property
@@ -63,10 +66,45 @@ class LifeTableFit(Fit):
 
     def predict(self, data: Any = None, times: Any = None, **options: Any) -> pd.DataFrame:
         """As `Fit.predict`; by default for every group, at the times at which a curve changes."""
-        table = super().predict(data, times, **options)
+        if options.get("kind") == "linear_predictor":
+            raise DataError(_NO_COEFFICIENTS.format("linear predictor"))
+        return self._with_groups(super().predict(data, times, **options), data)
+
+    def quantiles(self, data: Any = None, probabilities: Any = 0.5, **options: Any) -> pd.DataFrame:
+        """As `Fit.quantiles`; by default for every group."""
+        return self._with_groups(super().quantiles(data, probabilities, **options), data)
+
+    def hazard_ratio(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refused, since each group has a step curve of its own."""
+        raise DataError(_NO_COEFFICIENTS.format("hazard ratio"))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The values at the horizon. Before the first event they have no error."""
+        table = super().tidy(level)
+        certain = np.diag(self._estimate.covariance)[self._estimate.used] == 0
+        table.loc[certain, "std_error"] = 0.0
+        table.loc[certain, "conf_low"] = table.loc[certain, "conf_high"] = table["estimate"]
+        return table
+
+    def _with_groups(self, table: pd.DataFrame, data: Any) -> pd.DataFrame:
         if data is None and self._coding.strata:
             table.insert(1, "group", self.groups[table["row"]])
         return table
+
+    def _quantile(self, probability: float, level: float, cause: Any = None) -> pd.DataFrame:
+        if not isinstance(probability, Real) or not 0 < probability < 1:
+            raise DataError(f"probability must be between 0 and 1, not {probability!r}.")
+        hazards, shares = self._hazards(self._new_rows(None)), np.array([probability], float)
+        found = np.hstack(hazards.quantiles(shares, level, self._place_of(cause))[0][:3])
+        return pd.DataFrame(found, self.groups, ["estimate", "conf_low", "conf_high"])
+
+    @cached_property
+    def _settled(self) -> Estimate:
+        return replace(self._estimate, details=self._details._replace(table=self._whole_table))
+
+    @property
+    def _weights_count(self) -> bool:
+        return self._estimator.counts
 
     def at_risk(self, times: Any) -> pd.DataFrame:
         """The weighted number at risk just before each of `times`, with a row for each group."""
@@ -124,12 +162,6 @@ class LifeTableFit(Fit):
             plots.numbers_at_risk(ax, self._captions, lambda times: self.at_risk(times).to_numpy())
         return ax
 
-    def save(self, path: str | os.PathLike, *, include_data: bool = False) -> None:
-        """As `Fit.save`."""
-        details = self._details._replace(table=self._whole_table)
-        whole = replace(self, _estimate=replace(self._estimate, details=details))
-        Fit.save(whole, path, include_data=include_data)
-
     def _plot_stacked(self, ax: "Axes | None", group: Any = None) -> "Axes":
         if group not in self.groups and (group is not None or len(self.groups) > 1):
             raise DataError(f"A stacked plot shows one group= of {self.groups.tolist()}.")
@@ -184,35 +216,23 @@ class LifeTableFit(Fit):
     def _default_times(self) -> np.ndarray:
         return step_times(self._table.time[self._table.events.any(axis=1)], self._sample.last_time)
 
-    def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
+    def _new_rows(self, data: Any, frailty: Any = None) -> NewRows:
         if data is not None or not self._coding.strata:
             return self._coding.code(data)
         count = len(self.groups)
         blank = replace(self._coding, strata=None).code(pd.DataFrame(index=range(count)))
         return replace(blank, strata=np.arange(count))
 
-    def _predict(
-        self, new: NewRows, times: np.ndarray, kind: str, level: float, *, interval: Any = None
-    ) -> Curves:
-        groups = np.zeros(len(new.x), int) if new.strata is None else new.strata
-        causes = self._coding.causes
-        by_cause = kind in ("incidence", "cumulative_hazard") and len(causes) > 1
-        by_cause |= kind == self._reports == "incidence"
-        inner = "survival" if kind == "incidence" and not by_cause else kind
-        asked, which = np.unique(groups, return_inverse=True)
-        found = np.stack([self._look_up(inner, group, times) for group in asked], axis=1)[:, which]
-        value, variance = found if by_cause else found[..., 0]
-        interval = self._estimator.interval if interval is None else interval
-        labels = causes if by_cause else None
-        return with_intervals(value, variance, kind, times, level, interval, labels)
-
-    def _look_up(self, kind: str, group: int, times: np.ndarray) -> np.ndarray:
-        """A curve and its variance, shaped (2, times, columns)."""
-        span = self._span(group)
-        passed = np.searchsorted(self._table.time[span], times, side="right")
-        row = span.start + np.maximum(passed - 1, 0)
-        table = self._whole_table if kind in USUAL_KINDS else self._table
-        return np.array(table.look_up(kind, row, passed > 0, times))
+    def _hazards(self, new: NewRows, *, interval: Any = None) -> GroupHazards:
+        return GroupHazards(
+            subjects=np.zeros(len(new.x), int) if new.strata is None else new.strata,
+            causes=self._coding.causes,
+            last_time=self._sample.last_time,
+            table=self._table,
+            whole_table=lambda: self._whole_table,
+            bounds=self._bounds,
+            interval=self._estimator.interval if interval is None else interval,
+        )
 
     def _rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:
         """A statistic with its degrees of freedom, and the observed and expected events."""
@@ -253,6 +273,8 @@ class LifeTableFit(Fit):
         groups = np.prod([len(labels) for labels in strata.labels[:compared]]) if strata else 1
         if groups < 2:
             return "there is only one"
+        if self._sample.clusters:
+            return "the test supposes independent rows; use js.cox or js.fine_gray with cluster="
         if not self._estimator.counts:
             return "the test needs counts, not sampling weights; use js.cox or js.fine_gray"
         if min(groups, len(self.groups)) * len(self._table.time) > MOST_TEST_CELLS:
@@ -263,16 +285,26 @@ class LifeTableFit(Fit):
         return {name: text for name, text in super()._facts().items() if name != "Status"}
 
     def _own_notes(self) -> list[str]:
-        if self._estimate.details.arrivals is None:
-            return []
+        _, arrivals, horizon, units = self._estimate.details
+        notes = [] if units is None else [str(doubt) for doubt in few_units(units)]
+        if not np.isnan(self._estimator.horizon):
+            ends = self._hazards(self._new_rows(None)).followed_until()
+            if (short := ends < horizon).any():
+                which = f" in {listing(self.groups[short])}" if self._coding.strata else ""
+                notes.append(
+                    f"Follow-up{which} ends at time {ends.min():g}, before the horizon of "
+                    f"{horizon:g}. The values there suppose that nobody fails in between."
+                )
+        if arrivals is None:
+            return notes
         table = self._table
         emptied = (table.survival.value[:-1, 0] == 0) & (table.stratum[1:] == table.stratum[:-1])
-        if not emptied.any():
-            return []
-        return [
-            f"Everyone at risk fails at time {table.time[emptied.argmax()]:g}, before others "
-            "enter, so survival is zero from then on. Raise the entry times to start later."
-        ]
+        if emptied.any():
+            notes.append(
+                f"Everyone at risk fails at time {table.time[emptied.argmax()]:g}, before others "
+                "enter, so survival is zero from then on. Raise the entry times to start later."
+            )
+        return notes
 
     def _refuses(self, what: str) -> str | None:
         if self._coding.weights and self._estimator.counts:

@@ -9,11 +9,13 @@ import numpy as np
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.formula import parse
+from jaxsurv.data.histories import check_first_events
 from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.scanner import split
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
 from jaxsurv.families.cox.api import has_whole_weights
+from jaxsurv.families.nonparametric.clusters import with_cluster_variances
 from jaxsurv.families.nonparametric.estimator import CurvesEstimator, in_numpy
 from jaxsurv.families.nonparametric.groups import LifeTableFit, compact
 from jaxsurv.fitting.job import Job
@@ -28,14 +30,18 @@ class _CurvesJob(Job[F]):
     estimator: CurvesEstimator
 
     def estimate(self) -> Estimate:
-        if self.data.design.entry is None:
-            return in_numpy(self.estimator, self.data.design)
+        design = self.data.design
+        if design.entry is None and design.cluster is None:
+            return in_numpy(self.estimator, design)
         found = super().estimate()
-        return replace(found, details=compact(found.details))
+        details = compact(found.details)
+        if design.cluster is not None:
+            details = with_cluster_variances(details, design)
+        return replace(found, details=details)
 
 
 def prepare_groups(
-    formula: str, data: Any, supports: Supports, **options: Any
+    formula: str, data: Any, supports: Supports, subject: Any, **options: Any
 ) -> tuple[Prepared, int]:
     """The data with a stratum for each curve, and how many expressions name groups to compare."""
     frame = as_frame(data, formula)
@@ -46,7 +52,11 @@ def prepare_groups(
         raise DataError(f"{both.pop()!r} cannot be both a group and a stratum.")
     by = ", ".join([*groups, *parsed.strata])
     stratified = f"{split(formula, '~')[0]} ~ {f'strata({by})' if by else 1}"
+    if parsed.cluster:
+        stratified += f" + cluster({parsed.cluster})"
     prepared = prepare(stratified, frame, replace(supports, comparison=False), sort=True, **options)
+    if subject is not None:
+        check_first_events(prepared, frame, subject)
     coding = prepared.coding
     if coding.strata and len(coding.strata) > MOST_CURVES:
         raise DataError(
@@ -74,10 +84,12 @@ def curves_job(
         raise DataError(f"horizon must be a positive time, not {horizon!r}.")
     design = prepared.design
     counts = has_whole_weights(prepared) if counts is None else counts
-    if not counts and (design.entry is not None or variance == "aalen"):
+    if design.cluster is not None and variance == "aalen":
+        raise DataError("variance='aalen' supposes independent rows, so it takes no clusters.")
+    if not counts and design.cluster is None and (design.entry is not None or variance == "aalen"):
         raise DataError(
-            "Sampling weights have no variance here with delayed entry or with variance='aalen'. "
-            "If the weights count subjects, pass counts=True."
+            "Sampling weights have no variance here with variance='aalen', nor with delayed entry "
+            "unless cluster= names the subjects. If the weights count subjects, pass counts=True."
         )
     estimator = CurvesEstimator(
         reports=fit._reports,

@@ -1,7 +1,5 @@
 """The results of `kaplan_meier` and `cumulative_incidence`."""
 
-from numbers import Real
-
 import numpy as np
 import pandas as pd
 
@@ -23,17 +21,7 @@ class KaplanMeierFit(LifeTableFit):
         The interval runs between the times at which the two edges of the band reach that share
         (Brookmeyer and Crowley 1982). A curve that rests on the share gives its stretch's middle.
         """
-        if not isinstance(probability, Real) or not 0 < probability < 1:
-            raise DataError(f"probability must be between 0 and 1, not {probability!r}.")
-        rows = []
-        for group in range(len(self.groups)):
-            time = self._table.time[self._span(group)]
-            value, variance = self._look_up("survival", group, time)[..., 0]
-            _, low, high, _ = probability_curves(value, variance, level, self._estimator.interval)
-            # Once everyone has failed, the band says nothing.
-            bands = (np.where(value > 0, edge, np.nan) for edge in (low, high))
-            rows.append([_crossing(time, curve, 1 - probability) for curve in (value, *bands)])
-        return pd.DataFrame(rows, self.groups, ["estimate", "conf_low", "conf_high"])
+        return self._quantile(probability, level)
 
     def median(self, level: float = 0.95) -> pd.DataFrame:
         """Each group's median survival time; see `quantile`."""
@@ -83,6 +71,16 @@ class CumulativeIncidenceFit(LifeTableFit):
     _reports = "incidence"
     _kinds = ("incidence", "survival", "cumulative_hazard", "restricted_mean")
 
+    def quantile(self, probability: float = 0.5, level: float = 0.95) -> pd.DataFrame:
+        """For each cause and group, the time by which its incidence reaches this share, or NaN."""
+        causes = self._coding.causes
+        tables = [self._quantile(probability, level, cause) for cause in causes]
+        return pd.concat(tables, keys=causes, names=["cause"])
+
+    def median(self, level: float = 0.95) -> pd.DataFrame:
+        """The times by which half have failed from each cause; see `quantile`."""
+        return self.quantile(0.5, level)
+
     def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
         """For each cause, the test that the groups have the same cumulative incidence."""
         if self._details.arrivals is not None:
@@ -116,10 +114,3 @@ class CumulativeIncidenceFit(LifeTableFit):
         if not self._no_test() and self._details.arrivals is None:
             tables["Gray's test"] = for_summary(self.gray_test().rename("cause {}".format))
         return tables
-
-
-def _crossing(time: np.ndarray, curve: np.ndarray, height: float) -> float:
-    reached, passed = curve <= height + 1e-9, curve < height - 1e-9
-    if not reached.any():
-        return np.nan
-    return (time[reached.argmax()] + time[passed.argmax() if passed.any() else -1]) / 2

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, listing
-from jaxsurv.data.coding import NewRows
 from jaxsurv.families.two_stage.estimator import OUTCOME, TwoStageEstimator
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.prediction.curves import Curves
 
 _INVERSE_LINKS = {
     "squared": np.positive,
@@ -26,7 +24,6 @@ class TwoStageFit(Fit):
     _estimator: TwoStageEstimator
     _stratum_names: tuple[Any, ...] = ()
 
-    _kinds = _timeless_kinds = ("mean", "linear_predictor")
     _resamples_by_weight = True
 
     @property
@@ -57,26 +54,25 @@ class TwoStageFit(Fit):
         """The "mean" outcome or the "linear_predictor": row, estimate, conf_low and conf_high."""
         if data is None or times is not None:
             raise DataError("A two-stage fit predicts for rows that you give, and takes no times.")
-        return super().predict(data, kind=kind, level=level, **options).drop(columns="time")
+        check_choice("kind", kind, ("mean", "linear_predictor"))
+        for name in options:
+            raise DataError(f"predict has no option {name!r}.")
+        new, inverse = self._new_rows(data), self._inverse_link() if kind == "mean" else np.positive
+        table = self._predictor_table(self._fixed_part(new, {}), inverse, new, level)
+        return table.drop(columns="time")
 
     def residuals(self, kind: str = "response") -> pd.Series:
-        """The outcome less its fitted mean, by position in the data; NaN where not measured."""
+        """The outcome less its fitted mean, under the index of the data; NaN where not measured."""
         check_choice("kind", kind, ("response",))
         data = self._rows("residuals")
         fitted = self._inverse_link()(self._coding.x.matrix(data.table) @ self.coef.to_numpy())
         outcome = np.asarray(data.design.extra[OUTCOME])[: len(fitted)]
-        return pd.Series(data.aligned(outcome - fitted), name=kind)
+        return data.by_row(outcome - fitted, kind)
 
     def _inverse_link(self) -> Any:
         if not isinstance(self._estimator.loss, str):
             raise DataError("Your own loss defines no mean; predict with kind='linear_predictor'.")
         return _INVERSE_LINKS[self._estimator.loss]
-
-    def _predict(self, new: NewRows, times: np.ndarray, kind: str, level: float) -> Curves:
-        value = new.x @ self.coef.to_numpy()
-        variance = np.sum(new.x @ self.vcov.to_numpy() * new.x, axis=1)
-        inverse = self._inverse_link() if kind == "mean" else np.positive
-        return Curves.from_link(value[:, None], variance[:, None], inverse, level)
 
     def _ratio_of(self, part: Any) -> str | None:
         return {"logistic": "odds ratio", "poisson": "rate ratio"}.get(str(self._estimator.loss))

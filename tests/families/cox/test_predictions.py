@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from jaxsurv.estimation.steps import Jumps, Steps
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.estimation.steps import Jumps, Steps
 from jaxsurv.prediction.steps import STEP_KINDS, StepModel
 from tests.families.cox.data import competing
 
