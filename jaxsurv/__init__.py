@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxsurv.core.errors import DataError as DataError
     from jaxsurv.core.errors import DataWarning as DataWarning
     from jaxsurv.core.errors import FitWarning as FitWarning
+    from jaxsurv.data.files import read_table as read_table
     from jaxsurv.families.aft.api import aft_rank as aft_rank
     from jaxsurv.families.aft.api_frailty import aft_frailty as aft_frailty
     from jaxsurv.families.cox.api import cox as cox
@@ -64,6 +65,7 @@ _HOMES = {
     "load": "storage.format",
     "maximize": "families.custom.api_maximize",
     "missing_cause": "families.missing_cause.api",
+    "read_table": "data.files",
     "study": "studies.study",
     "two_stage_fit": "families.two_stage.api",
     "two_stage_sample": "families.two_stage.api_sample",

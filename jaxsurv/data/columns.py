@@ -1,6 +1,7 @@
 """One column of a user's table, as one of the few kinds that formulas work on."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,13 @@ Column = Any
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _EXACT_IN_FLOAT = 2**53
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Fills a file's column that could not be read, so that only its use is an error."""
+
+    reason: str
 
 
 def as_series(values: Any, name: str) -> pd.Series:
@@ -39,6 +47,8 @@ def as_column(series: pd.Series, name: str) -> Column:
         return values.astype(float, copy=False) if dtype.kind == "f" else values
     if dtype.kind == "f":
         return series.to_numpy(dtype=float, na_value=np.nan)
+    if len(series) and isinstance(series.iloc[0], Unreadable):
+        raise DataError(series.iloc[0].reason)
     try:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:

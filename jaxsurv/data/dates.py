@@ -1,6 +1,7 @@
-"""Dates that arrived as text. The order of day and month is never guessed."""
+"""Dates that arrived as text or with a time zone. The order of day and month is never guessed."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}|\d\d)({_CLOCK})")
 _MONTH_NAME = re.compile(
     rf"(?:\d\d?[- ]?[A-Za-z]{{3,9}}[- ]?|[A-Za-z]{{3,9}} \d\d?,? )\d{{4}}{_CLOCK}"
 )
+_ZONED_MIDNIGHT = re.compile(r"[ T]00:00(?::00(?:\.0+)?)? ?[-+]\d\d(?::?\d\d)?$")
 
 
 class BadCells(DataError):
@@ -41,6 +43,8 @@ def as_dates(column: pd.Categorical) -> np.ndarray:
     """The dates that a column spells."""
     column = column.remove_unused_categories()
     texts = [str(label).strip() for label in column.categories]
+    if all(map(_ZONED_MIDNIGHT.search, texts)):  # They are dates, which UTC might make a day early.
+        texts = [_ZONED_MIDNIGHT.sub("", text) for text in texts]
     year_last = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
     day_first = any(int(match[1]) > 12 for match in year_last)
     month_first = any(int(match[2]) > 12 for match in year_last)
@@ -58,6 +62,25 @@ def as_dates(column: pd.Categorical) -> np.ndarray:
     if bad.any():
         raise BadCells(f"it holds {listing(column[bad].unique(), 3)} among its dates.", bad)
     return dates.to_numpy()[column.codes]
+
+
+def on_one_clock(zoned: Mapping[str, pd.Series], columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a model's `columns` that have a time zone, without it.
+
+    Beside dates, they are read on their local clocks, so that a midnight stays on its day. If all
+    are instants they share one offset from UTC, so that their differences are the time that passed.
+    """
+    if not zoned:
+        return {}
+    local = {name: series.dt.tz_localize(None).to_numpy() for name, series in zoned.items()}
+    others = (column for name, column in columns.items() if name not in zoned)
+    has_dates = any(column.dtype.kind == "M" or looks_like_dates(column) for column in others)
+    at_midnight = all(((t == t.astype("M8[D]")) | np.isnat(t)).all() for t in local.values())
+    if has_dates or at_midnight or len(zoned) == 1:
+        return local
+    utc = {name: series.dt.tz_convert(None).to_numpy() for name, series in zoned.items()}
+    offsets = np.concatenate([local[name] - utc[name] for name in zoned])
+    return {name: moments + offsets[~np.isnat(offsets)][0] for name, moments in utc.items()}
 
 
 def _standard(text: str, day_first: bool) -> str | None:

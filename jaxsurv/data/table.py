@@ -12,6 +12,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, listing, suggestion
 from jaxsurv.data.columns import Column, as_column, as_series, is_labels
 from jaxsurv.data.columns import plain as plain
+from jaxsurv.data.dates import on_one_clock
 from jaxsurv.data.files import read_file
 from jaxsurv.data.files.reading import LINE, Reading
 
@@ -34,12 +35,15 @@ class Table:
     @classmethod
     def of(cls, frame: pd.DataFrame, names: Iterable[str]) -> "Table":
         """Take the named columns from a frame made by `as_frame`."""
-        columns, text = {}, set()
+        columns, text, zoned = {}, set(), {}
         for name in dict.fromkeys(names):
             series = _series(frame, name)
             columns[name] = as_column(series, name)
             if is_labels(columns[name]) and not isinstance(series.dtype, pd.CategoricalDtype):
                 text.add(name)
+            if getattr(series.dt if series.dtype.kind == "M" else None, "tz", None):
+                zoned[name] = series
+        columns |= on_one_clock(zoned, columns)
         lines = frame.index.to_numpy() if frame.index.name == LINE else None
         return cls(columns, np.arange(len(frame)), frozenset(text), lines)
 
@@ -168,6 +172,8 @@ def _from_other_library(data: Any) -> pd.DataFrame:
             return pd.Categorical(series.to_list())
         if series.dtype.is_nested() or (series.dtype.is_integer() and series.null_count()):
             return pd.Series(series.to_list(), dtype=object)  # Floats would merge long identifiers.
+        if zone := getattr(series.dtype, "time_zone", None):
+            return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
         return series.to_numpy()
 
     return pd.DataFrame({name: convert(frame[name]) for name in frame.columns})

@@ -35,7 +35,7 @@ def with_cell(column, cell, row=5, **options):
 
 SAME = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32")},
     "gzip": gzip.compress(CLEAN.encode()),
     "old Mac lines": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -58,7 +58,7 @@ SAME = {
     "row names": T.to_csv(),
     "R's write.table": T.to_csv(sep=" ", index_label=False, quoting=2),
     "separate accents": CLEAN.replace("ü", "u\u0308", 2),
-    "everything": f"Étude 7\r\n\r\n{EUROPEAN.replace(';', ' ; ')}".encode("cp1252"),
+    "everything": f"Étude 7\r\n\r\n{EUROPEAN.replace(';', ' ; ')}".encode("utf-16"),
 }
 
 
@@ -116,7 +116,7 @@ DOUBTFUL = "time;status;age\n1.250;1;50\n800;1;61\n"
         (CLEAN.replace(f"{T.age[5]},", ""), "line 7 has 6 cells"),
         (CLEAN.replace("Lyon", '"Lyon', 1), "quotes on line 3"),
         (CLEAN + "999,1,1400,100,Total,,\n", "line 26 .* totals"),
-        (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), "line 2 is in another encoding"),
+        (CLEAN.replace("ü", "ç").encode("mac_roman"), "neither Unicode nor cp1252; name its"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\xff", "not text"),
         ("", "empty"),
         (CLEAN.splitlines()[0], "no rows"),
@@ -131,10 +131,41 @@ def test_what_is_doubtful_is_named(file, content, message):
 def test_the_user_settles_a_doubt(file):
     times = [read_file(file(DOUBTFUL), Reading(decimal=mark)).time.tolist() for mark in ".,"]
     assert times == [[1.25, 800], [1250, 800]]
-    russian = file(CLEAN.replace("Zürich", "Москва").replace("ã", "a").encode("cp1251"))
-    with pytest.warns(js.DataWarning, match="may be garbled"):
-        read_file(russian)
-    assert read_file(russian, Reading(encoding="cp1251")).arm.iloc[0] == "Москва"
+    assert js.read_table(file(DOUBTFUL), decimal=",").time.to_dict() == {0: 1250, 1: 800}
+
+
+def test_a_doubt_in_one_column_matters_only_when_that_column_is_used(file):
+    path = file("time;status;age;w\n5;1;50;1.250\n8;1;61;800\n")
+    assert matrix("age", path).age.tolist() == [50, 61]
+    with pytest.raises(js.DataError, match=r"'1\.250' in column 'w', line 2"):
+        prepared("age", path, weights="w")
+    with pytest.warns(js.DataWarning, match="left out.* column 'w'"):
+        assert list(js.read_table(path)) == ["time", "status", "age"]
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding", "taken_for"),
+    [
+        ("Zürich", "cp1252", "Zürich"),
+        ("½µg/m²", "cp1252", "½µg/m²"),
+        ("Łódź", "cp1250", "£ódŸ"),
+        ("Zürich", "mac_roman", "ZŸrich"),
+        ("Москва", "cp1251", "Ìîñêâà"),
+    ],
+)
+def test_a_guessed_encoding_is_named_and_a_given_one_is_used(file, label, encoding, taken_for):
+    path = file(T.assign(arm=["Lyon", label] * 12).to_csv(index=False).encode(encoding))
+    with pytest.warns(js.DataWarning, match=f"read as cp1252 .* gives '{taken_for}'"):
+        assert read_file(path).arm.iloc[1] == taken_for
+    assert js.read_table(path, encoding=encoding).arm[1] == label
+
+
+@pytest.mark.parametrize(
+    ("encoding", "message"), [("cp12", "no encoding 'cp12'"), ("ascii", "line 2 is not in")]
+)
+def test_a_wrong_encoding_is_named(file, encoding, message):
+    with pytest.raises(js.DataError, match=message):
+        js.read_table(file(CLEAN), encoding=encoding)
 
 
 WRITERS = {
@@ -178,7 +209,7 @@ def test_the_sheet_is_the_one_with_the_formulas_columns_or_the_one_named(tmp_pat
         prepared("age", path)
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "xlsx", "dta", "sas7bdat", "xpt", "rds", "RData"])
+@pytest.mark.parametrize("suffix", ["parquet", "xlsx", "dta", "sav", "sas7bdat", "xpt", "rds"])
 def test_a_damaged_file_is_a_data_error(file, suffix):
     with pytest.raises(js.DataError, match="Cannot read"):
         read_file(file(b"half a file", f"trial.{suffix}"))
@@ -186,5 +217,6 @@ def test_a_damaged_file_is_a_data_error(file, suffix):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
+    monkeypatch.delitem(sys.modules, "jaxsurv.data.files.r_parser", raising=False)
     with pytest.raises(js.DataError, match=r"pip install 'jaxsurv\[r\]'"):
         read_file(STORED / "kidney.rds")

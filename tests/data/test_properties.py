@@ -128,7 +128,7 @@ def test_a_written_table_reads_back_exactly(tmp_path_factory, rows, dialect, enc
     path = tmp_path_factory.getbasetemp() / "written.csv"
     path.write_bytes(text.getvalue().encode(encoding))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The file is not UTF-8")
+        warnings.filterwarnings("ignore", "The file is not Unicode")
         assert list(read_file(path).itertuples(index=False, name=None)) == rows
 
 

@@ -5,16 +5,41 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, DataWarning
-from jaxsurv.data.files import formats
+from jaxsurv.core.errors import DataError, DataWarning, warn
+from jaxsurv.data.columns import Unreadable
 from jaxsurv.data.files.delimited import read_delimited
-from jaxsurv.data.files.reading import Reading
+from jaxsurv.data.files.r_data import read_r
+from jaxsurv.data.files.reading import LINE, Reading
+from jaxsurv.data.files.sas_stata_spss import PROGRAMS, read_data_set
+from jaxsurv.data.files.sheets import read_sheet
 
-_EXCEL = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
+_SHEETS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 _R = (".rds", ".rda", ".rdata")
 _PARQUET = (".parquet", ".pq")
 _ARROW = (".feather", ".arrow")
-_EXTRAS = {_EXCEL: "excel", _R: "r", _PARQUET + _ARROW: "parquet"}
+_EXTRAS = {_R: "r", _PARQUET + _ARROW: "parquet"}
+
+
+def read_table(
+    path: str | os.PathLike, *, encoding: str | None = None, decimal: str | None = None
+) -> pd.DataFrame:
+    """Read a file as the models do when `data` is a path, and return a pandas frame.
+
+    A column that cannot be read is left out, with a warning.
+
+    Args:
+        path: Its ending tells the format. `trial.xlsx#visits` names a sheet or an R data frame.
+        encoding: Of the file's text, such as "cp1250" or "mac_roman". By default it is the one
+            that the file declares, or Unicode, or else cp1252 with a warning.
+        decimal: The decimal mark, "." or ",", if the numbers leave it in doubt.
+    """
+    frame = read_file(path, Reading(decimal=decimal, encoding=encoding))
+    first = frame.iloc[0].tolist() if len(frame) else [None] * frame.shape[1]
+    for cell in first:
+        if isinstance(cell, Unreadable):
+            warn(f"A column was left out. {cell.reason}", DataWarning)
+    frame = frame.loc[:, [not isinstance(cell, Unreadable) for cell in first]]
+    return frame.reset_index(drop=True) if frame.index.name == LINE else frame
 
 
 def locate(source: str | os.PathLike) -> tuple[Path, str | None] | None:
@@ -24,7 +49,9 @@ def locate(source: str | os.PathLike) -> tuple[Path, str | None] | None:
         return Path(path), None
     file, _, table = path.rpartition("#")
     return (
-        (Path(file), table) if file.lower().endswith(_EXCEL + _R) and os.path.isfile(file) else None
+        (Path(file), table)
+        if file.lower().endswith(_SHEETS + _R) and os.path.isfile(file)
+        else None
     )
 
 
@@ -53,16 +80,14 @@ def read_file(source: str | os.PathLike, reading: Reading | None = None) -> pd.D
 
 
 def _read(path: Path, suffix: str, table: str | None, reading: Reading) -> pd.DataFrame:
-    if suffix in _EXCEL:
-        return formats.read_excel(path, reading, table)
+    if suffix in _SHEETS:
+        return read_sheet(path, reading, table)
     if suffix in _R:
-        return formats.read_r(path, reading, table)
+        return read_r(path, reading, table)
     if suffix in _PARQUET:
         return pd.read_parquet(path)
     if suffix in _ARROW:
         return pd.read_feather(path)
-    if suffix == ".dta":
-        return formats.read_stata(path)
-    if suffix in (".sas7bdat", ".xpt"):
-        return formats.read_sas(path, reading)
+    if suffix in PROGRAMS:
+        return read_data_set(path, reading)
     return read_delimited(path, reading)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError
 from jaxsurv.data.files.reading import Reading
 
 _MISSING = {"", ".", "?", "NA", "na", "NaN", "nan", "NAN", "NaT"}
@@ -57,12 +56,15 @@ def typed_columns(
             mark = reading.decimal or column.mark or column.likely_mark(marks, separator)
             if mark is None:
                 row, cell = column.first_doubtful()
-                raise DataError(
+                numbers = reading.unreadable(
+                    names[k],
+                    len(lines),
                     f"{cell!r} in column {names[k]!r}, line {lines[row]}, may have a decimal mark "
-                    "or a thousands separator. Save the numbers without thousands separators and "
-                    "with decimal points, or give the command --decimal."
+                    "or a thousands separator. Name the file's decimal mark, as in "
+                    "js.read_table(path, decimal=',') or --decimal ','.",
                 )
-            numbers = column.values(mark, reading)
+            else:
+                numbers = column.values(mark, reading)
         typed.append(_narrowed(numbers))
     return typed
 

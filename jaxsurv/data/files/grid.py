@@ -54,17 +54,16 @@ class Grid:
             raise DataError("it is empty.")
         header = self._checked_header()
         self._refuse_totals()
-        rows = [row if len(row) == len(header) else _fitted(row, len(header)) for row in self.rows]
         named = [k for k, name in enumerate(header) if name]
         names = [header[k] for k in named]
         columns = typed_columns(
             names,
-            [[row[k] for row in rows] for k in named],
+            [[row[k] for row in self.rows] for k in named],
             self.lines,
             self.reading,
             self.separator,
         )
-        frame = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(len(rows)))
+        frame = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(len(self.rows)))
         return frame.set_axis(names, axis=1).set_axis(pd.Index(self.lines, name=LINE), axis=0)
 
     def _checked_header(self) -> list[str]:
@@ -110,7 +109,3 @@ def _is_note(row: list[str], separator: str | None) -> bool:
     """Text in the first cell alone: a whole line, or a sentence in a row of empty cells."""
     is_text = not _NUMBER.fullmatch(row[0].strip()) and not "".join(row[1:]).strip()
     return is_text and ((separator is not None and len(row) == 1) or len(row[0].split()) > 2)
-
-
-def _fitted(row: list[str], width: int) -> list[str]:
-    return row[:width] + [""] * (width - len(row))

@@ -1,0 +1,38 @@
+# Writes classes.RData and trial.sas7bdat, in the working folder.
+library(haven)
+days <- c(5, 8, 92, 3, 209, 14)
+d <- data.frame(time = days, status = c(1, 0, 1, 1, 0, 1), age = c(50, 61, 47, 70, 66, 52))
+d$start <- as.Date("2020-01-01")
+d$end <- d$start + days
+d$clock <- hms::hms(days = days)
+d$city <- c("Łódź", "Zürich")
+write_sas(d, "trial.sas7bdat")
+
+for (unit in c("mins", "hours", "weeks")) d[[unit]] <- difftime(d$end, d$start, units = unit)
+d$tokyo <- as.POSIXct(format(d$end), tz = "Asia/Tokyo")
+d$berlin <- as.POSIXct(format(d$end), tz = "Europe/Berlin")
+d$admitted <- as.POSIXct("2020-01-01 09:30", tz = "Europe/Berlin")
+d$left <- structure(d$admitted + days * 86400, tzone = "America/New_York")
+d$gap <- replace(d$end, 2, NA)
+d$open <- replace(d$end, 2, .Date(Inf))
+d$whole_date <- .Date(as.integer(d$gap))
+d$long <- bit64::as.integer64(replace(d$age, 2, NA))
+d$numeral <- as.character(c(1L, NA, 2L, 1L, 2L, 2L))
+d$flag <- c(TRUE, NA, FALSE, TRUE, FALSE, FALSE)
+d$grade <- factor(c("low", NA, "high", "low", "high", "high"), c("low", "high"), ordered = TRUE)
+d$ranged <- labelled_spss(replace(d$age, 2, 997), na_range = c(990, Inf))
+d$coded <- labelled_spss(c("a", "?", "b", "a", "b", "b"), na_values = "?")
+d$tagged <- labelled(replace(d$age, 2, tagged_na("a")), c(Refused = tagged_na("a")))
+d$fate <- labelled(d$status, c(alive = 0, dead = 1))
+d$latin <- iconv(c("Zürich", "Málaga"), "UTF-8", "latin1")
+d$unmarked <- c(rawToChar(as.raw(c(0xa3, 0xf3, 0x64, 0x9f))), "Lyon")
+d$scaled <- scale(d$age, 60, 10)
+d$notes <- as.list(1:6)
+d$nested <- data.frame(a = 1:6, b = 1:6)
+d$broken_down <- as.POSIXlt(d$berlin)
+row.names(d) <- letters[1:6]
+
+model <- glm(status ~ age, binomial, data.frame(status = d$status, age = d$age))
+rule <- time ~ age
+place <- new.env()
+save(d, model, rule, place, file = "classes.RData", compress = "xz")
