@@ -55,7 +55,8 @@ class SurvivalEstimator(BaseEstimator):
         model: The name of a model function, or any function of a formula and data.
         formula: A right-hand side in the columns of X, which are x0, x1, ... if X is an array.
             By default it is all of them.
-        options: The model's own, such as `baseline="weibull"`. A grid can search over any.
+        options: The model's own, such as `baseline="weibull"`. Each is an attribute, which
+            can be set later, and a grid can search over any.
 
     Attributes:
         fit_: The `Fit`, with its tables and intervals.
@@ -66,18 +67,24 @@ class SurvivalEstimator(BaseEstimator):
     def __init__(self, model: str | Callable = "cox", formula: str = ".", **options: Any) -> None:
         self.model = model
         self.formula = formula
-        self._options = options
+        vars(self).update(options)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The model, the formula and the options that were given."""
-        return {"model": self.model, "formula": self.formula, **self._options}
+        """The model, the formula and the options that were given or have been set since."""
+        return {k: v for k, v in vars(self).items() if not k.startswith("_") and k[-1] != "_"}
 
     def set_params(self, **params: Any) -> Self:
         """Change any of them. An option that the model lacks is refused by `fit`."""
-        self.model = params.pop("model", self.model)
-        self.formula = params.pop("formula", self.formula)
-        self._options = self._options | params
+        for name in params:
+            if name.startswith("_") or name.endswith("_") or hasattr(type(self), name):
+                raise DataError(f"{name!r} is not a parameter of SurvivalEstimator.")
+        vars(self).update(params)
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.1.0 pickled the options apart from the other parameters."""
+        options = state.pop("_options", {})
+        super().__setstate__(options | state)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `y` is a structured array whose fields are the event, then the time."""
@@ -85,7 +92,9 @@ class SurvivalEstimator(BaseEstimator):
         y = _checked(y, len(frame))
         function = self.model if callable(self.model) else model_named(self.model)
         formula = f"Surv({_TIME}, {_EVENT}) ~ {self.formula.strip().removeprefix('~')}"
-        options = self._options | ({} if sample_weight is None else {"weights": sample_weight})
+        options = {k: v for k, v in self.get_params().items() if k not in ("model", "formula")}
+        if sample_weight is not None:
+            options["weights"] = sample_weight
         data = frame.assign(**{_TIME: y["time"], _EVENT: y["event"]})
         self.fit_ = function(formula, data, **options)
         self.coef_ = self.fit_.coef.to_numpy()
@@ -114,15 +123,21 @@ class SurvivalEstimator(BaseEstimator):
             return curves
         return np.array([StepFunction(self.unique_times_, curve) for curve in curves])
 
-    def score(self, X: Any, y: Any) -> float:
-        """Harrell's concordance of `predict`, over the rows that have a prediction."""
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's concordance of `predict`, over the rows that have a prediction.
+
+        A pair of rows counts with the product of their weights.
+        """
         risk = self.predict(X)
         y = _checked(y, len(risk))
-        known = np.isfinite(risk) & np.isfinite(y["time"])
+        weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+        if weight.shape != y.shape or not np.all((weight >= 0) & np.isfinite(weight)):
+            raise DataError("sample_weight needs a finite number, not negative, for each row of X.")
+        known = np.isfinite(risk) & np.isfinite(y["time"]) & (weight > 0)
         if not y["event"][known].any():
             raise DataError("There are no events, so no pair of rows can be compared.")
         rows: Any = (y["time"], y["event"], known, np.zeros((len(y), 0)))
-        return concordance(Design(*rows), y["event"], risk).estimate
+        return concordance(Design(*rows, weight=weight), y["event"], risk).estimate
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -247,7 +247,8 @@ class Fit:
         Args:
             kind: "forest" for the coefficients; "caterpillar" for the clusters, with `group=`;
                 or a kind of `predict`, with its arguments. By default it is "survival" if `data=`
-                is given or there are no coefficients, and otherwise "forest".
+                is given or there are no coefficients, and otherwise "forest". A step curve is
+                drawn with all its steps, up to the last of `times=`.
         """
         return fit_plots.draw(self, kind, ax, options)
 
@@ -334,6 +335,10 @@ class Fit:
 
     def _default_times(self) -> np.ndarray:
         return np.linspace(0, self._sample.last_time, 101)[1:]
+
+    def _jump_times(self, data: Any) -> np.ndarray:
+        """Where the step curves of these rows jump, or some of those times if there are many."""
+        return self._default_times()
 
     def _new_rows(self, data: Any, kind: str, options: dict[str, Any]) -> NewRows:
         """Code the rows to predict for; override to ask for further formulas or for clusters."""

@@ -2,9 +2,10 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 
@@ -12,6 +13,7 @@ from jaxsurv.core.errors import DataError, FitWarning, suggestion, warn
 from jaxsurv.core.estimate import Estimate, Estimator, run_estimator
 from jaxsurv.core.runtime import double_precision
 from jaxsurv.core.sharding import local_mesh
+from jaxsurv.data.files import Reading, read_file
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.fitting.fit import Fit
 
@@ -64,17 +66,28 @@ def warned(fit: F) -> F:
 
 
 def model(plan: Callable[P, Job[F]]) -> Callable[P, F]:
-    """Turn a function that plans a `Job` into one that runs it. `.plan` keeps the original."""
+    """Turn a function that plans a `Job` into one that runs it. `.plan` keeps the original.
+
+    Both also take `encoding=`, for when `data` is a path.
+    """
     signature = inspect.signature(plan)
     is_open = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
 
     @functools.wraps(plan)
     @double_precision
     def checked_plan(*args: P.args, **kwargs: P.kwargs) -> Job[F]:
+        encoding: Any = kwargs.pop("encoding", None)
         for name in () if is_open else kwargs.keys() - signature.parameters.keys():
             hint = suggestion(name, list(signature.parameters)[2:])
             raise DataError(f"{plan.__name__} has no option {name!r}. {hint}")
-        return plan(*args, **kwargs)
+        if encoding is None:
+            return plan(*args, **kwargs)
+        call = signature.bind(*args, **kwargs)
+        if not isinstance(path := call.arguments.get("data"), str | os.PathLike):
+            raise DataError("encoding= applies only when data is the path of a file.")
+        formula = call.arguments.get("formula") or ""
+        call.arguments["data"] = read_file(path, Reading(str(formula), encoding=encoding))
+        return plan(*call.args, **call.kwargs)
 
     @functools.wraps(plan)
     @double_precision

@@ -2,14 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.table import as_frame
+from jaxsurv.prediction.curves import check_times
 from jaxsurv.reporting import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxsurv.fitting.fit import Fit
+
+_SPANS = 1000
 
 
 def draw(fit: "Fit", kind: str | None, ax: "Axes | None", options: dict[str, Any]) -> "Axes":
@@ -28,10 +33,24 @@ def draw(fit: "Fit", kind: str | None, ax: "Axes | None", options: dict[str, Any
         groups = [name for term in fit._coding.random for name in term.groups.variables]
         used = {*fit._coding.predictors(tuple(fit._coding.parts)), *groups}
         labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
+    if fit._steps:
+        options["times"] = times_to_draw(fit, options.get("data"), options.get("times"))
     table = fit.predict(kind=kind, **options)
     ylabel = kind.replace("_", " ").capitalize()
     steps = fit._steps and kind != "restricted_mean"
     return plots.curves(table, labels, ylabel, steps=steps, ax=ax)
+
+
+def times_to_draw(fit: "Fit", data: Any, times: Any) -> np.ndarray:
+    """Where to evaluate a step curve so as to draw it from zero to the last of `times`.
+
+    Steps between the user's own times would be a false staircase. A fit with very many jumps
+    lists only some, and an even grid puts each of the others within a pixel of its place.
+    """
+    end = fit._sample.last_time if times is None else check_times(times, 1).max()
+    jumps = fit._jump_times(data)
+    grid = np.linspace(0, min(end, max(jumps.max(), fit._sample.last_time)), _SPANS + 1)
+    return np.union1d(jumps[jumps <= end], np.append(grid, end))
 
 
 def forest(fit: "Fit", ax: "Axes | None", level: float = 0.95) -> "Axes":

@@ -66,24 +66,13 @@ def curves(
 
 
 def numbers_at_risk(
-    ax: "Axes", labels: Sequence[str], numbers: Callable[[np.ndarray], np.ndarray]
+    ax: "Axes", labels: Sequence[str], numbers: Callable[[np.ndarray], Any]
 ) -> None:
-    """Write a line of `numbers(times)` for each label beneath the ticks of the time axis."""
-    if len(labels) > _MOST_LEGEND_ENTRIES:
-        return
-    low, high = ax.get_xlim()
-    ticks = np.array([tick for tick in ax.get_xticks() if max(low, 0) <= tick <= high])
+    """Keep a line of `numbers(times)` for each label beneath the ticks of the time axis."""
+    from jaxsurv.reporting.risk_table import RiskTable
 
-    def write(text: str, x: float, line: int, frame: Any, dx: float = 0, **style: Any) -> None:
-        place = (dx, -44 - 13 * line)
-        ax.annotate(text, (x, 0), place, frame, "offset points", va="top", size="small", **style)
-
-    write("At risk", 0, 0, "axes fraction", -22, ha="right", weight="bold")
-    for k, (label, row) in enumerate(zip(labels, numbers(ticks), strict=True)):
-        line, colour = k + bool(label), f"C{k % 10}" if label else "black"
-        write(literal(label), 0, line, "axes fraction", -22, ha="right", color=colour)
-        for tick, number in zip(ticks, row, strict=True):
-            write(f"{number:,.0f}", tick, line, ("data", "axes fraction"), ha="center")
+    if len(labels) <= _MOST_LEGEND_ENTRIES:
+        ax.add_artist(RiskTable(ax, [literal(label) for label in labels], numbers))
 
 
 def stacked(

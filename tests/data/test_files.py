@@ -220,3 +220,11 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "jaxsurv.data.files.r_parser", raising=False)
     with pytest.raises(js.DataError, match=r"pip install 'jaxsurv\[r\]'"):
         read_file(STORED / "kidney.rds")
+
+
+def test_a_model_takes_the_encoding_of_its_file(file):
+    path = file(T.assign(arm=["Lyon", "Łódź"] * 12).to_csv(index=False).encode("cp1250"))
+    fit = js.kaplan_meier("Surv(time, status) ~ arm", path, encoding="cp1250")
+    assert fit.groups.tolist() == ["Lyon", "Łódź"]
+    with pytest.raises(js.DataError, match="only when data is the path"):
+        js.kaplan_meier("Surv(time, status) ~ arm", T, encoding="cp1250")

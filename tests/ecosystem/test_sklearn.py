@@ -72,3 +72,27 @@ def test_clone_and_pickle(estimator):
 def test_a_wrong_y_is_refused(y):
     with pytest.raises(js.DataError, match="event"):
         SurvivalEstimator().fit(X, y)
+
+
+def test_options_are_attributes():
+    tied = outcome(TABLE.status, np.ceil(TABLE.time))
+    estimator = SurvivalEstimator(tie_tolerance=0.0)
+    estimator.ties = "breslow"
+    assert estimator.set_params(formula="x + z").tie_tolerance == 0.0
+    params = {"model": "cox", "formula": "x + z", "tie_tolerance": 0.0, "ties": "breslow"}
+    assert clone(estimator).get_params() == estimator.fit(X, tied).get_params() == params
+    direct = js.cox("Surv(ceil(time), status) ~ x + z", TABLE, ties="breslow")
+    np.testing.assert_array_equal(estimator.coef_, direct.coef)
+    with pytest.raises(ValueError, match="'fit' is not a parameter"):
+        estimator.set_params(fit=1)
+    with pytest.raises(ValueError, match="no option 'tise'"):
+        estimator.set_params(tise="efron").fit(X, Y)
+
+
+def test_a_weight_in_the_score_counts_as_repeated_rows(estimator):
+    weight = np.random.default_rng(0).integers(0, 4, len(Y))
+    expected = harrell(Y.repeat(weight), estimator.predict(X).repeat(weight))
+    assert estimator.score(X, Y, sample_weight=weight) == pytest.approx(expected, rel=1e-12)
+    for wrong in (-weight, weight[1:]):
+        with pytest.raises(js.DataError, match="sample_weight"):
+            estimator.score(X, Y, sample_weight=wrong)

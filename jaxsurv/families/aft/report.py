@@ -17,7 +17,7 @@ from jaxsurv.families.aft.estimator import RankEstimator
 from jaxsurv.families.aft.hazards import Path, Subjects, check_probabilities
 from jaxsurv.families.aft.smoothed_em import AftFrailtyEstimator
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.curves import Curves, step_times
 from jaxsurv.reporting.effects import effects_table
 
 # Beyond this share of failed resamples, those that are left may not be typical.
@@ -81,6 +81,12 @@ class AftFit(Fit):
     def _expected_events(self, step: np.ndarray) -> np.ndarray:
         """For the fitted rows, given how many steps of the curve each has passed."""
         raise NotImplementedError
+
+    def _jump_times(self, data: Any) -> np.ndarray:
+        residual = np.asarray(self._estimate.details.curve.residual)
+        location = self._subjects(self._coding.code(data)).location
+        jumps = np.exp(np.add.outer(location, residual[np.isfinite(residual)]))
+        return step_times(jumps, self._sample.last_time)
 
     def _subjects(self, new: NewRows) -> Subjects:
         x = new.x - self._estimate.details.curve.centre

@@ -14,7 +14,7 @@ from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.chi_square import chi_square_table, for_summary, quadratic_form
 from jaxsurv.prediction.curves import Curves, step_times
 from jaxsurv.prediction.steps import STEP_KINDS, StepModel, compact
-from jaxsurv.reporting import plots
+from jaxsurv.reporting import fit_plots, plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,8 @@ class PartialFit(Fit):
         return chi_square_table(flat, "part", "term")
 
     def _plot_stacked(self, ax: "Axes | None", data: Any = None, **options: Any) -> "Axes":
-        table = self.predict(data, kind="incidence", **options)
+        times = fit_plots.times_to_draw(self, data, options.pop("times", None))
+        table = self.predict(data, times, kind="incidence", **options)
         if table["row"].max() > 0:
             raise DataError("A stacked plot shows one row of data.")
         return plots.stacked(table, ax=ax)

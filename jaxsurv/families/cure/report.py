@@ -18,7 +18,7 @@ from jaxsurv.families.cure.hazards import KINDS, Subjects, at_exit, links
 from jaxsurv.families.cure.parameters import Covariates
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.prediction.curves import Curves, in_blocks
+from jaxsurv.prediction.curves import Curves, in_blocks, step_times
 from jaxsurv.reporting.effects import effects_table
 
 if TYPE_CHECKING:
@@ -206,6 +206,10 @@ class StepCureFit(CureFit):
 
     _kinds = tuple(name for name, kind in KINDS.items() if not kind.is_hazard)
     _steps = True
+
+    def _jump_times(self, data: Any) -> np.ndarray:
+        time = np.asarray(self._details.solution.steps.time)
+        return step_times(time[time >= 0], self._sample.last_time)
 
     def _likelihood_kind(self) -> Any:
         return "nonparametric likelihood"

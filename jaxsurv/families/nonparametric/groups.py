@@ -19,7 +19,7 @@ from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.chi_square import quadratic_form
 from jaxsurv.prediction.curves import Curves, check_times, step_times
 from jaxsurv.prediction.steps import STEP_KINDS, with_intervals
-from jaxsurv.reporting import plots
+from jaxsurv.reporting import fit_plots, plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,8 +110,8 @@ class LifeTableFit(Fit):
                 raise DataError("cause= applies only to a plot of every group's curves.")
             return super().plot(kind, ax=ax, **options)
         last = self._table.time[self._bounds[1:] - 1]
-        if options.get("times") is None:
-            options["times"] = np.union1d(self._default_times(), last)
+        times = fit_plots.times_to_draw(self, None, options.get("times"))
+        options["times"] = np.union1d(times, last[last <= times[-1]])
         table = self.predict(kind=kind, **options)
         table = table[table["time"] <= last[table["row"]]]
         if cause is not None:
@@ -121,7 +121,7 @@ class LifeTableFit(Fit):
         ylabel = kind.replace("_", " ").capitalize()
         ax = plots.curves(table, self._captions, ylabel, steps=kind != "restricted_mean", ax=ax)
         if at_risk:
-            plots.numbers_at_risk(ax, self._captions, lambda times: self.at_risk(times).to_numpy())
+            plots.numbers_at_risk(ax, self._captions, self.at_risk)
         return ax
 
     def save(self, path: str | os.PathLike, *, include_data: bool = False) -> None:

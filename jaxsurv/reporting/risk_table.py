@@ -1,0 +1,86 @@
+"""The numbers at risk beneath a plot of curves."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.text import Annotation
+
+# In points: down to the first line, between lines, left to the labels, and the room that
+# matplotlib's default margins leave for an axis' own labels.
+_DROP, _LEADING, _INDENT, _MARGIN = 44, 13, 22, 36
+
+
+class RiskTable(Artist):
+    """A line of `numbers(times)` for each label, under the ticks that the axis has when drawn.
+
+    The numbers are ordinary texts of the axes, so layouts make room for them.
+    """
+
+    zorder = -1  # Drawn before the texts that it replaces.
+
+    def __init__(
+        self, ax: Axes, labels: Sequence[str], numbers: Callable[[np.ndarray], Any]
+    ) -> None:
+        super().__init__()
+        self.set_in_layout(False)
+        self._ax, self._numbers = ax, numbers
+        self._ticks, self._cells = np.zeros(0), list[Annotation]()
+        top = max((a.lines[-1] + 1 for a in ax.artists if isinstance(a, RiskTable)), default=0)
+        self.lines: list[int] = [top + k + bool(label) for k, label in enumerate(labels)]
+        names = [self._name("At risk", top, weight="bold")]
+        for k, (label, line) in enumerate(zip(labels, self.lines, strict=True)):
+            names.append(self._name(label, line, color=f"C{k % 10}"))
+        self._make_room(names, self.lines[-1] + 1 - top)
+        self._follow()
+        ax.callbacks.connect("xlim_changed", self._follow)
+
+    def draw(self, renderer: Any) -> None:
+        """No signal tells of new ticks, and the axes have by now listed what they will draw."""
+        for cell in self._follow():
+            cell.draw(renderer)
+
+    def _follow(self, *_: Any) -> list[Annotation]:
+        """Write the numbers again if the ticks in view have changed, and return the new texts."""
+        low, high = sorted(self._ax.get_xlim())
+        ticks, slack = self._ax.get_xticks(), 1e-10 * (high - low)
+        ticks = ticks[(max(low - slack, 0) <= ticks) & (ticks <= high + slack)]
+        if np.array_equal(ticks, self._ticks):
+            return []
+        for cell in self._cells:
+            cell.set_visible(False)
+            cell.remove()
+        rows = np.asarray(self._numbers(ticks)) if len(ticks) else ()
+        self._ticks = ticks
+        self._cells = [
+            self._write(f"{number:,.0f}", tick, line, ("data", "axes fraction"), ha="center")
+            for line, row in zip(self.lines, rows, strict=False)
+            for tick, number in zip(ticks, row, strict=True)
+        ]
+        return self._cells
+
+    def _name(self, text: str, line: int, **style: Any) -> Annotation:
+        return self._write(text, 0, line, "axes fraction", -_INDENT, ha="right", **style)
+
+    def _write(
+        self, text: str, x: float, line: int, frame: Any, dx: float = 0, **style: Any
+    ) -> Annotation:
+        place = (dx, -_DROP - _LEADING * line)
+        return self._ax.annotate(
+            text, (x, 0), place, frame, "offset points", va="top", size="small", **style
+        )
+
+    def _make_room(self, names: list[Annotation], lines: int) -> None:
+        """In a figure that has no automatic layout, the axes give up the room themselves."""
+        figure: Any = self._ax.figure
+        if figure.figure.get_layout_engine() is not None:
+            return
+        box, point = self._ax.get_position(), figure.dpi / 72
+        widest = max(name.get_window_extent().width for name in names)
+        across = max(widest + (_INDENT - _MARGIN) * point, 0) / figure.bbox.width
+        up = (_DROP + _LEADING * lines) * point / figure.bbox.height
+        across, up = min(across, box.width / 3), min(up, box.height / 2)
+        self._ax.set_position((box.x0 + across, box.y0 + up, box.width - across, box.height - up))
+        self._ax.set_in_layout(True)  # A later tight_layout() still applies.
