@@ -1,7 +1,7 @@
 """Any model as a scikit-learn estimator, with scikit-survival's structured `y`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -67,7 +67,7 @@ class SurvivalEstimator(BaseEstimator):
     def __init__(self, model: str | Callable = "cox", formula: str = ".", **options: Any) -> None:
         self.model = model
         self.formula = formula
-        vars(self).update(options)
+        self.__dict__.update(options)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The model, the formula and the options that were given or have been set since."""
@@ -78,7 +78,7 @@ class SurvivalEstimator(BaseEstimator):
         for name in params:
             if name.startswith("_") or name.endswith("_") or hasattr(type(self), name):
                 raise DataError(f"{name!r} is not a parameter of SurvivalEstimator.")
-        vars(self).update(params)
+        self.__dict__.update(params)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -137,7 +137,8 @@ class SurvivalEstimator(BaseEstimator):
         if not y["event"][known].any():
             raise DataError("There are no events, so no pair of rows can be compared.")
         rows: Any = (y["time"], y["event"], known, np.zeros((len(y), 0)))
-        return concordance(Design(*rows, weight=weight), y["event"], risk).estimate
+        design = replace(Design(*rows), weight=weight)  # type: ignore[arg-type]
+        return concordance(design, y["event"], risk).estimate
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

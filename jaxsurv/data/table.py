@@ -41,7 +41,7 @@ class Table:
             columns[name] = as_column(series, name)
             if is_labels(columns[name]) and not isinstance(series.dtype, pd.CategoricalDtype):
                 text.add(name)
-            if getattr(series.dt if series.dtype.kind == "M" else None, "tz", None):
+            if getattr(getattr(series.dtype, "pyarrow_dtype", series.dtype), "tz", None):
                 zoned[name] = series
         columns |= on_one_clock(zoned, columns)
         lines = frame.index.to_numpy() if frame.index.name == LINE else None

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.text import Annotation
 
-# In points: down to the first line, between lines, left to the labels, and the room that
-# matplotlib's default margins leave for an axis' own labels.
-_DROP, _LEADING, _INDENT, _MARGIN = 44, 13, 22, 36
+# In points: down to the first line, between lines, and left to the labels.
+_DROP, _LEADING, _INDENT = 44, 13, 22
 
 
 class RiskTable(Artist):
@@ -33,7 +33,7 @@ class RiskTable(Artist):
         names = [self._name("At risk", top, weight="bold")]
         for k, (label, line) in enumerate(zip(labels, self.lines, strict=True)):
             names.append(self._name(label, line, color=f"C{k % 10}"))
-        self._make_room(names, self.lines[-1] + 1 - top)
+        self._make_room(names)
         self._follow()
         ax.callbacks.connect("xlim_changed", self._follow)
 
@@ -72,15 +72,23 @@ class RiskTable(Artist):
             text, (x, 0), place, frame, "offset points", va="top", size="small", **style
         )
 
-    def _make_room(self, names: list[Annotation], lines: int) -> None:
-        """In a figure that has no automatic layout, the axes give up the room themselves."""
+    def _make_room(self, names: list[Annotation]) -> None:
+        """In a figure that has no automatic layout, widen margins and gaps that are too small."""
         figure: Any = self._ax.figure
-        if figure.figure.get_layout_engine() is not None:
+        place = self._ax.get_subplotspec()
+        engine = figure.figure.get_layout_engine()
+        if place is None or isinstance(engine, ConstrainedLayoutEngine | TightLayoutEngine):
             return
-        box, point = self._ax.get_position(), figure.dpi / 72
+        point, margins = figure.dpi / 72, figure.subplotpars
         widest = max(name.get_window_extent().width for name in names)
-        across = max(widest + (_INDENT - _MARGIN) * point, 0) / figure.bbox.width
-        up = (_DROP + _LEADING * lines) * point / figure.bbox.height
-        across, up = min(across, box.width / 3), min(up, box.height / 2)
-        self._ax.set_position((box.x0 + across, box.y0 + up, box.width - across, box.height - up))
-        self._ax.set_in_layout(True)  # A later tight_layout() still applies.
+        beside = (widest + (_INDENT + _LEADING) * point) / figure.bbox.width
+        below = (_DROP + _LEADING * (self.lines[-1] + 2)) * point / figure.bbox.height
+        rows, columns = place.get_gridspec().get_geometry()
+        for need, margin, end, gap, count in (
+            (below, "bottom", margins.top, "hspace", rows),
+            (beside, "left", margins.right, "wspace", columns),
+        ):
+            need = min(need, end / count / 2)
+            start = max(need, getattr(margins, margin))
+            panel = (end - start - (count - 1) * need) / count
+            figure.subplots_adjust(**{margin: start, gap: max(need / panel, getattr(margins, gap))})

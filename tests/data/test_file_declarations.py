@@ -124,11 +124,13 @@ def test_a_sheets_durations_are_days_however_short(tmp_path):
     assert value("x", tmp_path / "trial.xlsx").tolist() == [1.5, 0.25]
 
 
-@pytest.mark.parametrize("form", ["pandas", "polars", "parquet", "csv"])
+@pytest.mark.parametrize("form", ["pandas", "arrow", "polars", "parquet", "csv"])
 def test_a_local_midnight_stays_on_its_day(tmp_path, form):
     start = pd.Series(pd.Timestamp("2020-01-01"), range(6))
     end = (start + pd.to_timedelta(DAYS, "D")).dt.tz_localize("Europe/Berlin")
     frame = pd.DataFrame({"start": start, "end": end})
+    if form == "arrow":
+        frame = frame.astype({"end": "timestamp[us, tz=Europe/Berlin][pyarrow]"})
     data = pl.from_pandas(frame) if form == "polars" else frame
     if form in ("parquet", "csv"):
         getattr(frame, f"to_{form}")(data := tmp_path / f"trial.{form}")

@@ -65,6 +65,8 @@ def test_numbers_at_risk_follow_the_ticks_and_limits(layout):
     lower.set_xticks([0, 12, 24, 36])
     assert numbers(upper) == [(0, 60), (12, 43), (24, 23), (36, 4)]
     upper.set_xlim(0, 12)
+    if layout is None:
+        upper.figure.tight_layout()
     by_hand = [(t, (arm.t >= t).sum()) for _, arm in D.groupby("arm") for t in (0, 12)]
     assert numbers(lower) == by_hand
     lower.set_xticks([])

@@ -65,9 +65,8 @@ def _column(name: str, vector: RObject, rows: int, reading: Reading, native: str
         what = classes[0] if classes else "list" if kind == "VEC" else "matrix"
         raise DataError(f"it holds an R {what!r}, and not one number or label for each row.")
     if kind == "STR":
-        words = np.array(_words(vector, encoding), object)
-        words[pd.Index(words).isin(_words(attributes.get("na_values"), encoding))] = None
-        return words
+        absent = _words(attributes.get("na_values"), encoding)
+        return np.array([None if w in absent else w for w in _words(vector, encoding)], object)
     if "integer64" in classes:  # bit64 keeps them in the bits of doubles.
         exact = vector.value.view(np.int64)
         return pd.arrays.IntegerArray(exact, exact == np.iinfo(np.int64).min)
@@ -136,7 +135,7 @@ def _pairs(pairs: RObject | None) -> dict[str, RObject]:
 def _numbers(vector: RObject) -> np.ndarray:
     """A logical, integer or double vector, with NaN for NA."""
     values = vector.value
-    return values.astype(float).filled(np.nan) if np.ma.isMA(values) else values
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values
 
 
 def _words(vector: RObject | None, encoding: str | None = None) -> list[Any]:
@@ -144,7 +143,7 @@ def _words(vector: RObject | None, encoding: str | None = None) -> list[Any]:
     if vector is None or vector.info.type.name != "STR":
         return []
     strings = [(string.value, string.info.gp & (_UTF8 | _LATIN1)) for string in vector.value]
-    words = {}
+    words: dict[tuple, str] = {}
     for mark, known in ((0, encoding), (_UTF8, "utf-8"), (_LATIN1, "cp1252")):
         alike = [key for key in dict.fromkeys(strings) if key[1] == mark and key[0] is not None]
         words.update(zip(alike, as_words([raw for raw, _ in alike], known), strict=True))
