@@ -24,7 +24,7 @@ from jaxsurv.inference.terms import Terms
 from jaxsurv.prediction import residuals
 from jaxsurv.prediction.concordance import Concordance, concordance, observed, predicted_risk
 from jaxsurv.prediction.contrasts import Predictor, hazard_ratios, linear_predictors
-from jaxsurv.prediction.curves import Curves, check_times
+from jaxsurv.prediction.curves import Curves, check_times, times_to_draw
 from jaxsurv.prediction.hazards import NO_HAZARD, Hazards, Linearised
 from jaxsurv.prediction.quantiles import quantile_table
 from jaxsurv.reporting import fit_plots
@@ -247,11 +247,7 @@ class Fit:
             times = check_times(self._default_times(), new.total)
         else:
             times = asked = check_times(times, new.total)
-        curves = hazards.curves(kind, times, level)
-        self._check_curves(new, times, kind, curves)
-        for caveat in hazards.caveats(asked):
-            warn(str(caveat), type(caveat))
-        return curves.table(new, times)
+        return self._curve_table(hazards, new, kind, times, level, asked)
 
     def quantiles(
         self,
@@ -382,7 +378,8 @@ class Fit:
         Args:
             kind: "forest" for the coefficients; "caterpillar" for the clusters, with `group=`;
                 or a kind of `predict`, with its arguments. By default it is "survival" if `data=`
-                is given or there are no coefficients, and otherwise "forest".
+                is given or there are no coefficients, and otherwise "forest". A step curve is
+                drawn with all its steps, up to the last of `times=`.
         """
         return fit_plots.draw(self, kind, ax, options)
 
@@ -606,6 +603,31 @@ class Fit:
         if base.total != 1:
             raise DataError(f"reference must be one row of covariates, not {base.total:,}.")
         return base
+
+    def _curve_table(
+        self, hazards: Hazards, new: NewRows, kind: str, times: np.ndarray, level: float, asked: Any
+    ) -> pd.DataFrame:
+        curves = hazards.curves(kind, times, level)
+        self._check_curves(new, times, kind, curves)
+        for caveat in hazards.caveats(asked):
+            warn(str(caveat), type(caveat))
+        return curves.table(new, times)
+
+    def _drawn(
+        self, kind: str, data: Any = None, times: Any = None, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """The table of `predict` for a plot. Steps between the user's own times would be false."""
+        if not self._steps:
+            return self.predict(data, times, kind=kind, level=level, **options)
+        self._check_predicts(options, level)
+        new, last_time = self._new_rows(data, options.get("frailty")), self._sample.last_time
+        hazards = self._hazards(new, **options)
+        asked = None if times is None else check_times(times, 1)
+        end = last_time if asked is None else asked.max()
+        times = check_times(
+            times_to_draw(np.ravel(hazards.jump_times()), last_time, end), new.total
+        )  # type: ignore[arg-type]
+        return self._curve_table(hazards, new, kind, times, level, asked)
 
     def _place_of(self, cause: Any) -> int | None:
         """Among `_modelled`; None if there is no other to tell it from."""

@@ -118,6 +118,15 @@ def step_times(jumps: np.ndarray, end: float, most: int = 500) -> np.ndarray:
     return np.union1d(jumps, [0.0, end])
 
 
+def times_to_draw(jumps: np.ndarray, last_time: float, end: float) -> np.ndarray:
+    """Where to evaluate a step curve so as to draw it truly from zero to `end`.
+
+    Of very many jumps only some are listed, and an even grid puts each other within a pixel.
+    """
+    jumps = step_times(jumps[jumps <= end], end)
+    return np.union1d(jumps, np.linspace(0, min(end, jumps[:-1].max(initial=last_time)), 1001))
+
+
 def with_intervals(
     value: np.ndarray,
     variance: np.ndarray,

@@ -28,7 +28,7 @@ def draw(fit: "Fit", kind: str | None, ax: "Axes | None", options: dict[str, Any
         groups = [name for term in fit._coding.random for name in term.groups.variables]
         used = {*fit._coding.predictors(tuple(fit._coding.parts)), *groups}
         labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
-    table = fit.predict(kind=kind, **options)
+    table = fit._drawn(kind, **options)
     ylabel = kind.replace("_", " ").capitalize()
     steps = fit._steps and kind != "restricted_mean"
     return plots.curves(table, labels, ylabel, steps=steps, ax=ax)

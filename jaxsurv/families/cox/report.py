@@ -101,7 +101,7 @@ class PartialFit(Fit):
         return chi_square_table(flat, "part", "term")
 
     def _plot_stacked(self, ax: "Axes | None", data: Any = None, **options: Any) -> "Axes":
-        table = self.predict(data, kind="incidence", **options)
+        table = self._drawn("incidence", data, **options)
         if table["row"].max() > 0:
             raise DataError("A stacked plot shows one row of data.")
         return plots.stacked(table, ax=ax)

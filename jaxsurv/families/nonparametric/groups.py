@@ -18,7 +18,7 @@ from jaxsurv.families.nonparametric.rank_tests import Counts, RankTest
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.chi_square import quadratic_form
 from jaxsurv.prediction.clusters import few_units
-from jaxsurv.prediction.curves import check_times, step_times
+from jaxsurv.prediction.curves import check_times, step_times, times_to_draw
 from jaxsurv.prediction.hazards import KINDS
 from jaxsurv.reporting import plots
 
@@ -147,11 +147,7 @@ class LifeTableFit(Fit):
             if cause is not None:
                 raise DataError("cause= applies only to a plot of every group's curves.")
             return super().plot(kind, ax=ax, **options)
-        last = self._table.time[self._bounds[1:] - 1]
-        if options.get("times") is None:
-            options["times"] = np.union1d(self._default_times(), last)
-        table = self.predict(kind=kind, **options)
-        table = table[table["time"] <= last[table["row"]]]
+        table = self._followed(kind, **options)
         if cause is not None:
             if "cause" not in table or cause not in self._coding.causes:
                 raise DataError(f"There is no {kind} curve for cause={cause!r}.")
@@ -159,16 +155,27 @@ class LifeTableFit(Fit):
         ylabel = kind.replace("_", " ").capitalize()
         ax = plots.curves(table, self._captions, ylabel, steps=kind != "restricted_mean", ax=ax)
         if at_risk:
-            plots.numbers_at_risk(ax, self._captions, lambda times: self.at_risk(times).to_numpy())
+            plots.numbers_at_risk(ax, self._captions, self.at_risk)
         return ax
 
     def _plot_stacked(self, ax: "Axes | None", group: Any = None) -> "Axes":
         if group not in self.groups and (group is not None or len(self.groups) > 1):
             raise DataError(f"A stacked plot shows one group= of {self.groups.tolist()}.")
         row = 0 if group is None else self.groups.get_loc(group)
-        table = self.predict(kind="incidence").query(f"row == {row}")
-        last = self._table.time[self._bounds[row + 1] - 1]
-        return plots.stacked(table[table["time"] <= last], self._captions[row], last, ax=ax)
+        table = self._followed("incidence").query(f"row == {row}")
+        return plots.stacked(table, self._captions[row], table["time"].max(), ax=ax)
+
+    def _followed(
+        self, kind: str, data: None = None, times: Any = None, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """Every group's curve with all its steps, for as long as the group is followed."""
+        self._check_predicts(options, level)
+        new, last = self._new_rows(None), self._table.time[self._bounds[1:] - 1]
+        hazards = self._hazards(new, **options)
+        end = last.max() if times is None else check_times(times, 1).max()
+        times = np.union1d(times_to_draw(hazards.jump_times(), last.max(), end), last[last <= end])
+        table = hazards.curves(kind, times, level).table(new, times)
+        return table[table["time"] <= last[table["row"]]]
 
     @cached_property
     def _details(self) -> Any:
