@@ -67,8 +67,7 @@ def main(version, *names):
     for name in names or EXAMPLES:
         if not (path := folder / f"{name}.fit").exists():
             fit = EXAMPLES[name](data)
-            # A clustered fit's rows would let a later release improve on its stored intervals.
-            fit.save(path, include_data="sampled" not in name)
+            fit.save(path, include_data=not name.endswith("-sampled"))
             found = record(js.load(path), new, [8.0, 0.0, 2.5])
             path.with_suffix(".json").write_text(json.dumps(found) + "\n")
             print(name, fit.status, len(found["answers"]), flush=True)

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from jaxsurv.estimation.steps import Jumps, Steps
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.prediction.steps import STEP_KINDS, StepModel
+from jaxsurv.estimation.increments import Increments
+from jaxsurv.prediction.hazards import KINDS
+from jaxsurv.prediction.paths import Path
 from tests.families.cox.data import competing
 
 FORMULA = "Surv(time, cause) ~ x + z"
@@ -39,7 +40,7 @@ def test_stacked_plot_has_a_band_for_each_cause(fit, pyplot):
 
 
 @pytest.mark.parametrize("product_limit", [False, True])
-@pytest.mark.parametrize("kind", STEP_KINDS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_variances_match_numerical_derivatives(kind, product_limit):
     rng = np.random.default_rng(0)
     hazard, variance = rng.uniform(0, 0.1, (2, 2, 5))
@@ -49,9 +50,11 @@ def test_variances_match_numerical_derivatives(kind, product_limit):
     def moments(move):
         shift = move[10:].reshape(2, 2)
         moved = hazard + move[:10].reshape(2, 5) - (drift * shift[:, None]).sum(axis=2)
-        steps = Steps(np.arange(1.0, 6), np.zeros(5), Jumps(moved, variance, drift, coef**2), 0.0)
-        model = StepModel(steps, coef + shift, root @ root.T)
-        return model.moments(x, times, kind, product_limit=product_limit)
+        noise = variance.T[..., None] * np.eye(2)
+        steps = Increments(np.arange(1.0, 6), np.zeros(5), moved.T, -drift.swapaxes(0, 1), noise)
+        centred = x[:, None, None] - coef**2
+        path = Path(steps, np.exp((centred * (coef + shift)).sum(axis=3)), centred)
+        return path.moments(root @ root.T, times, kind, product_limit)
 
     slopes = np.stack([moments(h)[0] - moments(-h)[0] for h in 1e-6 * np.eye(14)], axis=-1) / 2e-6
     expected = slopes[..., :10] ** 2 @ variance.ravel() + ((slopes[..., 10:] @ root) ** 2).sum(-1)
