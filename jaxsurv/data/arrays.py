@@ -22,7 +22,7 @@ from jaxsurv.data.formula import Formula
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.rows import weighted_rows
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.table import Table, as_frame
+from jaxsurv.data.table import Table, as_frame, warn_of_other_orders
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -56,8 +56,9 @@ def as_arrays(data: Any) -> tuple[Any, Mapping]:
             raise DataError("The data have several columns of the same name; rename them.")
         columns = {name: _array(frame[name]) for name in frame.columns}
         return Columns({k: column for k, column in columns.items() if column is not None}), frame
-    arrays = jax.tree.map(_array, data, is_leaf=_is_flat_list)
-    return arrays, data if isinstance(data, Mapping) else {}
+    named = data if isinstance(data, Mapping) else {}
+    warn_of_other_orders(named)
+    return jax.tree.map(_array, data, is_leaf=_is_flat_list), named
 
 
 def prepare_arrays(

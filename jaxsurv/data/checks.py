@@ -1,6 +1,6 @@
 """Checks on values, each with a message that names the column, the rows and the fix."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,16 +8,33 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, DataWarning, check_choice, listing, warn
 from jaxsurv.data.dates import BadCells, looks_like_dates
+from jaxsurv.data.expressions import State, has_value, variables
 from jaxsurv.data.table import Table
-from jaxsurv.data.transforms import HOLDS_DATES, Categories, numeric
+from jaxsurv.data.values import HOLDS_DATES, Categories, numeric
 
 
 def complete_rows(
-    table: Table, missing: str = "drop", exempt: Collection[str] = (), fate: str = "Dropped"
+    table: Table,
+    missing: str = "drop",
+    exempt: Collection[str] = (),
+    fate: str = "Dropped",
+    expressions: Iterable[tuple[str, State | None]] = (),
 ) -> np.ndarray:
-    """Which rows have a value in every column but the `exempt`; the others are warned of."""
+    """Which rows have a value in every column but the `exempt`; the others are warned of.
+
+    Args:
+        expressions: With their states. A column that they read may be empty wherever they all
+            have a value without it.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     gaps = {name: pd.isna(c) for name, c in table.columns.items() if name not in exempt}
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    needed: dict[str, Any] = {}
+    for text, state in expressions if gaps else ():
+        if lacking := gaps.keys() & variables(text):
+            is_undefined = ~has_value(text, table, state)
+            needed |= {name: needed.get(name, False) | is_undefined for name in lacking}
+    gaps = {name: gap & needed.get(name, True) for name, gap in gaps.items()}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     incomplete = np.logical_or.reduce([np.zeros(len(table), bool), *gaps.values()])
     if gaps:
@@ -44,7 +61,7 @@ def finite_numbers(
         gaps: Whether they may be missing or infinite.
         wide: Whether each row may have several, as in a spline basis.
     """
-    shape = () if isinstance(values, Categories) else np.shape(values)
+    shape = () if isinstance(values, Categories | list) else np.shape(values)
     if (shape[:1] if wide else shape) != (len(table),):
         raise DataError(f"{text!r} must give a number for each row.")
     try:

@@ -11,7 +11,7 @@ from jaxsurv.core.design import Names
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.checks import complete_rows, finite_numbers
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.expressions import State, evaluate, variables
 from jaxsurv.data.formula import Formula
 from jaxsurv.data.levels import Groups
 from jaxsurv.data.syntax import column_expression
@@ -46,6 +46,7 @@ class Coding:
         weights: The expression for the case weights.
         cluster: The expression for the independent units.
         typical: For each covariate column, its mean or commonest label.
+        offset_states: What each offset learned. A fit of the first release has none.
     """
 
     formula: Formula
@@ -60,6 +61,7 @@ class Coding:
     is_sorted: bool = False
     tie_tolerance: float = 0.0
     typical: dict[str, Any] = field(default_factory=dict)
+    offset_states: tuple[State, ...] = ()
 
     @cached_property
     def names(self) -> Names:
@@ -79,10 +81,15 @@ class Coding:
         columns = map(column_expression, self.predictors(tuple(self.parts)))
         return " + ".join([self.formula.text, *columns])
 
+    @property
+    def offsets(self) -> list[tuple[str, State]]:
+        """Each of the formula's offsets, with its state."""
+        states = self.offset_states
+        return [(text, states[k] if states else {}) for k, text in enumerate(self.formula.offsets)]
+
     def offset(self, table: Table) -> np.ndarray | None:
         """The sum of the formula's offsets."""
-        texts = self.formula.offsets
-        values = [finite_numbers(evaluate(text, table), text, table) for text in texts]
+        values = [finite_numbers(evaluate(t, table, state), t, table) for t, state in self.offsets]
         return np.sum(values, axis=0) if values else None
 
     def predictors(self, parts: tuple[str, ...] = ()) -> tuple[str, ...]:
@@ -110,7 +117,12 @@ class Coding:
         if not len(frame):
             raise DataError("The data to predict for have no rows.")
         table = Table.of(frame, needed)
-        table = table.take(complete_rows(table, fate="No prediction for"))
+        blocks = [self.x, *(term.slopes for term in self.random), *(self.parts[p] for p in parts)]
+        grouped = [self.strata, *(term.groups for term in self.random if groups)]
+        read = [pair for block in (*blocks, *grouped) if block for pair in block.expressions]
+        table = table.take(
+            complete_rows(table, fate="No prediction for", expressions=read + self.offsets)
+        )
         new = NewRows(
             table,
             len(frame),

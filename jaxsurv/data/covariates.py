@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,16 +12,25 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, listing, suggestion
-from jaxsurv.data import transforms
 from jaxsurv.data.checks import finite_numbers
+from jaxsurv.data.codes import positions
 from jaxsurv.data.columns import Column, is_labels
-from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.expressions import State, evaluate, learn, levels_only, variables
+from jaxsurv.data.factors import CONTRASTS
+from jaxsurv.data.formula import is_strata
 from jaxsurv.data.labels import refuse_numbers_as_text
-from jaxsurv.data.levels import factorize, positions
-from jaxsurv.data.syntax import display_name
+from jaxsurv.data.syntax import column_expression, display_name
 from jaxsurv.data.table import Table
 from jaxsurv.data.terms import MOST_COLUMNS, Term
-from jaxsurv.data.transforms import Categories, Contrast
+from jaxsurv.data.values import (
+    Categories,
+    Contrast,
+    as_categories,
+    is_column,
+    is_missing,
+    namespace,
+    numeric,
+)
 
 INTERCEPT = "Intercept"
 MOST_CELLS = 200_000_000
@@ -40,28 +49,28 @@ class Factor:
 
     text: str
     names: tuple[str, ...]
-    state: dict = field(default_factory=dict)
+    state: State = field(default_factory=dict)
     levels: tuple[Any, ...] | None = None
     contrasts: np.ndarray | None = None
 
     @classmethod
     def learn(cls, text: str, table: Table) -> "Factor":
         """Find out what kind of thing `text` is in `table`."""
-        state: dict = {}
-        values, name = evaluate(text, table, state), display_name(text)
-        if np.shape(getattr(values, "values", values))[:1] != (len(table),):
+        (values, state), name = learn(text, table), display_name(text)
+        if not is_column(values) or len(getattr(values, "values", values)) != len(table):
             raise DataError(f"The term {text!r} must give one value for each row.")
         if not is_labels(values) and not isinstance(values, Categories):
+            if values.dtype == bool and text != column_expression(name):
+                # As in R, x:(age > 60) gives each side a slope unless x is a term too.
+                names = (f"{name}[FALSE]", f"{name}[TRUE]", name)
+                return cls(text, names, state, (False, True), np.array([[0.0], [1.0]]))
             width = range(1, values.shape[1] + 1) if values.ndim > 1 else ()
             return cls(text, tuple(f"{name}[{k}]" for k in width) or (name,), state)
         for column in table.text.intersection(variables(text)):
             if values is table.columns[column]:
                 refuse_numbers_as_text(column, table)
-        coded = values if isinstance(values, Categories) else Categories(values, Contrast(), None)
-        levels = factorize(coded.values)[1]
-        if coded.levels is not None:
-            listed = positions(np.array(coded.levels, object), levels)
-            levels = [levels[k] for k in dict.fromkeys(listed) if k >= 0]
+        coded = as_categories(values)
+        levels = coded.ranked()[1]
         if not 2 <= len(levels) <= MOST_COLUMNS:
             problem = "is constant" if len(levels) < 2 else f"has {len(levels):,} levels"
             raise DataError(
@@ -71,6 +80,13 @@ class Factor:
         names = (*(f"{name}[{level}]" for level in levels), *contrast_names)
         return cls(text, names, state, tuple(levels), contrasts)
 
+    @property
+    def reads_labels(self) -> bool:
+        """Whether it makes levels of a column, whose mean might then have no meaning to it."""
+        if self.levels is None:
+            return any(key.startswith("factor#") for key in self.state)
+        return self.levels[0] is not False  # A condition, such as age > 60, holds at any age.
+
     def columns(self, reduced: bool) -> range:
         """Which of the block's columns a term uses."""
         indicators = len(self.levels or ())
@@ -78,17 +94,22 @@ class Factor:
             range(indicators, len(self.names)) if reduced or not indicators else range(indicators)
         )
 
-    def block(self, table: Table) -> Callable[[int], np.ndarray]:
+    def block(self, table: Table, quiet: bool) -> Callable[[int], np.ndarray]:
         """Each column for the rows of `table`, by its number. The values are checked."""
-        values = evaluate(self.text, table, self.state)
+        values = evaluate(self.text, table, self.state, quiet=quiet)
         if self.levels is None:
             numbers = finite_numbers(values, self.text, table, wide=True)
             return numbers.reshape(len(table), -1).T.__getitem__
-        values = values.values if isinstance(values, Categories) else values
-        code = positions(values, self.levels)
+        found = as_categories(values)
+        code = found.places(self.levels)
         if (code < 0).any():
+            if (gaps := is_missing(found)).any():
+                raise DataError(
+                    f"{self.text!r} is undefined in {table.at(gaps)}. Give those rows a level, "
+                    "or leave them out."
+                )
             raise DataError(
-                f"{self.text!r} is {listing(pd.unique(np.asarray(values)[code < 0]))} in "
+                f"{self.text!r} is {listing(pd.unique(np.asarray(found.column())[code < 0]))} in "
                 f"{table.at(code < 0)}, but the model knows only {listing(self.levels, 20)}."
             )
         by_level = self._by_level()
@@ -96,11 +117,11 @@ class Factor:
 
     def traced_block(self, columns: Mapping[str, Column], relearn: bool) -> Any:
         """The columns for traced rows, unchecked. An unknown level gives NaN."""
-        values = evaluate(self.text, columns, {} if relearn else self.state)
-        values = values.values if isinstance(values, Categories) else values
+        values = evaluate(self.text, columns, levels_only(self.state) if relearn else self.state)
         if self.levels is None:
-            return transforms.numeric(values).reshape(len(values), -1)
-        indicators = values[:, None] == np.array(self.levels)
+            return numeric(values).reshape(len(values), -1)
+        places = as_categories(values).places(self.levels)
+        indicators = places[:, None] == np.arange(len(self.levels))
         return indicators @ self._by_level() / indicators.sum(axis=1, keepdims=True)
 
     def _by_level(self) -> np.ndarray:
@@ -125,6 +146,10 @@ class Covariates:
     def learn(cls, terms: tuple[Term, ...], table: Table, *, intercept: bool) -> "Covariates":
         """The coding of `terms`. Without `intercept`, the model has its own, such as a baseline."""
         terms = terms if intercept or () in terms else ((), *terms)
+        # The baselines take the place of the strata's own columns.
+        absorbed = sorted({tuple(filter(is_strata, term)) for term in terms} - {()})
+        start = int(() in terms)
+        terms = (*terms[:start], *sorted(absorbed, key=len), *terms[start:])
         texts = list(dict.fromkeys(text for term in terms for text in term))
         factors = tuple(Factor.learn(text, table) for text in texts)
         numbered = tuple(tuple(texts.index(text) for text in term) for term in terms)
@@ -132,7 +157,7 @@ class Covariates:
         products: list[tuple[tuple[int, int], ...]] = []
         owners: list[str] = []
         for term, pieces in zip(terms, _full_rank(numbered, categorical), strict=True):
-            for piece in pieces if term or intercept else ():
+            for piece in pieces if term not in absorbed and (term or intercept) else ():
                 choices = [[(k, j) for j in factors[k].columns(reduced)] for k, reduced in piece]
                 if len(products) + math.prod(map(len, choices)) > MOST_COLUMNS:
                     raise DataError(
@@ -158,29 +183,40 @@ class Covariates:
         """The table's columns that the matrix is made from."""
         return tuple(name for factor in self.factors for name in variables(factor.text))
 
+    @property
+    def expressions(self) -> list[tuple[str, State]]:
+        """Each factor's text, with its state."""
+        return [(factor.text, factor.state) for factor in self.factors]
+
     def without_intercept(self) -> "Covariates":
         """The same coding, less its column of ones."""
         start = int(() in self.products)
         return replace(self, products=self.products[start:], terms=self.terms[start:])
 
-    def matrix(self, table: Table) -> np.ndarray:
-        """The matrix for the rows of `table`, which must have no missing values."""
+    def matrix(self, table: Table, unbounded: Collection[str] = ()) -> np.ndarray:
+        """The matrix for the rows of `table`, in which every term must have a value.
+
+        Args:
+            unbounded: Columns whose splines are extrapolated without a warning.
+        """
         if len(table) * len(self.products) > MOST_CELLS:
             raise DataError(
                 f"{len(table):,} rows by {len(self.products):,} columns exceed the limit of "
                 f"{MOST_CELLS:,} cells. Write a factor with many levels as strata() or (1 | g)."
             )
-        blocks = [factor.block(table) for factor in self.factors]
+        blocks = [
+            f.block(table, any(v in unbounded for v in variables(f.text))) for f in self.factors
+        ]
         return self._assemble(blocks, np.broadcast_to(1.0, len(table)))
 
     def traced_matrix(self, columns: Mapping[str, Column], *, relearn: bool = True) -> Any:
         """The matrix for traced numeric columns. With `relearn`, they set the knots and scales."""
         first = next(iter(columns.values()))
         blocks = [factor.traced_block(columns, relearn).T.__getitem__ for factor in self.factors]
-        return self._assemble(blocks, transforms.namespace(first).ones(len(first)))
+        return self._assemble(blocks, namespace(first).ones(len(first)))
 
     def _assemble(self, blocks: list[Callable], ones: Any) -> Any:
-        xp = transforms.namespace(ones)
+        xp = namespace(ones)
         factors = ([blocks[k](j) for k, j in product] or [ones] for product in self.products)
         columns = [math.prod(rest, start=first) for first, *rest in factors]
         return xp.stack(columns, dtype=ones.dtype).T if columns else xp.zeros((len(ones), 0))
@@ -211,7 +247,7 @@ def _full_rank(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]
 
 def _contrasts(name: str, levels: list, contrast: Contrast) -> tuple[np.ndarray, list[str]]:
     base = 0 if contrast.base is None else positions(np.array([contrast.base], object), levels)[0]
-    kind = transforms.CONTRASTS[contrast.name]
+    kind = CONTRASTS[contrast.name]
     if contrast.base is not None and (base < 0 or kind != "treatment"):
         hint = suggestion(contrast.base, levels) if base < 0 else "This contrast has none."
         raise DataError(f"{name!r} cannot have the reference {contrast.base!r}. {hint}")

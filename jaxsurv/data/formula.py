@@ -2,19 +2,23 @@
 
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.data.arguments import by_name
 from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.data.scanner import NAME, arguments, call, masked, split
-from jaxsurv.data.terms import MOST_COLUMNS, Term, expand_terms
-from jaxsurv.data.transforms import constants
+from jaxsurv.data.scanner import NAME, arguments, call, closing, masked, split
+from jaxsurv.data.syntax import SHORTHANDS, read_expression, without_packages, without_shorthands
+from jaxsurv.data.terms import Term, expand_terms
+from jaxsurv.data.values import constants
 
 LONGEST_FORMULA = 20_000
 
-_SURV_KEYWORDS = ("time", "time2", "event", "type", "censored", "unknown")
+_SURV_KEYWORDS = ("time", "time2", "event", "type", "origin", "censored", "unknown")
+_NAMED = re.compile(r"([\w.]+)\s*=(?!=)\s*(.+)")
+_STRATA = re.compile(r"(?<![\w.])strata\s*\(")
 _SURV_TYPES = ("right", "counting", "mstate", "interval", "interval2")
 
 
@@ -52,7 +56,10 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `terms` starts with the intercept unless the user removed it."""
+    """A parsed formula. `terms` starts with the intercept unless the user removed it.
+
+    A term may cross covariates with `strata(...)`, whose arguments are then among `strata` too.
+    """
 
     text: str
     outcome: Outcome | None
@@ -69,10 +76,19 @@ class Formula:
         return [*(text for term in terms for text in term), *self.strata, *self.offsets]
 
 
-def parse(text: Any, columns: Iterable[str] = (), *, outcome: bool = True) -> Formula:
-    """Parse a formula, in which `.` stands for those of `columns` that it does not mention.
+def parse(
+    text: Any,
+    columns: Iterable[Any] | None = None,
+    *,
+    outcome: bool = True,
+    reserved: Collection[Any] = (),
+) -> Formula:
+    """Parse a formula. With `outcome=False` it is a right-hand side, with or without the tilde.
 
-    With `outcome=False` it is a right-hand side alone, with or without the tilde.
+    Args:
+        columns: Those of the table. A dot stands for the ones that the formula does not mention,
+            and `T` for TRUE if it is not among them.
+        reserved: Further columns, for which a dot does not stand.
     """
     if not isinstance(text, str):
         raise DataError(
@@ -83,31 +99,53 @@ def parse(text: Any, columns: Iterable[str] = (), *, outcome: bool = True) -> Fo
         raise DataError(
             f"The formula has {len(text):,} characters; the limit is {LONGEST_FORMULA:,}."
         )
-    others = tuple(columns) if "." in text else ()  # pandas is slow to list its names.
-    return _parse(text.replace("\r", " ").replace("\n", " ").strip(), others, outcome)
+    text = text.replace("\r", " ").replace("\n", " ").strip()
+    free = frozenset(SHORTHANDS.keys() & NAME.findall(masked(text)) if columns is not None else ())
+    # pandas is slow to list its names.
+    known = tuple(columns) if columns is not None and (free or "." in text) else ()
+    others = tuple(name for name in known if name not in reserved)
+    return _parse(text, others, free.difference(known, reserved), outcome)
+
+
+def is_strata(text: str) -> bool:
+    """Whether an expression in a term is `strata(...)`."""
+    return (call(text) or ("",))[0] == "strata"
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(text: str, columns: tuple[str, ...], with_outcome: bool) -> Formula:
-    sides = [side.removeprefix("~").strip() for side in split(text, "~")]
+def _parse(
+    text: str, columns: tuple[str, ...], free: frozenset[str], with_outcome: bool
+) -> Formula:
+    def spell(expression: str) -> str:
+        """A name on its own is a column, even one that the table lacks."""
+        return expression if expression in free else without_shorthands(expression, free)
+
+    sides = [side.removeprefix("~").strip() for side in split(without_packages(text), "~")]
     if with_outcome and (len(sides) != 2 or not sides[0]):
         raise DataError(f"A formula looks like 'Surv(time, status) ~ age + sex', not {text!r}.")
     if not with_outcome and len(sides) > 1 and (sides[0] or len(sides) > 2):
         raise DataError(f"{text!r} must be a right-hand side alone, such as '~ age + sex'.")
     if not sides[-1]:
         raise DataError(f"{text!r} has no terms. For a model with no covariates, write '~ 1'.")
-    outcome = _outcome(sides[0]) if with_outcome else None
+    outcome = _outcome(sides[0], spell, free) if with_outcome else None
 
     ordinary: list[str] = []
     random: list[RandomTerm] = []
-    special: dict[str, list[str]] = {"strata": [], "offset": [], "cluster": []}
+    special: dict[str, dict[str, str]] = {"strata": {}, "offset": {}, "cluster": {}}
+
+    def add(name: str, inside: str) -> None:
+        for argument in map(spell, arguments(inside)):
+            if match := _NAMED.fullmatch(argument):
+                raise DataError(f"{name}() does not support the argument {match[1]}=.")
+            special[name].setdefault(read_expression(argument).text, argument)
+
     for piece in split(sides[-1], "+-"):
         body = piece.removeprefix("+").strip()
         name, inside = call(body) or (None, "")
         if name in special:
-            special[name] += arguments(inside)
+            add(name, inside)
         elif name == "" and len(split(inside, "|")) > 1:
-            random += _random_terms(inside)
+            random += _random_terms(inside, spell)
         else:
             _refuse_buried_specials(body)
             ordinary.append(piece)
@@ -116,57 +154,55 @@ def _parse(text: str, columns: tuple[str, ...], with_outcome: bool) -> Formula:
     if len(set(random)) < len(random):
         raise DataError(f"{text!r} has the same random term twice.")
 
+    algebra = "".join(ordinary).strip().removeprefix("+") or "1"
+    for match in _STRATA.finditer(masked(algebra)):
+        add("strata", algebra[match.end() : closing(algebra, match.end() - 1)])
     taken = [*(e for found in special.values() for e in found), *(e for r in random for e in r.by)]
     used = {*(outcome.variables if outcome else ()), *(v for e in taken for v in variables(e))}
-    algebra = "".join(ordinary).strip().removeprefix("+") or "1"
-    algebra = _without_dot(algebra, [name for name in columns if name not in used], with_outcome)
+    dot = [name for name in columns if name not in used] if with_outcome else None
+    terms = expand_terms(algebra, dot, spell)
+    inner = [e for term in terms for e in term if not is_strata(e)]
+    for expression in (*inner, *taken, *(e for r in random for term in r.effects for e in term)):
+        if _STRATA.search(masked(expression)):
+            raise DataError(
+                f"Cannot read {expression!r}: strata() must be a term, or crossed with one."
+            )
     return Formula(
         text,
         outcome,
-        expand_terms(algebra),
-        tuple(special["strata"]),
-        tuple(special["offset"]),
-        next(iter(special["cluster"]), None),
+        tuple(term for term in terms if not term or not all(map(is_strata, term))),
+        tuple(special["strata"].values()),
+        tuple(special["offset"].values()),
+        next(iter(special["cluster"].values()), None),
         tuple(random),
     )
 
 
-def _without_dot(text: str, others: list[str], is_main: bool) -> str:
-    """Spell out a dot that stands alone as a term."""
-    dots = [m.start() for m in re.finditer(r"(?<![\w.])\.(?![\w.])", masked(text))]
-    if dots and not is_main:
-        raise DataError(f"A dot stands for columns only in the main formula, not in {text!r}.")
-    if dots and len(dots) * len(others) > 2 * MOST_COLUMNS:
-        raise DataError(f"A dot stands for {len(others):,} columns; the limit is {MOST_COLUMNS:,}.")
-    for place in reversed(dots):
-        spelled = " + ".join(f"`{name}`" for name in others) or "1"
-        text = f"{text[:place]}({spelled}){text[place + 1 :]}"
-    return text
-
-
-def _outcome(text: str) -> Outcome:
+def _outcome(text: str, spell: Callable[[str], str], free: frozenset[str]) -> Outcome:
     name, inside = call(text) or (None, "")
     if name != "Surv":
         raise DataError(f"The left side must be Surv(time, status), not {text!r}.")
-    given: list[str] = []
-    named: dict[str, str] = {}
-    for argument in arguments(inside):
-        if match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.+)", argument):
-            check_choice("Surv's argument", match[1], _SURV_KEYWORDS)
-            if match[1] in named:
-                raise DataError(f"{text!r} gives {match[1]}= twice.")
-            named[match[1]] = match[2]
-        else:
-            given.append(argument)
+    matches = [(_NAMED.fullmatch(argument), argument) for argument in arguments(inside)]
+    named = by_name("Surv", _SURV_KEYWORDS, (match.groups() for match, _ in matches if match))  # type: ignore[misc]
     # As in R, named arguments take their places first, and the others fill the rest in order.
-    loose = iter(given)
+    loose = (argument for match, argument in matches if not match)
     placed = [named.get(key) or next(loose, None) for key in ("time", "time2", "event")]
-    given = [argument for argument in placed if argument is not None]
+    given = [spell(argument) for argument in placed if argument is not None]
     if placed[0] is None or "" in given or next(loose, None) is not None:
         raise DataError(f"Write Surv(time, status) or Surv(start, stop, status), not {text!r}.")
-    kind = _codes(named.get("type", "'right'"))[0]
+    codes = {
+        key: _codes(without_shorthands(named[key], free))
+        for key in named.keys() & {"type", "censored", "unknown"}
+    }
+    kind = codes.get("type", ["right"])[0]
+    begun = [known for known in _SURV_TYPES if kind and known.startswith(str(kind))]
+    kind = begun[0] if len(begun) == 1 else kind
     check_choice("type", kind, _SURV_TYPES)
-    if kind.startswith("interval"):
+    is_interval = kind.startswith("interval")
+    if "origin" in named:
+        for k in range(len(given) if is_interval else max(len(given) - 1, 1)):
+            given[k] = f"({given[k]}) - ({spell(named['origin'])})"
+    if is_interval:
         if len(given) != 2 or named.keys() & {"censored", "unknown"}:
             raise DataError("Write interval censoring as Surv(lower, upper, type='interval').")
         return Outcome(given[0], upper=given[1])
@@ -175,43 +211,42 @@ def _outcome(text: str) -> Outcome:
         given[0],
         given[1] if len(given) == 2 else None,
         entry,
-        censored=_codes(named["censored"]) if "censored" in named else None,
-        unknown=_codes(named["unknown"]) if "unknown" in named else (),
+        censored=codes.get("censored"),
+        unknown=codes.get("unknown", ()),
     )
 
 
 def _codes(text: str) -> tuple[Any, ...]:
     if variables(text):
         raise DataError(f"In Surv, put quotes around a code that is a word: '{text}'.")
-    value = evaluate(text, {})
-    codes = constants(*value) if isinstance(value, list) else constants(value)
+    codes = constants(evaluate(text, {}))
     if not codes:
         raise DataError(f"In Surv, {text!r} gives no code.")
     return tuple(codes)
 
 
-def _random_terms(inside: str) -> list[RandomTerm]:
+def _random_terms(inside: str, spell: Callable[[str], str]) -> list[RandomTerm]:
     effects, *rest = split(inside, "|")
     path = split(rest[-1][1:], "/")
-    levels = [[name.lstrip("/:").strip() for name in split(level, ":")] for level in path]
+    levels = [[spell(name.lstrip("/:").strip()) for name in split(level, ":")] for level in path]
     # (1 | a * b) must not be taken for the groups that the product of two numbers forms.
     is_name = (NAME.fullmatch(masked(n)) or (call(n) or [""])[0] for level in levels for n in level)
     if len(rest) > 1 or not effects.strip() or not all(is_name):
         raise DataError(
-            f"The random term ({inside}) is not supported. Write (1 | g), (1 | a/b) or (1 + x | g)."
+            f"The random term ({inside}) is not supported. Write (1 | g), (1 | a/b) or "
+            "(1 + x | g); a logical 'or' goes inside I()."
         )
     nested = (
         tuple(name for level in levels[: n + 1] for name in level) for n in range(len(levels))
     )
-    return [RandomTerm(expand_terms(effects), by) for by in nested]
+    return [RandomTerm(expand_terms(effects, spell=spell), by) for by in nested]
 
 
 def _refuse_buried_specials(piece: str) -> None:
-    bare = masked(piece)
-    if re.search(r"\bfrailty[\w.]*\s*\(", bare):
-        raise DataError(f"Write a frailty as a random term, (1 | id), not as {piece!r}.")
-    if re.search(r"\b(strata|offset|cluster)\s*\(", bare) or len(split(piece, "|")) > 1:
+    is_removal = piece.startswith("-") and is_strata(piece[1:].strip())
+    is_buried = re.search(r"(?<![\w.])(offset|cluster)\s*\(", masked(piece))
+    if is_removal or is_buried or len(split(piece, "|")) > 1:
         raise DataError(
-            f"Cannot read {piece!r}: strata(), offset(), cluster() and (1 | g) must each be a "
-            "whole term, joined to the others by '+'."
+            f"Cannot read {piece!r}: offset(), cluster() and (1 | g) must each be a whole term, "
+            "joined to the others by '+', and strata() cannot be taken away."
         )

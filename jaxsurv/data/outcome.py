@@ -13,17 +13,19 @@ from jaxsurv.data.checks import finite_numbers
 from jaxsurv.data.columns import is_labels, label_numbers, plain
 from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Outcome
-from jaxsurv.data.levels import factorize
 from jaxsurv.data.ordering import time_order
-from jaxsurv.data.scanner import QUOTED
+from jaxsurv.data.scanner import QUOTED, arguments, call
 from jaxsurv.data.table import Table
-from jaxsurv.data.transforms import Categories
+from jaxsurv.data.values import Categories, as_categories, is_column
 from jaxsurv.numerics.running import changes
 
 MOST_CAUSES = 20
 
 TIE_TOLERANCE = 1.5e-8
 """Times closer than this share of the mean time are tied, as in R's survival package."""
+
+_ZERO = (0, "0.0", "false", "False", "FALSE")
+_FACTORS = ("factor", "as.factor", "relevel", "ordered")
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,24 @@ class Response:
         )
 
 
+def with_censoring_level(outcome: Outcome, table: Table) -> Outcome:
+    """As in R, the first level of a status written with `factor()` means censored."""
+    function, inside = call(outcome.status or "") or ("", "")
+    if outcome.censored or function not in _FACTORS:
+        return outcome
+    levels = evaluate(outcome.status or "", table).levels or []
+    if len(levels) < 2 or str(levels[0]) in _spellings(_ZERO):
+        return outcome
+    if _spellings(levels) & _spellings(_ZERO):
+        raise DataError(
+            f"The first level of {outcome.status!r} is {levels[0]!r}, which R takes for censoring, "
+            "but it also has the level 0. Say which you mean with censored=."
+        )
+    # The codes 1 and 2 of factor(cause) may as well be two causes, with nobody censored.
+    is_meant = isinstance(levels[0], str) or len(arguments(inside)) > 1
+    return replace(outcome, censored=(levels[0],)) if is_meant else outcome
+
+
 def _times(text: str, table: Table, *, gaps: bool = False) -> np.ndarray:
     times = finite_numbers(evaluate(text, table), text, table, gaps=gaps)
     if (times < 0).any():
@@ -101,24 +121,26 @@ def _causes(outcome: Outcome, table: Table) -> tuple[np.ndarray, tuple[Any, ...]
     if outcome.status is None:
         return np.ones(len(table), np.int32), (1,)
     status = evaluate(outcome.status, table)
-    status = status.values if isinstance(status, Categories) else status
-    if np.shape(status) != (len(table),):
+    if not is_column(status) or np.shape(as_categories(status).values) != (len(table),):
         raise DataError(f"The status {outcome.status!r} must give one value for each row.")
-    _warn_of_absent_words(outcome.status, table)
-    codes, labels = factorize(status)
-    if status.dtype == bool and None in outcome.unknown:  # NaN == 1 is false, not unknown.
-        for name in variables(outcome.status):
-            codes = np.where(pd.isna(table.columns[name]), -1, codes)
+    if not isinstance(status, Categories) and not is_labels(status):
+        _warn_of_absent_words(outcome.status, table)
+    codes, labels = as_categories(status).ranked()
     if (codes < 0).any() and None not in outcome.unknown:
         raise DataError(f"The status {outcome.status!r} is undefined in {table.at(codes < 0)}.")
-    censored = _spellings(outcome.censored or (0, "0.0", "false", "False", "FALSE"))
+    censored = _spellings(outcome.censored or _ZERO)
     unknown = _spellings(code for code in outcome.unknown if code is not None)
     if censored & unknown:
         raise DataError("In Surv, censored= and unknown= must be different codes.")
     causes = [label for label in labels if str(label) not in censored | unknown]
     if outcome.status.strip("`") in table.text:
         _refuse_stray_words(outcome.status, status, censored | unknown, table)
-    _check_codes(outcome, labels, causes, any(str(label) in censored for label in labels))
+    declared = as_categories(status).levels or labels
+    if is_labels(status) and outcome.status.strip("`") not in table.text:
+        declared = list(status.categories)
+    _check_codes(outcome, labels, causes, bool(censored & _spellings(declared)))
+    if not causes and not outcome.unknown:  # The curves need a cause, though nobody fails from it.
+        return np.zeros(len(table), np.int32), (1,)
     number = {label: k + 1 for k, label in enumerate(causes)}
     coded = [number.get(v, CENSORED if str(v) in censored else UNKNOWN_CAUSE) for v in labels]
     if coded == list(range(len(coded))):  # As is usual; -1 means unknown in both codings.

@@ -44,7 +44,7 @@ class OverTime(NamedTuple):
             rate = evaluate(self.time, columns | {self.clocks[0]: np.ones(len(times))}) - origin
             with np.errstate(all="ignore"):
                 columns[self.clocks[0]] = (times - origin) / rate
-        return self.covariates.matrix(Table(columns, table.rows))
+        return self.covariates.matrix(Table(columns, table.rows), self.clocks)
 
     def crossed(self, table: Table, times: np.ndarray) -> np.ndarray:
         """The matrix for every row at every time, shaped (rows, times, columns)."""

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxsurv.core.batch import key_data
 from jaxsurv.core.design import Design
@@ -15,15 +14,16 @@ from jaxsurv.core.errors import DataError, DataWarning, warn
 from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.checks import check_rank, finite_numbers
 from jaxsurv.data.clusters import clusters, random_terms
+from jaxsurv.data.codes import factorize
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.columns import is_labels
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.expressions import evaluate, has_value, learn, variables
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.labels import warn_of_twin_labels
-from jaxsurv.data.levels import Groups, factorize
+from jaxsurv.data.levels import Groups
 from jaxsurv.data.ordering import row_order
-from jaxsurv.data.outcome import Response
+from jaxsurv.data.outcome import Response, with_censoring_level
 from jaxsurv.data.rows import as_expression, usable_rows, weighted_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.supports import Supports
@@ -134,13 +134,17 @@ def prepare(
         raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tie_tolerance!r}.")
     # A dot in the formula leaves out the columns that options name.
     named = {v for v in (weights, cluster, *(columns or {}).values()) if isinstance(v, str)}
-    parsed = parse(formula, (name for name in frame.columns if name not in named))
+    named.update(name for name in frame.index.names if name not in frame.columns)
+    parsed = parse(formula, frame.columns, reserved=named)
     supports.check_formula(parsed)
     assert parsed.outcome is not None
     if parsed.cluster and cluster is not None:
         raise DataError("Give the clusters once: as cluster() in the formula, or as cluster=.")
     parts = dict(parts or {})
-    sides = {name: parse(part.formula, outcome=False) for name, part in parts.items()}
+    sides = {
+        name: parse(part.formula, frame.columns, outcome=False, reserved=named)
+        for name, part in parts.items()
+    }
     for name, side in sides.items():
         Supports(f"The formula for {name}").check_formula(side)
 
@@ -159,7 +163,8 @@ def prepare(
     table, weight = weighted_rows(table, weights)
     warn_of_twin_labels(table)
 
-    response = Response.of(parsed.outcome, table)
+    outcome = with_censoring_level(parsed.outcome, table)
+    parsed, response = replace(parsed, outcome=outcome), Response.of(outcome, table)
     supports.check_response(response, parsed)
     strata, stratum = Groups.learn(parsed.strata, table) if parsed.strata else (None, None)
     units, unit = clusters((cluster,), table) if cluster else (None, None)
@@ -186,6 +191,7 @@ def prepare(
         cluster=cluster,
         is_sorted=sort,
         tie_tolerance=float(tie_tolerance),
+        offset_states=tuple(learn(text, table)[1] for text in parsed.offsets),
     )
     design = Design(
         time=response.time,
@@ -213,8 +219,8 @@ def prepare(
 
 def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarray]:
     known = np.ones(len(table), bool)
-    for name in {v for text in side.expressions for v in variables(text)} if part.optional else ():
-        known &= ~pd.isna(table.columns[name])
+    for text in side.expressions if part.optional else ():
+        known &= has_value(text, table)
     if not known.any():
         raise DataError(f"No row has a value for every column in {side.text!r}.")
     rows = table if known.all() else table.take(known)
@@ -228,7 +234,7 @@ def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarr
 
 def _typical(coding: Coding, table: Table) -> dict[str, Any]:
     blocks = [coding.x, *coding.parts.values(), *(term.effects for term in coding.random)]
-    labelled = {v for b in blocks for f in b.factors if f.levels for v in variables(f.text)}
+    labelled = {v for b in blocks for f in b.factors if f.reads_labels for v in variables(f.text)}
     labelled |= set(coding.strata.variables if coding.strata else ())
     typical = {}
     for name in coding.predictors(tuple(coding.parts)):

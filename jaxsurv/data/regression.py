@@ -14,6 +14,7 @@ from jaxsurv.data.expressions import evaluate, variables
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.scanner import call, split
 from jaxsurv.data.supports import Supports
+from jaxsurv.data.syntax import without_packages
 from jaxsurv.data.table import Table
 
 
@@ -53,7 +54,7 @@ class Regression(NamedTuple):
             also: Further columns that a row must have.
             reserved: Columns that `.` does not stand for.
         """
-        sides = split(formula, "~") if isinstance(formula, str) else ()
+        sides = split(without_packages(formula), "~") if isinstance(formula, str) else ()
         if len(sides) != 2 or not sides[0].strip():
             raise DataError(f"{model} needs a formula such as 'y ~ x', not {formula!r}.")
         outcome = sides[0].strip()
@@ -65,7 +66,7 @@ class Regression(NamedTuple):
             raise DataError("The data have no rows.")
         taken = {*variables(outcome), *reserved}
         # Behind a stand-in outcome the right side is a main formula, in which a dot has a meaning.
-        side = parse(f"Surv(1) {sides[1]}", (c for c in frame.columns if c not in taken))
+        side = parse(f"Surv(1) {sides[1]}", frame.columns, reserved=taken)
         side = replace(side, text=formula, outcome=None)
         Supports(model).check_formula(side)
         names = [name for text in (outcome, *side.expressions) for name in variables(text)]

@@ -53,7 +53,8 @@ def usable_rows(
     )
     table = Table.of(frame, (name for name in needed + spare if name not in arrays))
     table = replace(table, columns={**table.columns, **arrays})
-    complete = complete_rows(table, missing, exempt=set(spare) - set(needed))
+    expressions = [(text, None) for text in required if text]
+    complete = complete_rows(table, missing, set(spare) - set(needed), expressions=expressions)
     return (table if complete.all() else table.take(complete)), int(np.count_nonzero(~complete))
 
 

@@ -1,7 +1,7 @@
 """Cut formula text at its operators, minding brackets and quotes."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from jaxsurv.core.errors import DataError
 
@@ -13,6 +13,13 @@ NAME = re.compile(r"(?<![\w.])[^\W\d][\w.\u0300-\u036f]*")
 def masked(text: str) -> str:
     """`text` with everything in quotes blanked out, and the same length."""
     return QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def outside_quotes(text: str, change: Callable[[str], str]) -> str:
+    """`text` with a change made to each stretch that is not in quotes."""
+    pieces = QUOTED.split(text)
+    pieces[::2] = map(change, pieces[::2])
+    return "".join(pieces)
 
 
 def split(text: str, separators: str) -> list[str]:

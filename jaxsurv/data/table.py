@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, listing, suggestion
+from jaxsurv.core.errors import DataError, DataWarning, listing, suggestion, warn
 from jaxsurv.data.columns import Column, as_column, as_series, is_labels
 from jaxsurv.data.columns import plain as plain
 from jaxsurv.data.dates import on_one_clock
@@ -119,6 +119,20 @@ def user_index(frame: pd.DataFrame) -> pd.Index | None:
     return None if is_plain or index.name == LINE else index.copy()
 
 
+def warn_of_other_orders(data: Mapping) -> None:
+    """Rows go by position, where pandas would match a dict's Series by their index."""
+    indexed = [(name, v.index) for name, v in data.items() if isinstance(v, pd.Series)]
+    for name, index in indexed[1:]:
+        first, rows = indexed[0]
+        if len(index) == len(rows) and not index.equals(rows) and set(index) == set(rows):
+            warn(
+                f"The Series {first!r} and {name!r} have the same index in different orders. Their "
+                "values are matched by position; to match them by index, pass pd.DataFrame(data).",
+                DataWarning,
+            )
+            return
+
+
 def _series(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
         if name in frame.index.names:
@@ -142,6 +156,7 @@ def _is_records(data: Any) -> bool:
 
 def _from_mapping(data: Mapping) -> pd.DataFrame:
     """A single value stands for every row."""
+    warn_of_other_orders(data)
     single = {
         k: v for k, v in data.items() if pd.api.types.is_scalar(v) or getattr(v, "ndim", 1) == 0
     }

@@ -1,13 +1,14 @@
-"""Expand `a * b` and the rest of the formula algebra, through formulaic.
+"""Expand `a * b` and the rest of the formula algebra (Wilkinson and Rogers 1973).
 
-formulaic sees a stand-in name for each column and call, so it never reads or runs the user's text.
+From the loosest to the tightest, as in R, the operators are + and -, * and /, %in%, : and ^.
 """
 
-import math
 import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.data.scanner import NAME, call, closing, masked, split
+from jaxsurv.data.scanner import NAME, call, closing, outside_quotes, split
 from jaxsurv.data.syntax import column_expression, read_expression
 
 MOST_COLUMNS = 2_000
@@ -15,76 +16,165 @@ MOST_COLUMNS = 2_000
 Term = tuple[str, ...]
 """The expressions that one term multiplies together; the intercept has none."""
 
-_TOKEN = re.compile(rf"%in%|`[^`]*`|{NAME.pattern}(?:\s*\()?|[({{]")
-_SUM = re.compile(r"\s*(1|f\d+)(\s*\+\s*(1|f\d+))*\s*")
+_MOST_PRODUCTS = 100 * MOST_COLUMNS
 _TOO_MANY = f"The formula expands to too many terms; the limit is {MOST_COLUMNS:,}."
 
 
-def expand_terms(text: str) -> tuple[Term, ...]:
-    """The terms of a right-hand side with no special terms, lowest order first."""
-    source, expressions = _with_stand_ins(text)
-    if _SUM.fullmatch(source):  # The commonest case spares the import of formulaic.
-        terms = [(), *((expression,) for expression in expressions.values())]
-    else:
-        terms = [tuple(expressions[name] for name in term) for term in _expanded(source, text)]
+def expand_terms(
+    text: str, dot: Sequence[str] | None = None, spell: Callable[[str], str] = str
+) -> tuple[Term, ...]:
+    """The terms of a right-hand side, lowest order first.
+
+    Args:
+        dot: The columns that a dot stands for, if there may be one.
+        spell: Applied to each expression before it is read.
+    """
+    text = outside_quotes(text.strip(), lambda piece: piece.replace("**", "^"))
+    algebra = _Algebra(text, dot, spell)
+    is_comparison = len(split(text, "<>=")) > 1 and len(split(text, "+")) == 1
+    terms = algebra.atom(f"({text})") if is_comparison else algebra.sum(text)
+    terms = [()] * algebra.intercept + [term for term in terms if term]
     if len(terms) > MOST_COLUMNS + 1:
         raise DataError(_TOO_MANY)
-    return tuple(terms)
+    return tuple(sorted(terms, key=len))
 
 
-def _with_stand_ins(text: str) -> tuple[str, dict[str, str]]:
-    """The algebra alone, and the expression for which each name in it stands."""
-    names: dict[str, str] = {}
-    source, done = "", 0
-    while match := _TOKEN.search(text, done):
-        token, start, end = match[0], match.start(), match.end()
-        close = closing(text, end - 1) + 1 if token[-1] in "({" else end
-        inside = text[end : close - 1]
-        if token == "%in%" or (token == "(" and len(split(inside, "<>=")) == 1):
-            source, done = source + text[done:end], end
-            continue
-        if token[-1] in "({":
-            expression = read_expression(inside if len(token) == 1 else text[start:close]).text
-        else:
-            expression = column_expression(token.strip("`"))
-        source += f"{text[done:start]} {names.setdefault(expression, f'f{len(names)}')} "
-        done = close
-    return source + text[done:], {name: expression for expression, name in names.items()}
+@dataclass
+class _Algebra:
+    """Each method gives the terms of a piece of `text`, in which () marks a written 1."""
+
+    text: str
+    dot: Sequence[str] | None
+    spell: Callable[[str], str]
+    intercept: bool = True
+    is_removing: bool = False
+    products: int = 0
+
+    def sum(self, text: str) -> list[Term]:
+        terms: dict[frozenset[str], Term] = {}
+        signs, outer = "", self.is_removing
+        for piece in map(str.strip, split(text, "+-")):
+            signs += piece[:1] if piece.startswith(("+", "-")) else ""
+            if not (body := piece.lstrip("+-").strip()):
+                continue
+            if signs[1:].strip("+") and body not in ("0", "1"):  # R would ignore the term.
+                raise self.unreadable()
+            is_minus = signs.count("-") % 2 == 1
+            self.is_removing, signs = outer != is_minus, ""
+            for term in self.crossing(body):
+                if is_minus:
+                    terms.pop(frozenset(term), None)
+                else:
+                    terms.setdefault(frozenset(term), term)
+        if signs or not text.strip():
+            raise self.unreadable()
+        self.is_removing = outer
+        return _distinct(terms.values())
+
+    def crossing(self, text: str) -> list[Term]:
+        first, *rest = split(text, "*/")
+        left = self.nesting(first)
+        for piece in rest:
+            left, right = self.without_one(left), self.without_one(self.nesting(piece[1:]))
+            if piece[0] == "*":
+                left = _distinct([*left, *right, *self.product(left, right)])
+            else:
+                left = _distinct([*left, *self.product([_joined(left)] if left else [], right)])
+        return left
+
+    def nesting(self, text: str) -> list[Term]:
+        first, *rest = split(text, "%")
+        if len(rest) % 2 or any(piece != "%in" for piece in rest[::2]):
+            raise self.unreadable()
+        left = self.interaction(first)
+        for piece in rest[1::2]:
+            left = self.product([_joined(self.interaction(piece[1:]))], left)
+        return left
+
+    def interaction(self, text: str) -> list[Term]:
+        first, *rest = split(text, ":")
+        left = self.power(first)
+        for piece in rest:
+            left = self.product(left, self.power(piece[1:]))
+        return left
+
+    def power(self, text: str) -> list[Term]:
+        first, *rest = split(text, "^")
+        base = self.atom(first.strip())
+        if not rest:
+            return base
+        exponent = rest[0].strip("^() ").removesuffix("L")
+        if len(rest) > 1 or not re.fullmatch(r"[1-9][0-9]?", exponent):
+            is_number = re.fullmatch(r"[1-9][0-9]*", exponent)
+            raise DataError(_TOO_MANY) if is_number else self.unreadable()
+        terms = base = self.without_one(base)
+        for _ in range(min(int(exponent), len(base)) - 1):
+            terms = self.product(terms, base)
+        return terms
+
+    def atom(self, text: str) -> list[Term]:
+        if text in ("0", "1"):
+            self.intercept = (text == "1") != self.is_removing
+            return [()]
+        if text == ".":
+            if self.dot is None:
+                raise DataError(
+                    f"A dot stands for columns only in the main formula, not in {self.text!r}."
+                )
+            if len(self.dot) > 2 * MOST_COLUMNS:
+                raise DataError(
+                    f"A dot stands for {len(self.dot):,} columns; the limit is {MOST_COLUMNS:,}."
+                )
+            self.spend(len(self.dot))
+            return [(column_expression(name),) for name in self.dot]
+        if NAME.fullmatch(text) or re.fullmatch("`[^`]*`", text):
+            return [(column_expression(text.strip("`")),)]
+        name, inside = call(text) or (None, text)
+        if text.startswith("{") and closing(text, 0) == len(text) - 1:
+            text = text[1:-1]
+        elif name == "" and not _is_expression(inside):
+            return self.sum(inside)
+        elif name is None and not (text.startswith("!") and text == self.text):
+            raise self.unreadable()
+        return [(read_expression(self.spell(text)).text,)]
+
+    def product(self, left: list[Term], right: list[Term]) -> list[Term]:
+        if () in left or () in right:  # R and formulaic differ on (1 + a):b.
+            raise self.unreadable()
+        self.spend(len(left) * len(right))
+        return _distinct(_joined([first, second]) for first in left for second in right)
+
+    def spend(self, products: int) -> None:
+        self.products += products
+        if self.products > _MOST_PRODUCTS:
+            raise DataError(_TOO_MANY)
+
+    def without_one(self, terms: list[Term]) -> list[Term]:
+        if terms == [()]:
+            raise self.unreadable()
+        return [term for term in terms if term]
+
+    def unreadable(self) -> DataError:
+        return DataError(
+            f"Cannot read the terms {self.text!r}. Join terms with + - * : / and ^, write "
+            "arithmetic inside I(), and put back quotes around a name that has spaces or symbols."
+        )
 
 
-def _expanded(source: str, text: str) -> list[list[str]]:
-    import formulaic
+def _is_expression(inside: str) -> bool:
+    """Whether brackets hold an operator that the algebra lacks, as in (age > 60)."""
+    has_remainder = any(piece in ("%", "%/") for piece in split(inside, "%"))
+    return has_remainder or len(split(inside, "<>=!&")) > 1
 
-    unreadable = DataError(
-        f"Cannot read the terms {text.strip()!r}. Join terms with + - * : / and ^, write "
-        "arithmetic inside I(), and put back quotes around a name that has spaces or symbols."
-    )
-    if not re.fullmatch(r"[\sf\d+\-*:/^()]*", masked(source).replace("%in%", ":")):
-        raise unreadable
-    if _most_terms(source.replace("**", "^").replace("%in%", ":")) > 10 * MOST_COLUMNS:
+
+def _joined(terms: Iterable[Term]) -> Term:
+    return tuple(dict.fromkeys(text for term in terms for text in term))
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    first: dict[frozenset[str], Term] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), term)
+    if len(first) > 2 * MOST_COLUMNS:
         raise DataError(_TOO_MANY)
-    try:
-        parsed = formulaic.Formula(source)
-    except Exception as error:  # Its parser also lets through errors that are not its own.
-        raise unreadable from error
-    terms = [[f.expr for f in term.factors if f.expr != "1"] for term in parsed]
-    if not all(re.fullmatch(r"f\d+", name) for term in terms for name in term):
-        raise unreadable
-    return terms
-
-
-def _most_terms(text: str) -> float:
-    """An upper bound on the work of expanding `text`, found without expanding it."""
-    text = text.strip().lstrip("+-*:/^ ")
-    if len(pieces := split(text, "+-")) > 1:
-        return sum(map(_most_terms, pieces))
-    if len(pieces := split(text, "*:/")) > 1:
-        crossed = any(piece.startswith("*") for piece in pieces)
-        return math.prod(_most_terms(piece) + crossed for piece in pieces) + len(pieces)
-    if len(pieces := split(text, "^")) > 1:
-        exponent = pieces[1].strip("^() ")
-        if len(pieces) > 2 or not exponent.isdecimal() or len(exponent) > 2:
-            return math.inf
-        return min(max(_most_terms(pieces[0]), 2.0), 1e3) ** int(exponent)
-    name, inside = call(text) or (None, "")
-    return _most_terms(inside) if name == "" else 1.0
+    return list(first.values())

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Set
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,12 @@ from jaxtyping import Array
 
 from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE, Design, Grouping
 from jaxsurv.data.assemble import padded
-from jaxsurv.data.expressions import evaluate
+from jaxsurv.data.expressions import State, evaluate, levels_only
+from jaxsurv.data.factors import as_numeric
+from jaxsurv.data.levels import Groups
 from jaxsurv.data.ordering import row_order
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.data.transforms import Categories, numeric
+from jaxsurv.data.values import Categories, is_missing, numeric
 
 
 class Recipe:
@@ -31,7 +34,9 @@ class Recipe:
             g.size if g else 0 for g in (design.strata, design.cluster, *design.groups)
         )
         blocks = (coding.x, *coding.parts.values(), *(term.effects for term in coding.random))
-        factors = [(f.text, f.levels) for block in blocks for f in block.factors]
+        factors = [(f.text, f.levels, levels_only(f.state)) for b in blocks for f in b.factors]
+        states = [*coding.offset_states, *(coding.strata.states if coding.strata else ())]
+        factors += [levels_only(state) for state in states]
         options = (coding.columns, coding.weights, coding.cluster, coding.is_sorted, self.has_key)
         self._identity = repr((coding.formula, coding.names, factors, self.slots, options))
 
@@ -56,12 +61,16 @@ class Recipe:
         if upper is not None:
             cause, time = jnp.isfinite(upper).astype(np.int32), jnp.nan_to_num(time)
             upper = jnp.where(cause == CENSORED, time, upper)
-        by = (coding.formula.strata, (coding.cluster,), *(t.groups.by for t in coding.random))
+        keys = (
+            _strata_keys(coding.strata, columns) if coding.strata else [],
+            [_key(coding.cluster, None, columns)] if coding.cluster else [],
+            *([_key(*pair, columns) for pair in t.groups.expressions] for t in coding.random),
+        )
         strata, cluster, *groups = groupings = [
-            given or (Grouping(_codes(texts, columns), slots) if slots else None)
-            for texts, slots, given in zip(by, self.slots, (None, None, *known), strict=True)
+            given or (Grouping(_codes(by), slots) if slots else None)
+            for by, slots, given in zip(keys, self.slots, (None, None, *known), strict=True)
         ]
-        offsets = [numeric(evaluate(text, columns)) for text in coding.formula.offsets]
+        offsets = [numeric(evaluate(text, columns, levels_only(s))) for text, s in coding.offsets]
         design = Design(
             time=time,
             cause=cause,
@@ -86,6 +95,8 @@ class Recipe:
         usable &= jnp.all((time >= 0) & jnp.isfinite(time)) & jnp.isfinite(design.x).all()
         usable &= design.entry is None or jnp.all(design.entry < time)
         usable &= design.weight is None or jnp.all(design.weight >= 0)
+        for key_column in (column for by in keys for column in by):
+            usable &= jnp.isfinite(key_column).all()
         for g in filter(None, groupings):
             usable &= g.code.max() < g.size
         design = padded(design, row_order(design) if coding.is_sorted else None)
@@ -96,11 +107,11 @@ class Recipe:
         assert outcome is not None
         if outcome.status is None:
             return jnp.ones(time.shape, np.int32), jnp.array(True)
-        status = numeric(evaluate(outcome.status, columns))
+        status = evaluate(outcome.status, columns)
         coded = [(code, CENSORED) for code in outcome.censored or (0,)]
         coded += [(code, UNKNOWN_CAUSE) for code in outcome.unknown]
         coded += [(label, k + 1) for k, label in enumerate(self.coding.causes)]
-        matches = [jnp.isnan(status) if code is None else status == code for code, _ in coded]
+        matches = [_has_code(status, code) for code, _ in coded]
         cause = jnp.select(matches, [cause for _, cause in coded]).astype(np.int32)
         return cause, jnp.stack(matches).any(axis=0).all()
 
@@ -118,10 +129,37 @@ def known_clusters(pilot: Prepared, fixed: Set[str]) -> tuple[Grouping | None, .
     )
 
 
-def _codes(by: tuple, columns: Mapping[str, Array]) -> Array:
+def _has_code(status: Any, code: Any) -> Array:
+    if code is None:
+        return is_missing(status)
+    if isinstance(status, Categories) and status.is_coded:
+        return status.places([code]) == 0
+    return numeric(status) == code
+
+
+def _key(text: str, state: State | None, columns: Mapping[str, Array]) -> Array:
+    """Numbers that tell an expression's groups apart."""
+    found = evaluate(text, columns, None if state is None else levels_only(state))
+    if not isinstance(found, Categories):
+        return numeric(found)
+    return jnp.where(is_missing(found), jnp.nan, found.values)
+
+
+def _strata_keys(strata: Groups, columns: Mapping[str, Array]) -> list[Array]:
+    """A factor's strata are in the order of its levels, so that they keep their names."""
+    keys = []
+    for (text, state), labels in zip(strata.expressions, strata.labels, strict=True):
+        found = evaluate(text, columns, levels_only(state))
+        if isinstance(found, Categories) and (found.is_coded or labels != sorted(labels)):
+            keys.append(as_numeric(found))
+        else:
+            keys.append(numeric(found))
+    return keys
+
+
+def _codes(by: list[Array]) -> Array:
     """Each row's rank among the distinct combinations, as `Groups.learn` numbers them."""
-    values = (evaluate(text, columns) for text in by)
-    keys = jnp.stack([numeric(v.values if isinstance(v, Categories) else v) for v in values])
+    keys = jnp.stack(by)
     order = jnp.lexsort(keys[::-1])
     ordered = keys[:, order]
     is_new = jnp.append(False, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))

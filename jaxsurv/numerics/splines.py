@@ -11,12 +11,13 @@ def knot_vector(lower: Array, interior: Array, upper: Array, order: int) -> Arra
 
 
 def bspline_basis(
-    x: Float[Array, " rows"], knots: Float[Array, " knots"], order: int
+    x: Float[Array, " rows"], knots: Float[Array, " knots"], order: int, *, curved: bool = False
 ) -> tuple[Float[Array, "rows basis"], Float[Array, "rows basis"]]:
     """The B-spline basis and its derivative, by the Cox-de Boor recursion.
 
     The last interval is closed, and beyond the boundary knots the basis continues as a straight
-    line. Interior knots equal to the upper boundary are spare: each adds a final column of zeros.
+    line, or if `curved`, as the polynomial of the outermost interval. Interior knots equal to the
+    upper boundary are spare: each adds a final column of zeros.
     """
     xp = x.__array_namespace__()  # Formulas use this on NumPy arrays too.
     lower, upper = knots[0], knots[-1]
@@ -24,7 +25,7 @@ def bspline_basis(
     inside, knots = xp.clip(x, lower, upper), knots[:, None]
     left, right = knots[:-1], knots[1:]
     basis = ((left <= inside) & (left < right) & ((inside < right) | (right == upper))) * 1.0
-    slope = xp.zeros_like(basis)
+    slope, inside = xp.zeros_like(basis), x if curved else inside
     for degree in range(1, order):
         width = knots[degree:] - knots[:-degree]
         scaled = basis * xp.where(width > 0, 1 / xp.where(width > 0, width, 1.0), 0.0)
@@ -39,7 +40,7 @@ def natural_basis(
 ) -> tuple[Float[Array, "rows basis"], Float[Array, "rows basis"]]:
     """Natural cubic splines that vanish at the lower boundary, and their derivative.
 
-    `knots` is a `knot_vector` of order 4 with no spare knots. The basis is that of R's `ns`.
+    `knots` is a `knot_vector` of order 4 with no spare knots. It spans the splines of R's `ns`.
     """
     xp = x.__array_namespace__()
     # The slope is quadratic between knots, so three points give the curvature at each end exactly.

@@ -30,6 +30,30 @@ def trial(rows=24):
     )
 
 
+def sixty():
+    """The table of tests/reference/formulas.R."""
+    i = np.arange(1, 61)
+    d = 1 * (i % 5 != 0)
+    return pd.DataFrame(
+        {
+            "t": 1 + 23 * i % 37,
+            "d": d,
+            "c": np.where(i % 7 < 3, 2 * d, d),
+            "age": 40 + 17 * i % 41,
+            "x": 7 * i % 11 / 5 - 1,
+            "g": np.array(["a", "b", "c"])[i % 3],
+            "s": np.array(["u", "v"])[i // 2 % 2],
+            "stage": 10 + 10 * (i % 4),
+            "z": np.sin(i**2),
+            "flag": i % 7 < 3,
+            "k": pd.Categorical(np.array([1, 2, 5, 20])[i % 4], [1, 2, 3, 5, 20]),
+            "grade": pd.Categorical(np.array([3, 1, 2])[i // 5 % 3], [3, 2, 1], ordered=True),
+            "packs": np.where(i % 6 == 1, np.nan, i % 13),
+            "dose": np.where(i % 4 == 3, np.nan, np.cos(i)),
+        }
+    )
+
+
 def prepared(formula, data=None, **options):
     """A formula with no tilde is the right-hand side of Surv(time, status)."""
     formula = formula if "~" in formula else f"Surv(time, status) ~ {formula}"

@@ -31,6 +31,20 @@ T = trial()
         ("age:dose", T.age * T.dose),
         ("as.factor(dose > 4)", T.dose > 4),
         ("cut(age, c(0, 60, Inf))", T.age > 60),
+        # Python's spellings keep Python's meanings.
+        ("I(age * dose % 5)", T.age * T.dose % 5),
+        ("I(age * dose // 5)", T.age * T.dose // 5),
+        ("I(dose + 1 in (3, 4))", T.dose.isin([2, 3])),
+        (
+            "I(dose not in [2, 3] and not 55 < age < 65)",
+            ~(T.dose.isin([2, 3]) | T.age.between(55, 65)),
+        ),
+        ("cut(dose, [0, 4, 9], False)", T.dose >= 4),
+        ("numeric(factor(dose * 2))", T.dose * 2),
+        ("relevel(1 + (dose > 4) * 5, ref=6)", T.dose <= 4),
+        ("C(1 + (dose > 4), contr.treatment(2))", T.dose <= 4),
+        ("factor(sex, Treatment(reference='m'))", T.sex == "f"),
+        ("np.clip(age, 55, 65)", T.age.clip(55, 65)),
     ],
 )
 def test_term_has_the_value_that_it_spells(term, expected):
@@ -49,6 +63,15 @@ def test_term_has_the_value_that_it_spells(term, expected):
         ("C(sex, levels=['m', 'f'])", ["[T.f]"]),
         (". - arm - sex + (1 | id)", ["age", "dose"]),
         ("(. - arm - sex - id)^2", ["age", "dose", "age:dose"]),
+        ("as.numeric(dose) + as.factor(sex)", ["numeric(dose)", "factor(sex)[T.m]"]),
+        ("I(dose%%2) + I(age*dose%%2)", ["I(dose % 2)", "I(age * (dose % 2))"]),
+        ("age * (dose > 4)", ["age", "dose > 4", "age:dose > 4"]),
+        ("age:(dose > 4)", ["age:dose > 4[FALSE]", "age:dose > 4[TRUE]"]),
+        ("age * strata(sex)", ["age", "age:strata(sex)[T.m]"]),
+        (
+            "(. - arm - id):strata(sex)",
+            [f"{x}:strata(sex)[{s}]" for x in ("age", "dose") for s in "fm"],
+        ),
     ],
 )
 def test_columns_are_named_for_their_terms(terms, names):
@@ -100,10 +123,30 @@ def test_an_accent_matches_however_it_is_stored():
 
 
 @pytest.mark.parametrize(
-    "outcome", ["event=status, time=time", "status, time=time", "time, event = status"]
+    "outcome",
+    [
+        "event=status, time=time",
+        "status, time=time",
+        "time, event = status",
+        "time, ev = status == T, ty = 'r'",
+        "time + 7, status, origin = 7",
+        "time, factor(status, 0:1, c('alive', 'dead'))",
+    ],
 )
 def test_named_arguments_of_surv_take_their_places_first(outcome):
-    assert_same_design(prepared(f"Surv({outcome}) ~ age"), prepared("age"))
+    assert_same_design(prepared(f"Surv({outcome}) ~ age"), prepared("age"), names=False)
+
+
+def test_a_column_hides_the_constant_of_its_name():
+    data = T.rename(columns={"age": "T", "dose": "pi"})
+    np.testing.assert_allclose(matrix("I(T * pi + F)", data).squeeze(), T.age * T.dose)
+    # Once it is a constant, a new table's column of that name does not take its place.
+    new = prepared("I(age + T)").coding.code({"age": 1, "T": 50})
+    assert new.x.tolist() == [[2]]
+
+
+def test_an_offset_written_twice_counts_once():
+    np.testing.assert_allclose(prepared("offset(age) + offset( age )").design.offset[:24], T.age)
 
 
 @pytest.mark.parametrize(
@@ -129,9 +172,44 @@ def test_named_arguments_of_surv_take_their_places_first(outcome):
         ("I(sex > 'f')", "no order"),
         ("I(age == NA)", "one value"),
         ("I(poly(age, 1) * age)", "whole term"),
-        ("offset(scale(age))", "suits only a covariate"),
-        ("strata(age > median(age))", "suits only a covariate"),
-        ("age:strata(sex)", "whole term"),
+        ("age:offset(dose)", "whole term"),
+        ("I(strata(sex) == 'f')", "must be a term"),
+        ("(strata(sex) | id)", "must be a term"),
+        ("age * strata(sex) - strata(sex)", "cannot be taken away"),
+        ("strata(sex, na.group = TRUE)", "argument na.group="),
+        ("strata(factor(sex, levels = 'f'))", "'m' in rows .* levels omit"),
+        ("pspline(age, df = 4)", r"Penalised .* ns\(x, df=4\)"),
+        ("rcs(age, 4)", r"ns\(x, df=k - 1\)"),
+        ("tt(age)", "time_varying="),
+        ("frailty.gaussian(id, method = aic)", r"\(1 \| id\)"),
+        ("rms::rcs(age, 4)", "Cannot read"),
+        ("ns(age, 3, intercept = TRUE)", "intercept=TRUE is not supported"),
+        ("factor(sex, exclude = NULL)", "argument exclude="),
+        ("factor(sex, l = 1)", "argument l="),
+        ("factor(arm, labels = c('a', 'b'))", "each of its 3 levels"),
+        ("factor(ifelse(age > 60, 'a', 'B'), labels = 1:2)", "Give it as levels="),
+        ("C(factor(arm), contr.sum, 1)", "how.many"),
+        ("I(age - mean(age, trim = 0.1))", "argument trim="),
+        ("I(age - mean(age, 0.1))", "too many arguments"),
+        ("I(age > quantile(age, 0.3, type = 2))", "argument type="),
+        ("poly(age, dose, degree = 2)", "raw must be"),
+        ("scale(age, center = dose)", "center must be one number"),
+        ("cut(age)", "needs the argument breaks"),
+        ("cut(age, c(55, 60, 99))", "undefined in rows"),
+        ("I(cut(age, c(0, 60, 99)) == 'old')", "not a level"),
+        ("ifelse(age > 60, factor(dose), 0)", "as.character"),
+        ("I(log(age - 60) > 0)", "undefined in rows"),
+        ("where(sqrt(age - 60) > 1, 1, 0)", "undefined in rows"),
+        ("I(dose %in% id)", "needs a list"),
+        ("I(dose * 1:24)", "list of several"),
+        ("I(dose %o% id)", "operator %o%"),
+        ("I(d$age)", "without its table"),
+        ("I(age[1])", "cannot index"),
+        ("age + dose > 3", "Cannot read the terms"),
+        ("age + dose + -dose", "Cannot read the terms"),
+        ("(1 + age):dose", "Cannot read the terms"),
+        ("Surv(T, status) ~ age", "no column 'T'"),
+        ("Surv(time, factor(status, levels = 1:0)) ~ age", "first level"),
         ("frailty(id)", r"random term, \(1 \| id\)"),
         ("(1 || id)", "not supported"),
         ("(1 | id * dose)", "not supported"),

@@ -62,6 +62,8 @@ def test_incomplete_rows_keep_their_places():
 def test_without_data_the_row_has_the_means_and_commonest_labels():
     new = prepared("age + sex", T.assign(sex=["f"] + 23 * ["m"])).coding.code(None)
     np.testing.assert_allclose(new.x, [[T.age.mean(), 1]])
+    new = prepared("age + I(age > 70) + as.numeric(factor(dose))").coding.code(None)
+    np.testing.assert_allclose(new.x, [[T.age.mean(), 0, T.dose.mode()[0]]])
     assert prepared("1").coding.code(None).x.shape == (1, 0)
 
 
@@ -80,3 +82,25 @@ def test_without_data_the_row_has_the_means_and_commonest_labels():
 def test_what_cannot_be_coded_is_refused(terms, new, message):
     with pytest.raises(js.DataError, match=message):
         prepared(terms).coding.code(new)
+
+
+@pytest.mark.parametrize("term", ["bs(age, df = 5)", "ns(log(age), 2)", "sex:poly(age, 2)"])
+def test_a_curve_is_extrapolated_with_a_warning(term):
+    coding = prepared(term).coding
+    coding.code({"age": [T.age.min(), T.age.max()], "sex": "f"})
+    with pytest.warns(js.DataWarning, match="fitted on values from .* extrapolated at"):
+        coding.code({"age": [60, T.age.min() - 1], "sex": "f"})
+
+
+def test_strata_and_offsets_keep_what_they_learned():
+    fitted = prepared("offset(scale(age)) + strata(cut(dose, 2), id > median(id))")
+    new = fitted.coding.code(T.iloc[[7, 20]])
+    np.testing.assert_allclose(new.offset, ((T.age - T.age.mean()) / T.age.std())[[7, 20]])
+    assert new.strata.tolist() == (2 * (T.dose > 4.5) + (T.id > 6.5))[[7, 20]].tolist()
+
+
+def test_a_value_that_no_term_needs_may_be_missing():
+    coding = prepared("ifelse(sex == 'm', age, 0)").coding
+    with pytest.warns(js.DataWarning, match="No prediction for 1 of 3 rows"):
+        new = coding.code({"sex": ["f", "m", "m"], "age": [None, None, 50]})
+    assert (new.table.rows.tolist(), new.x.tolist()) == ([0, 2], [[0], [50]])

@@ -29,6 +29,8 @@ def coded(arguments, status, time=(1, 2, 3, 4)):
         ("d, censored=1", [1, 2, 1, 2]),
         ("d, censored=-1", [-1, 1, -1, 1]),
         ("!d", [1, 0, 1, 0]),
+        ("factor(d)", ["alive", "dead", "alive", "dead"]),
+        ("factor(d, levels = 2:1)", [2, 1, 2, 1]),
         ("d != 'alive'", ["alive", "dead", "alive", "gone"]),
         ("d, censored=['alive', 'lost']", ["alive", "dead", "lost", "dead"]),
     ],
@@ -50,6 +52,7 @@ def test_causes_keep_the_users_labels_and_unknown_has_its_own_code():
     ("arguments", "status", "message"),
     [
         ("d", [1, 2, 2, 1], r"Surv\(t, d == 2\).*Surv\(t, d, censored=1\)"),
+        ("factor(d)", [1, 2, 2, 1], "censored=1"),
         ("d", ["alive", "dead"] * 2, r"d == 'dead'.*censored='alive'"),
         ("d, censored='Alive'", ["alive", "dead"] * 2, "No value of 'd' is 'Alive'"),
         ("d, censored='Alive'", ["alive"] * 4, "No value of 'd' is 'Alive'"),

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import jaxsurv as js
 from jaxsurv.core.design import Design, Grouping
+from jaxsurv.data.codes import factorize
 from jaxsurv.data.files import read_file
-from jaxsurv.data.levels import factorize
 from jaxsurv.data.ordering import row_order
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from tests.data.tables import assert_same_design, matrix, prepared, trial
@@ -40,37 +40,6 @@ def test_columns_are_those_of_formulaic(terms):
     pd.testing.assert_frame_equal(
         matrix(terms, T), pd.DataFrame(expected).astype(float), check_column_type=False
     )
-
-
-TOKENS = [*"()()+-*:/^|~,.'\"`=<>!&[]{}% 01", "age", "sex", "id", "NA", "-1", "1e3", "'f'", "in"]
-TOKENS += [f"{name}(" for name in ("I", "C", "log", "ns", "c", "cut", "strata", "offset", "mean")]
-SOUP = st.lists(st.sampled_from(TOKENS), max_size=7).map("".join)
-CALLS = st.recursive(
-    st.sampled_from(["age", "sex", "id", "1", "0", "-2.5", "'f'", "NA", "TRUE", "[1, 2]", "[]"]),
-    lambda inner: (
-        st.builds("({} {} {})".format, inner, st.sampled_from([*"+/^<&", "==", "in"]), inner)
-        | st.builds(
-            "{}({})".format,
-            st.sampled_from(
-                ["I", "C", "log", "ns", "bs", "poly", "c", "cut", "scale", "sd", "Sum"]
-            ),
-            st.lists(inner, max_size=3).map(", ".join),
-        )
-    ),
-    max_leaves=4,
-)
-PLACES = ["{}", "I({})", "age + ({} | id)", "(1 | {})", "strata({})", "offset({})"]
-PLACES += ["Surv({}, status) ~ 1", "Surv(time, {}) ~ 1", "Surv(time, status, censored={}) ~ 1"]
-
-
-@seeded(600)
-@given(st.sampled_from(PLACES), SOUP | CALLS)
-def test_any_formula_gives_a_finite_design_or_a_data_error(place, text):
-    with contextlib.suppress(js.DataError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", js.DataWarning)
-        design = prepared(place.format(text), T).design
-        assert np.isfinite(design.x).all()
-        assert design.time.shape == design.cause.shape == design.x.shape[:1]
 
 
 @seeded(60)

@@ -244,3 +244,10 @@ def test_later_changes_to_the_table_do_not_reach_the_kept_rows(sort):
     expected = table.age.to_numpy()[kept.rows]
     table.loc[:, "age"] = 0
     np.testing.assert_array_equal(kept.columns["age"], expected)
+
+
+def test_series_in_different_orders_draw_a_warning():
+    data = trial()
+    with pytest.warns(js.DataWarning, match="'time' and 'age' have the same index in different"):
+        prepared("age", {"time": data.time, "status": data.status, "age": data.age.sort_values()})
+    prepared("age", dict(data.sort_values("age").items()))

@@ -12,7 +12,8 @@ from jaxsurv.data.checks import aliased_columns
 from jaxsurv.data.expressions import variables
 from jaxsurv.data.formula import Formula, parse
 from jaxsurv.data.prepare import Part, Prepared
-from jaxsurv.data.syntax import display_name
+from jaxsurv.data.scanner import arguments, call
+from jaxsurv.data.syntax import as_term, display_name
 from jaxsurv.families.missing_cause.report import UnknownCauseFit
 from jaxsurv.fitting.job import Job
 from jaxsurv.prediction.increments import compact
@@ -56,8 +57,14 @@ def time_and_covariates(formula: Formula) -> list[str]:
     assert formula.outcome is not None
     time = formula.outcome.time
     is_column = variables(time) == (display_name(time),)
-    terms = [":".join(term) for term in formula.terms if term]
+    terms = [":".join(map(_as_factors, term)) for term in formula.terms if term]
     return [time if is_column else f"I({time})", *terms, *strata_terms(formula)]
+
+
+def _as_factors(text: str) -> str:
+    """A working model has no baselines, so there the strata are factors like any other."""
+    name, inside = call(text) or (None, "")
+    return ":".join(f"C({e})" for e in arguments(inside)) if name == "strata" else as_term(text)
 
 
 def check_failures(prepared: Prepared, parts: list[str]) -> None:

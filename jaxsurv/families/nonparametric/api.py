@@ -41,7 +41,7 @@ def kaplan_meier(
         tie_tolerance: Times that differ by less than this share of the mean time are tied.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
-    supports = Supports("kaplan_meier", entry=True, strata=True, cluster=True)
+    supports = Supports("kaplan_meier", entry=True, strata=True, cluster=True, no_events=True)
     grouped = prepare_groups(
         formula,
         data,

@@ -44,7 +44,9 @@ def cumulative_incidence(
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("variance", variance, VARIANCES)
-    supports = Supports("cumulative_incidence", causes=True, entry=True, strata=True, cluster=True)
+    supports = Supports(
+        "cumulative_incidence", causes=True, entry=True, strata=True, cluster=True, no_events=True
+    )
     grouped = prepare_groups(
         formula,
         data,

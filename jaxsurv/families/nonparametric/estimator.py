@@ -79,7 +79,7 @@ class CurvesEstimator(Estimator):
         sets = risk_sets(design)
         tally = padded_tally(design, sets, counts=self.counts)
         stratum = jnp.where(design.mask, tally.stratum, self.slots)
-        status = status_code(converged=True, failed=~design.event.any())
+        status = status_code(converged=True, failed=~design.mask.any())
         arrivals = _arrivals(design, sets, tally.stratum)
         return _estimate(self, tally, stratum, arrivals, status)
 
@@ -114,7 +114,7 @@ def in_numpy(options: CurvesEstimator, design: Design) -> Estimate:
     Without sampling weights, it leaves `USUAL_KINDS` for `LifeTable.completed`.
     """
     tally = distinct_tally(design, counts=options.counts)
-    status = np.array(Status.CONVERGED if design.cause.any() else Status.FAILED, np.int32)
+    status = np.array(Status.CONVERGED, np.int32)
     return _estimate(options, tally, tally.stratum, None, status, brief=options.counts)
 
 

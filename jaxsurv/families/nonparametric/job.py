@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.data.formula import parse
+from jaxsurv.data.formula import is_strata, parse
 from jaxsurv.data.histories import check_first_events
 from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.scanner import split
@@ -47,7 +47,7 @@ def prepare_groups(
     frame = as_frame(data, formula)
     parsed = parse(formula, frame.columns)
     supports.check_formula(parsed)
-    groups = dict.fromkeys(text for term in parsed.terms for text in term)
+    groups = dict.fromkeys(text for term in parsed.terms for text in term if not is_strata(text))
     if both := groups.keys() & set(parsed.strata):
         raise DataError(f"{both.pop()!r} cannot be both a group and a stratum.")
     by = ", ".join([*groups, *parsed.strata])

@@ -9,8 +9,8 @@ from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.checks import finite_numbers
+from jaxsurv.data.codes import factorize
 from jaxsurv.data.coding import Coding
-from jaxsurv.data.levels import factorize
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.regression import Regression
 from jaxsurv.data.sample import Sample

@@ -7,8 +7,8 @@ import numpy as np
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.checks import finite_numbers
+from jaxsurv.data.codes import factorize
 from jaxsurv.data.columns import is_labels
-from jaxsurv.data.levels import factorize
 from jaxsurv.data.padding import pad, row_bucket
 from jaxsurv.data.regression import Regression
 from jaxsurv.families.two_stage import sampling
