@@ -10,6 +10,8 @@ import numpy as np
 from jaxsurv.core.errors import DataError, listing, suggestion
 from jaxsurv.core.estimate import Label
 from jaxsurv.data.coding import Coding
+from jaxsurv.data.names import known_name
+from jaxsurv.data.scanner import masked
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _EXAMPLE = "as in 'age = 0' or 'a = b, 2*c - d = 1'"
@@ -74,7 +76,7 @@ class Terms:
         found = []
         for name in [names] if isinstance(names, str | tuple) or not np.iterable(names) else names:
             text = "/".join(map(str, name)) if isinstance(name, tuple) else str(name)
-            if text not in self.positions:
+            if (text := known_name(text, self.positions)) not in self.positions:
                 raise self._unknown(text)
             found += self.positions[text]
         return list(dict.fromkeys(found))
@@ -100,14 +102,19 @@ class Terms:
         tokens: list[Any] = []
         rest = text.strip()
         while rest:
-            if match := pattern.match(rest):
+            typed = _first_name(rest)
+            if (match := pattern.match(rest)) and match.end() >= len(typed):
                 tokens.append(self.positions[match[1]])
+            elif typed and (name := known_name(typed, self.positions)) in self.positions:
+                tokens.append(self.positions[name])
+                rest = rest[len(typed) :].lstrip()
+                continue
             elif match := _NUMBER.match(rest):
                 tokens.append(float(match[0]))
             elif match := re.match(r"==|[-+*=,]", rest):
                 tokens.append(match[0][0])
             else:
-                raise self._unknown(re.split(r"\s*[-+*=,]", rest)[0])
+                raise self._unknown(typed)
             rest = rest[match.end() :].lstrip()
         return tokens
 
@@ -134,6 +141,16 @@ class Terms:
     def _unknown(self, name: str) -> DataError:
         names = [k for k in self.positions if ("/" in k) == ("/" in name)] or self.positions
         return DataError(f"The fit has no parameter {name!r}. {suggestion(name, names)}")
+
+
+def _first_name(text: str) -> str:
+    """`text` up to its first sign or comma outside brackets and quotes."""
+    depth = 0
+    for position, char in enumerate(masked(text)):
+        depth += (char in "([{") - (char in ")]}")
+        if depth <= 0 and char in "-+*=,":
+            return text[:position].rstrip()
+    return text
 
 
 def _split(tokens: list[Any], separator: str) -> list[list[Any]]:

@@ -16,6 +16,7 @@ import jaxsurv
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError, DataWarning, listing, suggestion
 from jaxsurv.core.estimate import Estimator, Label, Status
+from jaxsurv.data.names import known_name
 from jaxsurv.data.traced import Recipe, known_clusters
 from jaxsurv.families.catalogue import model_named
 from jaxsurv.studies.config import Estimand, section
@@ -163,9 +164,8 @@ class Method:
 
 def _is(label: Label, estimand: Estimand) -> bool:
     in_part = estimand.part is None or label.part is None or str(label.part) == str(estimand.part)
-    return (
-        in_part and label.term == estimand.term
-    ) or f"{label.part}/{label.term}" == estimand.term
+    names = [f"{label.part}/{label.term}", *[label.term] * in_part]
+    return known_name(estimand.term, names) in names
 
 
 def _model_function(model: Any) -> Callable:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.coding import NewRows
+from jaxsurv.data.names import known_name
 from jaxsurv.families.cox.diagnostics import RESIDUALS, Diagnostics
 from jaxsurv.families.cox.hazards import subjects
 from jaxsurv.families.cox.proportional import PartialEstimator
@@ -117,7 +118,7 @@ class PartialFit(Fit):
         own = self._one_hazard(cause, "a Schoenfeld plot")
         if not own.names:
             raise DataError("A Schoenfeld plot needs coefficients, and this model has none.")
-        term = own.names[0] if term is None else term
+        term = own.names[0] if term is None else known_name(term, own.names)
         check_choice("term", term, own.names)
         column, rows = own.names.index(term), own.event
         time, clock = own.design.time[rows], own.clock(transform)[rows]

@@ -15,6 +15,7 @@ from jaxsurv.components.covariance import (
 )
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.data.coding import Coding
+from jaxsurv.data.names import known_name
 from jaxsurv.data.padding import bucket
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox_frailty.terms import RandomTerm
@@ -142,6 +143,7 @@ def _with_fixed(
                 f"names those to hold fixed, such as {dict.fromkeys(keys[:1], 0.5)}."
             )
         fixed = {keys[0]: fixed}
+    fixed = {known_name(key, keys): value for key, value in fixed.items()}
     for key in fixed.keys() - set(keys):
         raise DataError(
             f"variances names {key!r}, which is no random term. {suggestion(key, keys)}"

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.core.errors import DataError, DataWarning, check_choice, check_count, suggestion, warn
+from jaxsurv.data.names import known_name
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.fitting.baselines import event_times, natural_spline
 
@@ -53,15 +54,12 @@ def choose_varying(data: Prepared, terms: Any, df: int, aft: bool) -> TimeVaryin
         return None
     if aft or data.design.n_causes > 1:
         raise DataError("time_varying= applies to one cause, with aft=False.")
-    names, columns = data.coding.x.names, []
+    names, owners, columns = data.coding.x.names, data.coding.x.terms, []
     for term in terms if isinstance(terms, list | tuple) and terms else [terms]:
-        own = [k for k, name in enumerate(names) if term in (name, _factor_of(name))]
+        known = known_name(term, (*names, *owners))
+        own = [k for k, pair in enumerate(zip(names, owners, strict=True)) if known in pair]
         if not own:
             raise DataError(f"time_varying: {term!r} is not a term. {suggestion(term, names)}")
         columns += own
     spline = natural_spline(df - 1, event_times(data), "time_varying_df")
     return TimeVarying(tuple(sorted(set(columns))), spline)
-
-
-def _factor_of(name: str) -> str:
-    return name if ":" in name else name.partition("[")[0]
