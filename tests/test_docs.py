@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import jaxsurv as js
 from jaxsurv.cli import main
-from jaxsurv.data import transforms
+from jaxsurv.data.formula import transforms
 from jaxsurv.families.catalogue import model_names
 from tests.contract.cases import clustered_table
 

@@ -18,7 +18,7 @@ from jaxsurv.data.clusters import clusters
 from jaxsurv.data.coding import Coding
 from jaxsurv.data.columns import as_column, is_labels
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.formula import Formula
+from jaxsurv.data.formula.parser import Formula
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.rows import weighted_rows
 from jaxsurv.data.sample import Sample

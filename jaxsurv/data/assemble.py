@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxsurv.core.design import Design, Grouping
+from jaxsurv.data.formula.values import namespace
 from jaxsurv.data.padding import bucket, pad, row_bucket
-from jaxsurv.data.values import namespace
 
 
 def grouping(code: Any, count: int, slopes: Any = None, intercept: bool = True) -> Grouping:

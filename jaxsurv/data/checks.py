@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, DataWarning, check_choice, listing, warn
 from jaxsurv.data.dates import BadCells, looks_like_dates
-from jaxsurv.data.expressions import State, has_value, variables
+from jaxsurv.data.formula.expressions import State, has_value, variables
+from jaxsurv.data.formula.values import HOLDS_DATES, Categories, numeric
 from jaxsurv.data.table import Table
-from jaxsurv.data.values import HOLDS_DATES, Categories, numeric
 
 
 def complete_rows(

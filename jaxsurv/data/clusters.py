@@ -10,7 +10,7 @@ from jaxsurv.data.assemble import grouping
 from jaxsurv.data.checks import check_rank
 from jaxsurv.data.coding import RandomCoding
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.formula import Formula
+from jaxsurv.data.formula.parser import Formula
 from jaxsurv.data.levels import Groups
 from jaxsurv.data.table import Table
 

@@ -11,10 +11,10 @@ from jaxsurv.core.design import Names
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.checks import complete_rows, finite_numbers
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.expressions import State, evaluate, variables
-from jaxsurv.data.formula import Formula
+from jaxsurv.data.formula.expressions import State, evaluate, variables
+from jaxsurv.data.formula.parser import Formula
+from jaxsurv.data.formula.syntax import column_expression
 from jaxsurv.data.levels import Groups
-from jaxsurv.data.syntax import column_expression
 from jaxsurv.data.table import Table, as_frame
 
 

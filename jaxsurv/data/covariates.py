@@ -15,14 +15,12 @@ from jaxsurv.core.errors import DataError, listing, suggestion
 from jaxsurv.data.checks import finite_numbers
 from jaxsurv.data.codes import positions
 from jaxsurv.data.columns import Column, is_labels
-from jaxsurv.data.expressions import State, evaluate, learn, levels_only, variables
-from jaxsurv.data.factors import CONTRASTS
-from jaxsurv.data.formula import is_strata
-from jaxsurv.data.labels import refuse_numbers_as_text
-from jaxsurv.data.syntax import column_expression, display_name
-from jaxsurv.data.table import Table
-from jaxsurv.data.terms import MOST_COLUMNS, Term
-from jaxsurv.data.values import (
+from jaxsurv.data.formula.expressions import State, evaluate, learn, levels_only, variables
+from jaxsurv.data.formula.factors import CONTRASTS
+from jaxsurv.data.formula.parser import is_strata
+from jaxsurv.data.formula.syntax import column_expression, display_name
+from jaxsurv.data.formula.terms import MOST_COLUMNS, Term
+from jaxsurv.data.formula.values import (
     Categories,
     Contrast,
     as_categories,
@@ -31,6 +29,8 @@ from jaxsurv.data.values import (
     namespace,
     numeric,
 )
+from jaxsurv.data.labels import refuse_numbers_as_text
+from jaxsurv.data.table import Table
 
 INTERCEPT = "Intercept"
 MOST_CELLS = 200_000_000
@@ -62,8 +62,8 @@ class Factor:
         if not is_labels(values) and not isinstance(values, Categories):
             if values.dtype == bool and text != column_expression(name):
                 # As in R, x:(age > 60) gives each side a slope unless x is a term too.
-                names = (f"{name}[FALSE]", f"{name}[TRUE]", name)
-                return cls(text, names, state, (False, True), np.array([[0.0], [1.0]]))
+                sides = (f"{name}[FALSE]", f"{name}[TRUE]", name)
+                return cls(text, sides, state, (False, True), np.array([[0.0], [1.0]]))
             width = range(1, values.shape[1] + 1) if values.ndim > 1 else ()
             return cls(text, tuple(f"{name}[{k}]" for k in width) or (name,), state)
         for column in table.text.intersection(variables(text)):

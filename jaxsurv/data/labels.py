@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, DataWarning, listing, warn
 from jaxsurv.data.columns import is_labels, label_numbers
 from jaxsurv.data.dates import looks_like_dates
-from jaxsurv.data.syntax import column_expression
+from jaxsurv.data.formula.syntax import column_expression
 from jaxsurv.data.table import Table
 
 # Text made of numerals is taken for labels, such as stages or doses, up to this many values.

@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.codes import ranks
-from jaxsurv.data.expressions import State, evaluate, learn, variables
-from jaxsurv.data.syntax import display_name
+from jaxsurv.data.formula.expressions import State, evaluate, learn, variables
+from jaxsurv.data.formula.syntax import display_name
+from jaxsurv.data.formula.values import Categories, is_column, is_missing
 from jaxsurv.data.table import Table
-from jaxsurv.data.values import Categories, is_column, is_missing
 
 
 @dataclass(frozen=True)

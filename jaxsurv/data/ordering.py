@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core.design import Design
-from jaxsurv.data.values import namespace
+from jaxsurv.data.formula.values import namespace
 
 
 def row_order(design: Design, by_time: Any = None) -> Any:

@@ -11,12 +11,12 @@ from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE
 from jaxsurv.core.errors import DataError, DataWarning, listing, warn
 from jaxsurv.data.checks import finite_numbers
 from jaxsurv.data.columns import is_labels, label_numbers, plain
-from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.data.formula import Outcome
+from jaxsurv.data.formula.expressions import evaluate, variables
+from jaxsurv.data.formula.parser import Outcome
+from jaxsurv.data.formula.scanner import QUOTED, arguments, call
+from jaxsurv.data.formula.values import Categories, as_categories, is_column
 from jaxsurv.data.ordering import time_order
-from jaxsurv.data.scanner import QUOTED, arguments, call
 from jaxsurv.data.table import Table
-from jaxsurv.data.values import Categories, as_categories, is_column
 from jaxsurv.numerics.running import changes
 
 MOST_CAUSES = 20

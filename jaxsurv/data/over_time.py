@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.data.coding import Coding
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.formula.expressions import evaluate, variables
 from jaxsurv.data.table import Table
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsurv.data.transforms import namespace
+from jaxsurv.data.formula.values import namespace
 
 
 def bucket(size: int, smallest: int = 8) -> int:

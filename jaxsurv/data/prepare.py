@@ -18,8 +18,8 @@ from jaxsurv.data.codes import factorize
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.columns import is_labels
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.expressions import evaluate, has_value, learn, variables
-from jaxsurv.data.formula import Formula, parse
+from jaxsurv.data.formula.expressions import evaluate, has_value, learn, variables
+from jaxsurv.data.formula.parser import Formula, parse
 from jaxsurv.data.labels import warn_of_twin_labels
 from jaxsurv.data.levels import Groups
 from jaxsurv.data.ordering import row_order

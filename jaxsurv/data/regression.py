@@ -10,11 +10,11 @@ import pandas as pd
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.checks import check_rank, complete_rows, finite_numbers
 from jaxsurv.data.covariates import INTERCEPT, Covariates
-from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.data.formula import Formula, parse
-from jaxsurv.data.scanner import call, split
+from jaxsurv.data.formula.expressions import evaluate, variables
+from jaxsurv.data.formula.parser import Formula, parse
+from jaxsurv.data.formula.scanner import call, split
+from jaxsurv.data.formula.syntax import without_packages
 from jaxsurv.data.supports import Supports
-from jaxsurv.data.syntax import without_packages
 from jaxsurv.data.table import Table
 
 

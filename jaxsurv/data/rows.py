@@ -9,9 +9,9 @@ import pandas as pd
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.checks import complete_rows, finite_numbers
 from jaxsurv.data.columns import as_column, as_series
-from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.data.formula import Formula
-from jaxsurv.data.syntax import display_name
+from jaxsurv.data.formula.expressions import evaluate, variables
+from jaxsurv.data.formula.parser import Formula
+from jaxsurv.data.formula.syntax import display_name
 from jaxsurv.data.table import Table
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxsurv.core.errors import DataError, listing
-from jaxsurv.data.formula import Formula
+from jaxsurv.data.formula.parser import Formula
 from jaxsurv.data.outcome import Response
 
 

@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE, Design, Grouping
 from jaxsurv.data.assemble import padded
-from jaxsurv.data.expressions import State, evaluate, levels_only
-from jaxsurv.data.factors import as_numeric
+from jaxsurv.data.formula.expressions import State, evaluate, levels_only
+from jaxsurv.data.formula.factors import as_numeric
+from jaxsurv.data.formula.values import Categories, is_missing, numeric
 from jaxsurv.data.levels import Groups
 from jaxsurv.data.ordering import row_order
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.data.values import Categories, is_missing, numeric
 
 
 class Recipe:
@@ -36,9 +36,9 @@ class Recipe:
         blocks = (coding.x, *coding.parts.values(), *(term.effects for term in coding.random))
         factors = [(f.text, f.levels, levels_only(f.state)) for b in blocks for f in b.factors]
         states = [*coding.offset_states, *(coding.strata.states if coding.strata else ())]
-        factors += [levels_only(state) for state in states]
+        learned = (factors, [levels_only(state) for state in states])
         options = (coding.columns, coding.weights, coding.cluster, coding.is_sorted, self.has_key)
-        self._identity = repr((coding.formula, coding.names, factors, self.slots, options))
+        self._identity = repr((coding.formula, coding.names, learned, self.slots, options))
 
     def __hash__(self) -> int:
         return hash(self._identity)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxsurv.core.errors import DataError, listing, suggestion
 from jaxsurv.core.estimate import Label
 from jaxsurv.data.coding import Coding
-from jaxsurv.data.names import known_name
-from jaxsurv.data.scanner import masked
+from jaxsurv.data.formula.names import known_name
+from jaxsurv.data.formula.scanner import masked
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _EXAMPLE = "as in 'age = 0' or 'a = b, 2*c - d = 1'"

@@ -8,9 +8,9 @@ import numpy as np
 from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.coding import Coding
-from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.formula.expressions import evaluate, variables
+from jaxsurv.data.formula.scanner import split
 from jaxsurv.data.prepare import Prepared, prepare
-from jaxsurv.data.scanner import split
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import Table, as_frame
 from jaxsurv.prediction.hazards import Hazards

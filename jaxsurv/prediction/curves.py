@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.coding import NewRows
-from jaxsurv.data.values import numeric
+from jaxsurv.data.formula.values import numeric
 from jaxsurv.inference.wald import critical_value
 
 MOST_PREDICTIONS = 50_000_000

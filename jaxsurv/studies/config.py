@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core.errors import DataError, check_count, suggestion
-from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.formula.expressions import evaluate, variables
 from jaxsurv.studies.generator import KIND_NAMES, check_values
 from jaxsurv.studies.papers import built_in
 

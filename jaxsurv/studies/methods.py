@@ -16,7 +16,7 @@ import jaxsurv
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError, DataWarning, listing, suggestion
 from jaxsurv.core.estimate import Estimator, Label, Status
-from jaxsurv.data.names import known_name
+from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.traced import Recipe, known_clusters
 from jaxsurv.families.catalogue import model_named
 from jaxsurv.studies.config import Estimand, section

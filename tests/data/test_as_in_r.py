@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxsurv.data.formula import parse
+from jaxsurv.data.formula.parser import parse
 from tests.data.tables import prepared, sixty
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Dropped|extrapolated):jaxsurv.DataWarning")

@@ -11,9 +11,9 @@ import pyreadstat
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data.expressions import evaluate, variables
+from jaxsurv.data.formula.expressions import evaluate, variables
+from jaxsurv.data.formula.values import numeric
 from jaxsurv.data.table import Table, as_frame
-from jaxsurv.data.transforms import numeric
 from tests.data.tables import assert_same_design, matrix, prepared
 
 STORED = Path(__file__).with_name("files")

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data.formula import parse
-from jaxsurv.data.names import known_name
-from jaxsurv.data.syntax import read_expression
-from jaxsurv.data.transforms import FUNCTIONS
+from jaxsurv.data.formula.names import known_name
+from jaxsurv.data.formula.parser import parse
+from jaxsurv.data.formula.syntax import read_expression
+from jaxsurv.data.formula.transforms import FUNCTIONS
 from tests.data.tables import prepared, sixty
 from tests.data.test_as_in_r import CASES
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data.formula import parse
+from jaxsurv.data.formula.parser import parse
 from tests.data.tables import prepared
 
 ROWS = 150_000

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
+from jaxsurv.data.formula.syntax import column_expression
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.supports import Supports
-from jaxsurv.data.syntax import column_expression
 from jaxsurv.data.table import as_frame
 from jaxsurv.families.cox.api import PartialJob, has_whole_weights
 from jaxsurv.families.cox.fine_gray import CENSORING_GROUPS, CENSORING_VARIANCES, FineGrayEstimator

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.coding import NewRows
-from jaxsurv.data.names import known_name
+from jaxsurv.data.formula.names import known_name
 from jaxsurv.families.cox.diagnostics import RESIDUALS, Diagnostics
 from jaxsurv.families.cox.hazards import subjects
 from jaxsurv.families.cox.proportional import PartialEstimator

@@ -15,7 +15,7 @@ from jaxsurv.components.covariance import (
 )
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.data.coding import Coding
-from jaxsurv.data.names import known_name
+from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.padding import bucket
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox_frailty.terms import RandomTerm

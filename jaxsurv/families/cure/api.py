@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.data.covariates import INTERCEPT, Covariates
-from jaxsurv.data.formula import parse
+from jaxsurv.data.formula.parser import parse
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.supports import Supports

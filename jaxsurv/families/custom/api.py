@@ -14,7 +14,7 @@ from jaxsurv.components.named import as_parameters, free_entries
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.clusters import require_nesting
-from jaxsurv.data.formula import parse
+from jaxsurv.data.formula.parser import parse
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.slopes import slope_doubts
 from jaxsurv.data.supports import Supports

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.core.errors import DataError, DataWarning, check_choice, check_count, suggestion, warn
-from jaxsurv.data.names import known_name
+from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.fitting.baselines import event_times, natural_spline
 

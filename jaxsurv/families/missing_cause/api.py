@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
-from jaxsurv.data.expressions import variables
-from jaxsurv.data.formula import Formula, parse
+from jaxsurv.data.formula.expressions import variables
+from jaxsurv.data.formula.parser import Formula, parse
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.rows import as_expression

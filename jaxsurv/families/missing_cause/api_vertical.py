@@ -7,8 +7,8 @@ import numpy as np
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.checks import finite_numbers
-from jaxsurv.data.expressions import evaluate
-from jaxsurv.data.formula import parse
+from jaxsurv.data.formula.expressions import evaluate
+from jaxsurv.data.formula.parser import parse
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.over_time import OverTime
 from jaxsurv.data.prepare import Prepared, prepare

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.checks import aliased_columns
-from jaxsurv.data.expressions import variables
-from jaxsurv.data.formula import Formula, parse
+from jaxsurv.data.formula.expressions import variables
+from jaxsurv.data.formula.parser import Formula, parse
+from jaxsurv.data.formula.scanner import arguments, call
+from jaxsurv.data.formula.syntax import as_term, display_name
 from jaxsurv.data.prepare import Part, Prepared
-from jaxsurv.data.scanner import arguments, call
-from jaxsurv.data.syntax import as_term, display_name
 from jaxsurv.families.missing_cause.report import UnknownCauseFit
 from jaxsurv.fitting.job import Job
 from jaxsurv.prediction.increments import compact

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.checks import complete_rows
 from jaxsurv.data.coding import NewRows
+from jaxsurv.data.formula.syntax import column_expression
 from jaxsurv.data.over_time import OverTime
-from jaxsurv.data.syntax import column_expression
 from jaxsurv.data.table import Table, as_frame
 from jaxsurv.families.missing_cause.hazards import subjects
 from jaxsurv.families.missing_cause.relative_hazards import (

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.data.formula import is_strata, parse
+from jaxsurv.data.formula.parser import is_strata, parse
+from jaxsurv.data.formula.scanner import split
 from jaxsurv.data.histories import check_first_events
 from jaxsurv.data.prepare import Prepared, prepare
-from jaxsurv.data.scanner import split
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
 from jaxsurv.families.cox.api import has_whole_weights

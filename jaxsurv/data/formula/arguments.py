@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core.errors import DataError, check_count, suggestion
-from jaxsurv.data.values import constants, is_flag, numeric
+from jaxsurv.data.formula.values import constants, is_flag, numeric
 
 _SYNONYMS = {"values": "x", "object": "x", "from": "start"}
 

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core.errors import DataError, DataWarning, listing, warn
-from jaxsurv.data import logic, transforms
 from jaxsurv.data.columns import Column, is_labels, plain
 from jaxsurv.data.dates import BadCells
-from jaxsurv.data.learned import fitted_range
-from jaxsurv.data.syntax import display_name, name_of, read_expression
+from jaxsurv.data.formula import logic, transforms
+from jaxsurv.data.formula.learned import fitted_range
+from jaxsurv.data.formula.syntax import display_name, name_of, read_expression
+from jaxsurv.data.formula.values import Categories, constants, is_column, is_missing, numeric
 from jaxsurv.data.table import Table
-from jaxsurv.data.values import Categories, constants, is_column, is_missing, numeric
 
 State = dict[str, Any]
 """What an expression learned from the fitted rows. A saved fit keeps it.

@@ -2,8 +2,9 @@
 
 import ast
 import re
+from typing import Any
 
-from jaxsurv.data.scanner import NAME, QUOTED
+from jaxsurv.data.formula.scanner import NAME, QUOTED
 
 _TOKEN = re.compile(
     rf"{QUOTED.pattern}|{NAME.pattern}|0[xX][0-9a-fA-F]+"
@@ -136,7 +137,7 @@ class _Parser:
             raise _unexpected(self.ahead[-1])
 
 
-def _joined(left: ast.expr, kind: type, right: ast.expr, continues: bool) -> ast.expr:
+def _joined(left: ast.expr, kind: type[Any], right: ast.expr, continues: bool) -> ast.expr:
     """`continues` says that `left` is an unbracketed chain of this rank, as in `1 < x < 2`."""
     if kind is ast.Call:
         return ast.Call(ast.Name("seq", ast.Load()), [left, right], [])

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.data.arguments import count, flag, number, numbers
-from jaxsurv.data.values import constants, is_flag, namespace, numeric
+from jaxsurv.data.formula.arguments import count, flag, number, numbers
+from jaxsurv.data.formula.values import constants, is_flag, namespace, numeric
 from jaxsurv.numerics import splines
 
 MOST_BASIS_COLUMNS = 100

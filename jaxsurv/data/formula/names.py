@@ -6,8 +6,8 @@ from collections.abc import Collection
 from typing import Any
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.data.scanner import masked, split
-from jaxsurv.data.syntax import (
+from jaxsurv.data.formula.scanner import masked, split
+from jaxsurv.data.formula.syntax import (
     SHORTHANDS,
     display_name,
     read_expression,

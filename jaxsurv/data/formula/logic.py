@@ -12,8 +12,8 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, suggestion
 from jaxsurv.data.columns import is_labels, label_numbers, plain
 from jaxsurv.data.dates import as_dates, looks_like_dates
-from jaxsurv.data.factors import as_character
-from jaxsurv.data.values import (
+from jaxsurv.data.formula.factors import as_character
+from jaxsurv.data.formula.values import (
     Categories,
     as_list,
     is_column,

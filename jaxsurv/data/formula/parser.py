@@ -7,12 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxsurv.core.errors import DataError, check_choice
-from jaxsurv.data.arguments import by_name
-from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.data.scanner import NAME, arguments, call, closing, masked, split
-from jaxsurv.data.syntax import SHORTHANDS, read_expression, without_packages, without_shorthands
-from jaxsurv.data.terms import Term, expand_terms
-from jaxsurv.data.values import constants
+from jaxsurv.data.formula.arguments import by_name
+from jaxsurv.data.formula.expressions import evaluate, variables
+from jaxsurv.data.formula.scanner import NAME, arguments, call, closing, masked, split
+from jaxsurv.data.formula.syntax import (
+    SHORTHANDS,
+    read_expression,
+    without_packages,
+    without_shorthands,
+)
+from jaxsurv.data.formula.terms import Term, expand_terms
+from jaxsurv.data.formula.values import constants
 
 LONGEST_FORMULA = 20_000
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, listing, suggestion
-from jaxsurv.data.arguments import count, flag, numbers
 from jaxsurv.data.codes import factorize
 from jaxsurv.data.columns import is_labels, plain
-from jaxsurv.data.values import (
+from jaxsurv.data.formula.arguments import count, flag, numbers
+from jaxsurv.data.formula.values import (
     MOST_ITEMS,
     Categories,
     Contrast,
@@ -224,7 +224,8 @@ def _crossed(state: dict, columns: tuple, name: Any) -> Categories:
         state["levels"] = [part.ranked()[1] for part in parts]
     if not parts or math.prod(map(len, state["levels"])) > MOST_ITEMS:
         raise DataError(f"it needs columns with at most {MOST_ITEMS:,} combinations.")
-    code, combinations = 0, [[]]
+    code = 0
+    combinations: list[list[str]] = [[]]
     for part, levels in zip(parts, state["levels"], strict=True):
         place = part.places(levels)
         code = namespace(place).where((place < 0) | (code < 0), -1, code * len(levels) + place)

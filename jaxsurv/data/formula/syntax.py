@@ -7,9 +7,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.data.factors import CATEGORY_FUNCTIONS, CONTRASTS
-from jaxsurv.data.grammar import syntax_tree
-from jaxsurv.data.scanner import NAME, QUOTED, call, outside_quotes
+from jaxsurv.data.formula.factors import CATEGORY_FUNCTIONS, CONTRASTS
+from jaxsurv.data.formula.grammar import syntax_tree
+from jaxsurv.data.formula.scanner import NAME, QUOTED, call, outside_quotes
 
 _MOST_NODES = 600
 _CONSTANTS = {"TRUE": True, "FALSE": False, "NA": None, "Inf": float("inf")}

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.data import factors, learned, logic
-from jaxsurv.data.arguments import by_name, by_place, count, flag, number
-from jaxsurv.data.values import (
+from jaxsurv.data.formula import factors, learned, logic
+from jaxsurv.data.formula.arguments import by_name, by_place, count, flag, number
+from jaxsurv.data.formula.values import (
     MOST_ITEMS,
     Categories,
     constants,
@@ -66,6 +66,16 @@ def _sequence(start: Any, to: Any, by: Any = None, length_out: Any = None) -> li
         raise DataError(f"a sequence must reach its end within {MOST_ITEMS:,} steps.")
     values = first + step * np.arange(int((last - first) / step + 1e-10) + 1)
     return (np.minimum if step > 0 else np.maximum)(values, last).tolist()
+
+
+def _first_factor(
+    x: Any, *_: Any, contrasts: Any = None, levels: Any = None, ref: Any = None
+) -> Any:
+    return x if isinstance(x, Categories) else Categories(x)
+
+
+def _first_cut(x: Any, breaks: Any, right: Any = True) -> pd.Categorical:
+    return pd.cut(numeric(x), np.array(breaks, float), right=right).rename_categories(str)
 
 
 _UNARY = ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tan", "tanh")
@@ -122,17 +132,10 @@ FUNCTIONS: dict[str, Callable] = {
 """One that remembers anything about the fitted rows has `state` for its first argument."""
 
 FIRST_EDITION: dict[str, Callable] = {
-    **dict.fromkeys(
-        factors.CATEGORY_FUNCTIONS,
-        lambda x, *_, contrasts=None, levels=None, ref=None: (
-            x if isinstance(x, Categories) else Categories(x)
-        ),
-    ),
+    **dict.fromkeys(factors.CATEGORY_FUNCTIONS, _first_factor),
     "as.numeric": ELEMENTWISE["numeric"],
     "ifelse": logic.where,
-    "cut": lambda x, breaks, right=True: pd.cut(
-        numeric(x), np.array(breaks, float), right=right
-    ).rename_categories(str),
+    "cut": _first_cut,
 }
 """What these did for new rows in the first release, whose fits hold their levels and contrasts."""
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.data.scanner import NAME, call, closing, outside_quotes, split
-from jaxsurv.data.syntax import column_expression, read_expression
+from jaxsurv.data.formula.scanner import NAME, call, closing, outside_quotes, split
+from jaxsurv.data.formula.syntax import column_expression, read_expression
 
 MOST_COLUMNS = 2_000
 
