@@ -13,7 +13,8 @@ from matplotlib import pyplot
 
 import jaxsurv as js
 from jaxsurv.cli import main
-from jaxsurv.data.formula import transforms
+from jaxsurv.data.formula.factors import CONTRASTS
+from jaxsurv.data.formula.transforms import FUNCTIONS
 from jaxsurv.families.catalogue import model_names
 from tests.contract.cases import clustered_table
 
@@ -86,8 +87,8 @@ def test_calls_in_tables_are_accepted(page):
 
 def test_the_manual_lists_every_public_name_transform_and_data_set():
     assert set(js.__all__) <= set(re.findall(r"::: jaxsurv\.(\w+)", text(DOCS / "api.md")))
-    listed = set(re.findall(r"`(\w+)[(`]", text(DOCS / "data.md")))
-    functions = {*transforms.PLAIN, *transforms.LEARNED} - transforms.CONTRASTS.keys()
+    listed = set(re.findall(r"`([\w.]+)[(`]", text(DOCS / "data.md")))
+    functions = FUNCTIONS.keys() - CONTRASTS.keys()
     assert {*functions, *js.datasets.names()} <= listed
 
 
