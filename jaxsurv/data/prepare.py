@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxsurv.core.batch import key_data
 from jaxsurv.core.design import Design
