@@ -79,7 +79,7 @@ class CurvesEstimator(Estimator):
         sets = risk_sets(design)
         tally = padded_tally(design, sets, counts=self.counts)
         stratum = jnp.where(design.mask, tally.stratum, self.slots)
-        status = status_code(converged=True, failed=~design.mask.any())
+        status = status_code(converged=True)
         arrivals = _arrivals(design, sets, tally.stratum)
         return _estimate(self, tally, stratum, arrivals, status)
 
