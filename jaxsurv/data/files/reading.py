@@ -17,7 +17,7 @@ LINE = "line of the file"
 _NAME = r"(`[^`]*`|(?<![\w.])[^\W\d][\w.]*)"
 _VALUES = r"""(?:\b(?:c|in|ref|levels|censored|unknown)\b|[^\w'"`~+]|\d|'[^']*'|"[^"]*")*"""
 _AS_NUMBER = re.compile(
-    rf"numeric\(\s*{_NAME}\s*\)"
+    rf"(?:numeric|as\.integer)\(\s*{_NAME}\s*\)"
     rf"|{_NAME}\s*(?:[=!]=|[<>]=?|%in%|\bin\b)\s*(?:c?[(\[]\s*)?-?\d"
     # With censored=0, users also say that no row is censored.
     rf"|{_NAME}\s*,\s*(?:censored\s*=\s*0\s*,\s*)?(?:censored|unknown)\s*=\s*(?:c?[(\[]\s*)?-?[1-9]"
