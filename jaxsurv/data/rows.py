@@ -9,9 +9,9 @@ import pandas as pd
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.checks import complete_rows, finite_numbers
 from jaxsurv.data.columns import as_column, as_series
-from jaxsurv.data.expressions import evaluate, variables
-from jaxsurv.data.formula import Formula
-from jaxsurv.data.syntax import display_name
+from jaxsurv.data.formula.expressions import evaluate, variables
+from jaxsurv.data.formula.parser import Formula
+from jaxsurv.data.formula.syntax import display_name
 from jaxsurv.data.table import Table
 
 
@@ -53,7 +53,8 @@ def usable_rows(
     )
     table = Table.of(frame, (name for name in needed + spare if name not in arrays))
     table = replace(table, columns={**table.columns, **arrays})
-    complete = complete_rows(table, missing, exempt=set(spare) - set(needed))
+    expressions = [(text, None) for text in required if text]
+    complete = complete_rows(table, missing, set(spare) - set(needed), expressions=expressions)
     return (table if complete.all() else table.take(complete)), int(np.count_nonzero(~complete))
 
 
