@@ -65,7 +65,7 @@ class Rule(NamedTuple):
     def log_mean(self, logs: Callable[[Float[Array, " effects"]], Any]) -> Any:
         """The log of the mean of exp(logs(z)), for a pytree of arrays, in bounded memory."""
 
-        def add(total: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+        def add(total: Any, node: Any) -> tuple[Any, None]:
             def summed(so_far: Array, term: Array) -> Array:
                 return logsumexp(jnp.stack([so_far, term + node[1]]), axis=0)
 

@@ -132,7 +132,8 @@ def with_unit_errors(steps: Any, influence: Any, design: Any) -> tuple[Increment
         noise[own] = _jumps(units.covariance() - along @ along.mT)
         cross[own] = _jumps(units.summed(on_parameters[units.units]))
     loadings = loadings[..., loadings.any(axis=(0, 1))]
-    return Increments(*steps[:4], noise, cross, loadings=loadings), counts  # type: ignore[arg-type,call-arg]
+    errors = {"noise": noise, "cross": cross, "carry": None, "trail": None, "loadings": loadings}
+    return steps._replace(**errors), counts
 
 
 def few_units(counts: np.ndarray) -> Iterator[Warning]:

@@ -43,6 +43,10 @@ class Curves(NamedTuple):
         estimate, low, high = (np.concatenate([own[k] for own in pieces], axis) for k in range(3))
         return cls(estimate, low, high, pieces[0].causes)
 
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Curves":
+        """With `function` applied to the estimates and to both ends."""
+        return Curves(function(self.estimate), function(self.low), function(self.high), self.causes)
+
     def table(self, new: NewRows, times: np.ndarray) -> pd.DataFrame:
         """A line for each row of the user's data, time and cause; NaN where a row had gaps."""
         axes = {"row": np.arange(new.total), "time": times}
@@ -118,7 +122,7 @@ def step_times(jumps: np.ndarray, end: float, most: int = 500) -> np.ndarray:
     return np.union1d(jumps, [0.0, end])
 
 
-def times_to_draw(jumps: np.ndarray, last_time: float, end: float) -> np.ndarray:
+def times_to_draw(jumps: Any, last_time: float, end: float) -> np.ndarray:
     """Where to evaluate a step curve so as to draw it truly from zero to `end`.
 
     Of very many jumps only some are listed, and an even grid puts each other within a pixel.
@@ -165,4 +169,6 @@ def at_origin(curves: Callable[[np.ndarray], Curves], times: np.ndarray) -> Curv
         )
         return np.where(times.reshape(-1, *[1] * (values.ndim - 2)) > 0, values, end)
 
-    return Curves(*map(limit, found[:3], curves(np.array([1e-40]))), found.causes)  # type: ignore[call-arg]
+    later = curves(np.array([1e-40]))
+    estimate, low, high = map(limit, found[:3], later[:3])
+    return Curves(estimate, low, high, found.causes)

@@ -30,6 +30,11 @@ NO_HAZARD = "this fit's cumulative hazard is a step function, which has no slope
 _CELLS_PER_BLOCK = 2**17
 
 
+def is_by_cluster(frailty: Any) -> bool:
+    """Whether this `frailty=` asks for the effects of the clusters that the rows name."""
+    return isinstance(frailty, str) and frailty == "cluster"
+
+
 class Linearised(NamedTuple):
     """Estimates, with their derivatives in parameters that have this covariance."""
 

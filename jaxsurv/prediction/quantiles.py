@@ -58,8 +58,9 @@ def inverted(
     slope = (excess(low + _LOG_STEP) - excess(low - _LOG_STEP)) / (2 * _LOG_STEP)
     reached = (low < _REACH - 1e-6) & (found.value[..., 0] > target - 1e-3)
     variance = np.where(reached, found.variance[..., 0] / slope**2, np.nan)
-    estimate, *ends = Curves.from_link(low, variance, np.exp, level)[:3]
-    return Curves(np.where(reached, estimate, np.inf), *ends), estimate * np.sqrt(variance)
+    curves = Curves.from_link(low, variance, np.exp, level)
+    errors = curves.estimate * np.sqrt(variance)
+    return curves._replace(estimate=np.where(reached, curves.estimate, np.inf)), errors
 
 
 def crossings(
@@ -81,19 +82,19 @@ def crossings(
                 a[..., cause] for a in block.curves("incidence", ends, level)[:3]
             )
         # Once everyone has failed, the band says nothing.
-        bands = (np.where(estimate < 1, edge, np.nan) for edge in (high, low))
-        find = _interpolated if jumps is None else first_times
-        found = (
-            np.column_stack([find(ends, curve, share) for share in shares])
-            for curve in (estimate, *bands)
+        sooner, later = (np.where(estimate < 1, edge, np.nan) for edge in (high, low))
+        find = _interpolated if jumps is None else _first_times
+        return Curves(estimate, sooner, later).mapped(
+            lambda curve: np.column_stack([find(ends, curve, share) for share in shares])
         )
-        return Curves(*found)
 
     curves = hazards.by_blocks(of_block, ends.size)
     return curves, np.full_like(curves.estimate, np.nan)
 
 
-def first_times(times: np.ndarray, incidence: Float[np.ndarray, "rows times"], share: float) -> Any:
+def _first_times(
+    times: np.ndarray, incidence: Float[np.ndarray, "rows times"], share: float
+) -> Any:
     """When step curves reach `share`. One that rests on it gives the middle of that stretch."""
     reached, passed = incidence >= share - 1e-9, incidence > share + 1e-9
     end = np.where(passed.any(axis=1), times[passed.argmax(axis=1)], times[-1])

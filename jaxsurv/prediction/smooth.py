@@ -79,10 +79,9 @@ class SmoothHazards(LinearisedHazards):
             rows = np.minimum(np.arange(first, first + height), len(self) - 1)
             return _linearised(self.model, name, *jax.tree.map(lambda a: a[rows], inputs))
 
-        values, slopes, covariances = zip(*map(block, range(0, len(self), height)), strict=True)
-        return Linearised(
-            *(np.concatenate(a)[: len(self)] for a in (values, slopes)), covariances[0]
-        )
+        values, by_block, covariances = zip(*map(block, range(0, len(self), height)), strict=True)
+        value, slopes = (np.concatenate(a)[: len(self)] for a in (values, by_block))
+        return Linearised(value, slopes, covariances[0])
 
 
 @compiled

@@ -103,7 +103,7 @@ class StepHazards(Hazards):
                 value[..., 0], variance[..., 0], kind, times, level, self.interval
             )
             if kind == "incidence" and self.subdistribution:
-                return Curves(*(a[..., None] for a in curves[:3]), self.causes)  # type: ignore[call-arg]
+                return curves.mapped(lambda a: a[..., None])._replace(causes=self.causes)
             return curves
         curves = with_intervals(value, variance, kind, times, level, self.interval, self.causes)
         # An estimate held at zero by its running maximum has no log, but it has an error.

@@ -38,7 +38,7 @@ class Diagnostics:
     which: int
     cause: int
     part: str | None
-    coef: np.ndarray
+    coef: Any
     covariance: np.ndarray
 
     @property

@@ -60,7 +60,7 @@ class FineGrayFit(PartialFit):
             return
         others = (rival._hazards(new).curves(kind, times, 0.95).estimate for rival in self._rivals)
         total = sum(others, curves.estimate)[..., 0]
-        if (excess := (total > 1 + 1e-9).any(axis=1)).any():
+        if (excess := np.asarray((total > 1 + 1e-9).any(axis=1))).any():
             warn(
                 f"For {new.table.at(excess)}, this incidence and those of the same model for the "
                 f"other causes total up to {total.max():.3f}, so the models cannot all hold "

@@ -27,7 +27,7 @@ def baseline(fitted: Any) -> Any:
 
 
 def subjects(
-    fitted: Any, coef: np.ndarray, coding: Coding, new: NewRows, frailty: Any, gamma: bool
+    fitted: Any, coef: Any, coding: Coding, new: NewRows, frailty: Any, gamma: bool
 ) -> tuple[StepSubjects, Rule | None]:
     """New rows with the effects that `frailty` gives them, and a rule to average over the rest."""
     x, (rows, causes) = new.x - fitted.centre, (len(new.x), len(coef))

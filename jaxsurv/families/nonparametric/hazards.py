@@ -55,7 +55,7 @@ class GroupHazards(Hazards):
             replace(self, subjects=k[None], last_time=t) for k, t in zip(asked, ends, strict=True)
         )
         found = Curves.joined([crossings(own, shares, level, cause)[0] for own in groups])
-        return Curves(*(a[which] for a in found[:3])), np.full((len(self), shares.size), np.nan)
+        return found.mapped(lambda a: a[which]), np.full((len(self), shares.size), np.nan)
 
     def jump_times(self) -> Float[np.ndarray, "1 steps"]:
         ours = np.isin(self.table.stratum, self.subjects) & self.table.events.any(axis=1)
