@@ -27,6 +27,7 @@ nav:
       - inference.md
       - saving.md
       - ecosystem.md
+      - process.md
       - command-line.md
   - Simulation:
       - studies.md

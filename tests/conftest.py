@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -15,20 +14,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 @pytest.fixture
 def x64():
     """Double precision, for tests that call the inner layers directly."""
-    from jaxsurv.core.runtime import enable_cache
-
-    enable_cache()
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True)
-def _room_for_programs():
-    """Each compiled kernel takes memory maps, of which Linux allows a process about 65,000."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.hookimpl(tryfirst=True)

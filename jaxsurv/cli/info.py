@@ -2,7 +2,6 @@
 
 import os
 import platform
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -34,22 +33,17 @@ def info(
 
 
 def _cache(clear: bool) -> str:
-    from jaxsurv.core.runtime import CACHE_VARIABLE, cache_folder
+    from jaxsurv.core.cache import CACHE_VARIABLE, Cache, cache_folder
 
     if own := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return f"{own} (set up for JAX itself, so jaxsurv leaves it alone)"
     if (folder := cache_folder()) is None:
         return f"off ({CACHE_VARIABLE})"
-    programs = folder / "programs"
-    deleted = _entries(programs) if clear else []
-    # Only JAX's own files go, in case the variable names a folder with other things in it.
-    for path in [*deleted, *(programs.glob("*-atime") if clear else ())]:
-        path.unlink(missing_ok=True)
-    kept = _entries(programs)
-    size = sum(path.stat().st_size for path in kept) / 1e6
-    cleared = f"; {len(deleted):,} deleted" if clear else ""
-    return f"{folder} ({len(kept):,} programs, {size:,.1f} MB{cleared})"
-
-
-def _entries(programs: Path) -> list[Path]:
-    return [path for path in programs.glob("*-cache") if path.is_file()]
+    if (cache := Cache.opened()) is None:
+        return f"off ({folder} cannot be made, or other users can write to its programs)"
+    before = cache.sizes()
+    if clear:
+        cache.trim(0)
+    kept = cache.sizes()
+    cleared = f"; {len(before.keys() - kept.keys()):,} deleted" if clear else ""
+    return f"{folder} ({len(kept):,} programs, {sum(kept.values()) / 1e6:,.1f} MB{cleared})"

@@ -41,16 +41,17 @@ def compiling_for(rows: int, *, alone: bool = False) -> Iterator[None]:
     """A command runs each program once, so for a small table compiling is nearly all its cost.
 
     Args:
-        alone: Whether no user's code shares the process, so that traces can be kept on disk.
+        alone: Whether no user's code shares the process, so that a kept program needs no tracing.
     """
-    from jaxsurv.core.runtime import keeps_traces, preferring
+    from jaxsurv.core.executables import only_our_code
+    from jaxsurv.core.runtime import preferring
 
-    token = keeps_traces.set(alone)
+    token = only_our_code.set(alone)
     try:
         with preferring(quick=rows <= _SMALL_TABLE):
             yield
     finally:
-        keeps_traces.reset(token)
+        only_our_code.reset(token)
 
 
 def options(settings: list[str] | None, reserved: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -5,11 +5,10 @@ program has a fixed width, so results do not depend on how replicates are dealt 
 """
 
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextvars import copy_context
-from functools import cache, partial
+from functools import partial
 from operator import itemgetter
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
@@ -19,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsurv.core import programs
 from jaxsurv.core.errors import check_count
-from jaxsurv.core.runtime import Effort, double_precision, enable_cache
+from jaxsurv.core.runtime import Effort, double_precision
 from jaxsurv.core.skeleton import split
 
 T = TypeVar("T")
@@ -32,9 +32,6 @@ _BLOCK_SIZE, _BLOCK_ROWS = 64, 2**16
 
 # A vmapped loop waits for its slowest member, which pays only where the lanes run in parallel.
 _LANES = {"cpu": 1}
-
-_compiling: dict[Any, threading.Lock] = {}
-_compiled: set[Any] = set()
 
 
 def key_data(seed: int) -> np.ndarray:
@@ -69,21 +66,12 @@ class Block(NamedTuple):
 
     def map(self, function: Callable, *inputs: Any) -> Any:
         """`function` of each replicate's inputs. Results stay on the device, for a further step."""
-        arrays, skeleton = split(function)
-        static = (skeleton, self.lanes)
-        given = arrays, inputs
+        arrays, call = split((_run_lanes, (function, inputs, self.lanes, np.int32(self.used)), {}))
         if self.device.platform != "cpu" or jax.device_count() > 1:  # Else it only costs time.
-            given = jax.device_put(given, self.device)
-        effort = Effort.of(given, rows=self.rows)._replace(one_core=True)
-        run = partial(_program(effort), static, *given)
-
-        # Threads that meet a new program together would each compile it, so one goes first.
-        shapes = tuple(map(jax.typeof, jax.tree.leaves(given)))
-        if (program := hash((static, shapes, effort, self.device))) not in _compiled:
-            with _compiling.setdefault(program, threading.Lock()):
-                run(np.int32(0))
-            _compiled.add(program)
-        return run(np.int32(self.used))
+            arrays = jax.device_put(arrays, self.device)
+        effort = Effort.of(arrays, rows=self.rows)._replace(one_core=True)
+        results, shell = programs.run(call, arrays, effort)
+        return shell.filled(results)
 
 
 @double_precision
@@ -101,7 +89,6 @@ def run_blocks(
         lanes: How many replicates one `vmap` takes: by default one on a CPU, and otherwise 64.
         rows: The length of what one replicate passes from step to step.
     """
-    enable_cache()
     device = device or jax.local_devices()[0]
     lanes = lanes or _LANES.get(device.platform, _BLOCK_SIZE)
     size = -(-min(_BLOCK_SIZE, max(_BLOCK_ROWS // rows, 1)) // lanes) * lanes
@@ -173,14 +160,7 @@ def stacked(pieces: list[Any]) -> Any:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *pieces)
 
 
-@cache
-def _program(effort: Effort) -> Callable:
-    return jax.jit(_run_lanes, static_argnums=0, compiler_options=effort.options())
-
-
-def _run_lanes(static: tuple, arrays: list, inputs: tuple, used: Array) -> Any:
-    skeleton, lanes = static
-    function = skeleton.filled(arrays)
+def _run_lanes(function: Callable, inputs: tuple, lanes: int, used: Array) -> Any:
     size = len(jax.tree.leaves(inputs)[0])
     groups = jax.tree.map(lambda a: a.reshape(size // lanes, lanes, *a.shape[1:]), inputs)
 

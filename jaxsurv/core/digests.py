@@ -1,21 +1,12 @@
-"""Tell when a user's code has changed, though the function or class is the same object.
-
-JAX finds a compiled program by that object. But the code may read a global that has since been
-given a new value, as is common in a notebook, and the old program would then give the old results.
-"""
+"""Digests of arrays and of traced code, which tell when either has changed."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
-
-from jaxsurv.core.skeleton import split
-
-_last_seen: dict[tuple, str] = {}
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 
 def digest(*pieces: Any) -> str:
@@ -28,7 +19,19 @@ def digest(*pieces: Any) -> str:
 
 def code_digest(traced: ClosedJaxpr) -> str:
     """Changes with the computation, and with any outside value that it reads."""
-    return digest(str(traced.jaxpr), *map(_numbers, traced.consts))
+    return digest(str(traced.jaxpr), *constants(traced))
+
+
+def constants(traced: ClosedJaxpr | Jaxpr) -> Iterator[np.ndarray]:
+    """The values built into traced code, at any depth. Its printed form leaves out arrays."""
+    yield from map(_numbers, getattr(traced, "consts", ()))
+    program = getattr(traced, "jaxpr", traced)
+    read = [*program.outvars, *(variable for step in program.eqns for variable in step.invars)]
+    yield from (_numbers(variable.val) for variable in read if isinstance(variable, Literal))
+    for value in (value for step in program.eqns for value in step.params.values()):
+        for inner in value if isinstance(value, tuple) else (value,):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from constants(inner)
 
 
 def is_ours(code: Any) -> bool:
@@ -37,19 +40,8 @@ def is_ours(code: Any) -> bool:
     return home.startswith("jaxsurv.") and not hasattr(code, "__wrapped__")
 
 
-def drop_stale_programs(use: Callable, module: eqx.Module) -> None:
-    """Empty JAX's caches if `use(module)` computes something else than it did the last time.
-
-    This is for modules that reach many programs with no room for a digest among their fields.
-    """
-    arrays, skeleton = split(module)
-    key = (use, skeleton, *map(np.shape, arrays))
-    code = code_digest(eqx.filter_make_jaxpr(use)(module)[0])
-    if _last_seen.setdefault(key, code) != code:
-        jax.clear_caches()
-        _last_seen[key] = code
-
-
 def _numbers(constant: Any) -> np.ndarray:
-    is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+    is_key = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
+        constant.dtype, jax.dtypes.prng_key
+    )
     return np.asarray(jax.random.key_data(constant) if is_key else constant)

@@ -1,25 +1,22 @@
-"""How JAX is run: in double precision, compiled, with compiled code kept on disk."""
+"""How JAX is run: compiled, in double precision, and whatever the user's own settings."""
 
 import contextlib
 import functools
+import operator
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
-import platformdirs
 
-from jaxsurv.core import traces
-from jaxsurv.core.skeleton import Skeleton, split
+from jaxsurv.core import programs
+from jaxsurv.core.skeleton import split
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-CACHE_VARIABLE = "JAXSURV_CACHE"
 COMPILE_VARIABLE = "JAXSURV_COMPILE"
 
 # About a quarter of the time to compile, and six times the time to run.
@@ -41,8 +38,25 @@ _IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # XLA otherwise uses half of a vector register where the processor has AVX-512.
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 
-keeps_traces = ContextVar("keeps_traces", default=False)
-"""Set by the command line; see `traces`."""
+# JAX's defaults but for the first, each by the name of its context manager. Other values would
+# change the draws or the precision, or refuse the broadcasts, copies and masked NaNs that we use.
+_SETTINGS = {
+    "enable_x64": True,
+    "default_matmul_precision": None,
+    "default_prng_impl": "threefry2x32",
+    "threefry_partitionable": True,
+    "numpy_dtype_promotion": "standard",
+    "numpy_rank_promotion": "allow",
+    "check_tracer_leaks": False,
+    "debug_infs": False,
+    "debug_key_reuse": False,
+    "debug_nans": False,
+    "disable_jit": False,
+    "transfer_guard_device_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+    "transfer_guard_host_to_device": "allow",
+}
+_current_settings = operator.attrgetter(*(f"jax_{name}" for name in _SETTINGS))
 
 _prefers_quick = ContextVar("prefers_quick", default=False)
 
@@ -55,36 +69,6 @@ def preferring(*, quick: bool) -> Iterator[None]:
         yield
     finally:
         _prefers_quick.reset(token)
-
-
-def cache_folder() -> Path | None:
-    """Where compiled programs are kept, or None if the user has turned that off."""
-    setting = os.environ.get(CACHE_VARIABLE, "")
-    if setting.lower() in ("0", "off", "false", "no"):
-        return None
-    return Path(setting).expanduser() if setting else platformdirs.user_cache_path("jaxsurv")
-
-
-@functools.cache
-def enable_cache() -> Path | None:
-    """Point JAX's compilation cache at our folder and return it, unless the user has their own."""
-    folder = cache_folder()
-    if folder is None or jax.config.values["jax_compilation_cache_dir"] is not None:
-        return None
-    programs = folder / "programs"
-    try:
-        # The folder holds machine code, so nobody else may write to it.
-        programs.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return None
-    if not os.access(programs, os.W_OK):
-        return None
-    from jax.experimental.compilation_cache import compilation_cache
-
-    compilation_cache.set_cache_dir(str(programs))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    compilation_cache.reset_cache()  # An earlier compilation may have found the cache off.
-    return programs
 
 
 class Effort(NamedTuple):
@@ -103,9 +87,9 @@ class Effort(NamedTuple):
     short_steps: bool = False
 
     @classmethod
-    def of(cls, arguments: Any, *, rows: int = 0, brief: bool = False) -> "Effort":
-        """For a call with this pytree of arguments, which may itself make as many `rows`."""
-        lengths = (n for a in jax.tree.leaves(arguments) if eqx.is_array(a) for n in a.shape)
+    def of(cls, arrays: Sequence, *, rows: int = 0, brief: bool = False) -> "Effort":
+        """For a call with these arrays, which may itself make as many `rows`."""
+        lengths = [n for array in arrays for n in array.shape]
         setting = os.environ.get(COMPILE_VARIABLE, "").lower()
         quick = brief or (setting == "quick" if setting else _prefers_quick.get())
         return cls(quick, max([rows, *lengths]) <= _LONG_SUM)
@@ -134,11 +118,15 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
 
 
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with 64-bit JAX, leaving the global switch alone."""
+    """Run `function` with 64-bit JAX and its other settings at their defaults, in this thread."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with contextlib.ExitStack() as stack:
+            # Reading a setting costs far less than entering it. None stands for a default.
+            for name, current in zip(_SETTINGS, _current_settings(jax.config), strict=True):
+                if current not in (_SETTINGS[name], None):
+                    stack.enter_context(getattr(jax, name)(_SETTINGS[name]))
             return function(*args, **kwargs)
 
     return wrapper
@@ -160,31 +148,14 @@ def compiled(
     @double_precision
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         arrays, call = split((function, args, kwargs))
-        programs, effort = enable_cache(), Effort.of(arrays, brief=brief)
-        effort = effort._replace(short_steps=short_steps and effort.small)
-        if (
-            programs
-            and keeps_traces.get()
-            and not kwargs
-            and jax.sharding.get_abstract_mesh().empty
-        ):
-            return jax.device_get(traces.call(function, args, programs, effort.options()))
-        results, shell = _program(effort)(call, arrays)
+        effort = Effort.of(arrays, brief=brief)
+        if short_steps and effort.small:
+            effort = effort._replace(short_steps=True)
+        results, shell = programs.run(call, arrays, effort)
         on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.
         return shell.filled(map(_fetched, results) if on_cpu else jax.device_get(results))
 
     return wrapper
-
-
-@functools.cache
-def _program(effort: Effort) -> Callable:
-    """Equinox's filtered jit would do, but its many walks over the pytrees show in a small fit."""
-    return jax.jit(_flat_call, compiler_options=effort.options())
-
-
-def _flat_call(call: Skeleton, arrays: list) -> tuple[list, Skeleton]:
-    function, args, kwargs = call.filled(arrays)
-    return split(function(*args, **kwargs))
 
 
 def _fetched(array: Any) -> Any:

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli import inputs, main
-from jaxsurv.core import runtime
+from jaxsurv.core import programs
 from jaxsurv.core.runtime import Effort
 
 FORMULA = "Surv(gap, status) ~ treat + age + (1 | center/id)"
@@ -165,12 +165,11 @@ def test_a_small_table_with_many_resamples_compiles_fully(
     class Compiling(BaseException):
         pass
 
-    def stop(effort):
+    def stop(call, arrays, effort):
         raise Compiling(effort.quick)
 
     monkeypatch.setenv("JAXSURV_COMPILE", setting or "")
-    monkeypatch.setattr(Effort, "options", stop)
-    monkeypatch.setattr(runtime, "_program", stop)
+    monkeypatch.setattr(programs, "run", stop)
     formula = "Surv(time, status) ~ age + (1 | id)"
     with pytest.raises(Compiling) as stopped:
         run("fit", "aft_frailty", "kidney", formula, "--set", f"resamples={resamples}")
@@ -179,12 +178,12 @@ def test_a_small_table_with_many_resamples_compiles_fully(
 
 def test_info_shows_the_cache_and_clears_only_compiled_programs(run, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSURV_CACHE", str(tmp_path))
-    (programs := tmp_path / "programs").mkdir()
+    (folder := tmp_path / "programs").mkdir(mode=0o700)
     for name in ("jit_f-01-cache", "mine.txt"):
-        (programs / name).write_bytes(bytes(300_000))
+        (folder / name).write_bytes(bytes(300_000))
     shown = run("info").out
     assert all(word in shown for word in ("jaxlib", "devices", f"{tmp_path} (1 programs, 0.3 MB)"))
     assert "(0 programs, 0.0 MB; 1 deleted)" in run("info", "--clear-cache").out
-    assert [path.name for path in programs.iterdir()] == ["mine.txt"]
+    assert [path.name for path in folder.iterdir()] == ["mine.txt"]
     monkeypatch.setenv("JAXSURV_CACHE", "off")
     assert "off" in run("info").out

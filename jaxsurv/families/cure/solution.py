@@ -131,7 +131,7 @@ class CureEstimator(Estimator):
             effect = jax.random.normal(keys[0], (groups.size,))[groups.code]
         entry = jnp.zeros(1) if design.entry is None else design.entry
         at_entry = solution.fates(design, entry, effect).unfailed
-        fate = jax.random.categorical(keys[1], at_entry, axis=0)
+        fate = jax.random.categorical(keys[1], at_entry, axis=0, mode="low")
 
         def log_cumulative_hazard(time: Array) -> Array:
             so_far = at_entry - solution.fates(design, time, effect).unfailed

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.components.named import element_names, to_vector, with_vector
-from jaxsurv.core.digests import code_digest
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.core.mistakes import explained
+from jaxsurv.core.own_code import checked_digest
 from jaxsurv.core.runtime import compiled
 from jaxsurv.core.skeleton import split
 from jaxsurv.data.arrays import has_rows
@@ -80,13 +80,17 @@ def trace(function: Callable, params: Any, data: Any) -> Traced:
             raise DataError(f"it must return an array of real numbers, not {type(result).__name__}")
         return result
 
-    with explained("The likelihood"):
-        closed = jax.make_jaxpr(run)(arrays, np.zeros(size))
+    def traced() -> Any:
+        with explained("The likelihood"):  # JAX would recall the trace of `run` itself.
+            return jax.make_jaxpr(lambda *inputs: run(*inputs))(arrays, np.zeros(size))
+
+    closed = traced()
     program = closed.jaxpr
     used = {id(variable) for step in program.eqns for variable in step.invars}
     inputs = iter(program.invars)
     read = [eqx.is_array(leaf) and id(next(inputs)) in used for leaf in jax.tree.leaves(data)]
-    return Traced(closed.out_avals[0].shape, read, code_digest(closed))
+    code = checked_digest(closed, traced, "The likelihood", function)
+    return Traced(closed.out_avals[0].shape, read, code)
 
 
 def examine(function: Callable, params: Any, data: Any, free: Any, table: Table) -> LikelihoodCheck:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.stratified import Stratified
+from jaxsurv.core.runtime import double_precision
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.solution import FrailtySolution
 
@@ -19,6 +19,7 @@ def members(solution: FrailtySolution) -> list[Baseline]:
     return [baseline.take(k).members for k in range(len(baseline))]
 
 
+@double_precision
 def nests(smaller: FrailtySolution, larger: FrailtySolution) -> bool:
     """For fits with the same strata, or none in the smaller."""
     if smaller.accelerated != larger.accelerated:
@@ -27,8 +28,7 @@ def nests(smaller: FrailtySolution, larger: FrailtySolution) -> bool:
     if df[0] > 1 and df[0] != df[1]:  # Their knots differ.
         return False
     own = [member for member in members(smaller) for _ in range(larger.strata // smaller.strata)]
-    with jax.enable_x64(True):
-        baselines = all(a.nests_in(b) for a, b in zip(own, members(larger), strict=True))
+    baselines = all(a.nests_in(b) for a, b in zip(own, members(larger), strict=True))
     return baselines and _frailties_nest(smaller.frailties, larger.frailties)
 
 

@@ -1,5 +1,6 @@
 """The weighted fit of a two-stage sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.own_code import drop_stale_programs
 from jaxsurv.data.table import as_frame
 from jaxsurv.families.two_stage.data import measured_rows
 from jaxsurv.families.two_stage.estimator import LOSSES, OUTCOME, Loss, TwoStageEstimator
@@ -88,3 +90,9 @@ def check_loss(estimator: TwoStageEstimator, design: Design) -> None:
         ) from error
     if shape != ():
         raise DataError(f"The loss must give one number for one subject, not the shape {shape}.")
+    drop_stale_programs(_row_loss, (loss, row), "The loss")
+
+
+def _row_loss(loss_and_row: tuple[Callable, np.ndarray]) -> Any:
+    loss, row = loss_and_row
+    return loss(row, row[0], row)

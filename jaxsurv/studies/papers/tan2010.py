@@ -44,7 +44,7 @@ def mixture(
     y = jax.random.choice(keys[1], jnp.array([0.1398, 0.3968]), (n,))
     cured = jnp.full(n, 0.0 if data == "interior" else jnp.log(gamma))
     log_odds = jnp.stack([cured, *(intercept + slope * y for intercept, slope in _INCIDENCE[data])])
-    fate = jax.random.categorical(keys[2], log_odds, axis=0)
+    fate = jax.random.categorical(keys[2], log_odds, axis=0, mode="low")
     rate = jnp.exp(jnp.where(fate == 1, alpha1, alpha2) * x)
     failure = jnp.where(fate > 0, jax.random.exponential(keys[3], (n,)) / rate, jnp.inf)
     censoring = follow_up * jax.random.uniform(keys[4], (n,), minval=2 / 3)

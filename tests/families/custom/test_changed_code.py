@@ -32,6 +32,16 @@ def test_a_study_sees_a_change_in_what_its_generator_reads(shift):
     assert_allclose(estimates(generator=generate) - before, np.mean(shift), rtol=1e-5)
 
 
+def test_a_study_sees_a_change_in_an_array_that_an_inner_jit_reads():
+    outside = {}
+
+    def generate(key, mean=0.0):
+        return {"y": jax.jit(lambda y: y + outside["shift"])(normal(key, mean=mean)["y"])}
+
+    before, after = [estimates(generator=generate) for outside["shift"] in np.eye(2, 25).cumsum(0)]
+    assert_allclose(after - before, 1 / 25)
+
+
 def test_a_study_sees_a_change_in_what_its_estimator_reads():
     outside = {}
 
@@ -113,6 +123,23 @@ def test_predictions_see_a_change_in_what_only_a_models_curve_reads():
         fit = js.fit(Exponential(-4.0), "Surv(time, status) ~ 1", KIDNEY)
         survival = fit.predict(times=[10])["estimate"]
         assert_allclose(survival, np.exp(-rate * 10 * outside["unit"]), rtol=1e-6)
+
+
+def test_a_change_leaves_the_users_own_programs_alone():
+    outside, traces = {}, []
+
+    class Scaled(js.Baseline):
+        log_rate: jax.Array
+
+        def log_cumulative_hazard(self, time):
+            return self.log_rate + outside["shape"] * jnp.log(time)
+
+    own = jax.jit(lambda: traces.append(None))
+    for outside["shape"] in (1.0, 0.5):
+        own()
+        js.frailty.plan("Surv(time, status) ~ 1", KIDNEY, baseline=Scaled(-4.0))
+    own()
+    assert len(traces) == 1
 
 
 def test_unchanged_code_is_not_compiled_again(caplog):

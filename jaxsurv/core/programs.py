@@ -1,0 +1,111 @@
+"""The compiled programs that this process holds, of which the least recently used make room.
+
+Each takes hundreds of memory maps. Linux usually allows a process 65,530, and XLA aborts when they
+run out.
+"""
+
+import gc
+import itertools
+import os
+import threading
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsurv.core.executables import executable, flat_call
+from jaxsurv.core.skeleton import Skeleton
+
+if TYPE_CHECKING:
+    from jaxsurv.core.runtime import Effort
+
+MOST_PROGRAMS = 256
+MOST_SHARE_OF_MAPS = 0.5
+
+# These stay even if others have taken the maps, or a study would load its programs at every step.
+_FEWEST_PROGRAMS = 8
+
+_ON_HOST = (np.ndarray, np.generic)
+
+
+class _Program:
+    def __init__(self) -> None:
+        self.run: Callable[[list], tuple[list, Skeleton]] | None = None
+        self.last_used = next(_clock)
+        self.compiling = threading.Lock()
+
+
+_held: dict[tuple, _Program] = {}
+_clock = itertools.count()
+_started_in: int | None = None
+
+
+def run(call: Skeleton, arrays: list, effort: "Effort") -> tuple[list, Skeleton]:
+    """Evaluate a split `(function, args, kwargs)`. The result is split, and stays on its device."""
+    check_process()
+    devices = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device
+    placement = (*devices, *map(_kind, arrays))
+    key = call, effort, placement
+    program = _held.get(key) or _held.setdefault(key, _Program())
+    program.last_used = next(_clock)
+    if program.run is None:
+        with program.compiling:  # Threads that meet a new program together compile it once.
+            if program.run is None:
+                _make_room()
+                program.run = _built(call, arrays, effort, placement)
+    return program.run(arrays)
+
+
+def forget() -> None:
+    """Drop every program. JAX's own caches, which hold the user's programs, stay as they are."""
+    _held.clear()
+
+
+def check_process() -> None:
+    """Refuse to go on in the fork of a process that has run JAX, where it would hang."""
+    global _started_in
+    _started_in = _started_in or os.getpid()
+    if _started_in != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had already run JAX, whose threads do not "
+            "survive a fork. Start workers by spawning, as in "
+            "multiprocessing.get_context('spawn').Pool(), or with joblib."
+        )
+
+
+def _kind(array: Any) -> tuple:
+    if isinstance(array, _ON_HOST):
+        return array.shape, array.dtype
+    if isinstance(array, jax.core.Tracer):
+        return ()
+    return jax.typeof(array), array.sharding
+
+
+def _built(call: Skeleton, arrays: list, effort: "Effort", placement: tuple) -> Callable:
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):  # As under the user's `vmap`.
+        return jax.jit(partial(flat_call, call))
+    program, result = executable(call, arrays, effort.options(), placement)
+    return lambda arrays: (program(arrays), result)
+
+
+def _make_room() -> None:
+    while len(_held) > _FEWEST_PROGRAMS and (
+        len(_held) > MOST_PROGRAMS or _share_of_maps() > MOST_SHARE_OF_MAPS
+    ):
+        ages = sorted((program.last_used, key) for key, program in _held.copy().items())
+        # A quarter at a time, since collecting garbage and counting maps are slow.
+        for _, key in ages[: min(len(ages) // 4, len(ages) - _FEWEST_PROGRAMS)]:
+            _held.pop(key, None)
+        gc.collect()
+
+
+def _share_of_maps() -> float:
+    """How much of its allowance the whole process has used. Only Linux sets one."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / allowed
+    except OSError:
+        return 0.0
