@@ -128,6 +128,10 @@ class Estimator(eqx.Module):
         """Further named quantities for a study, each as a value and its standard error."""
         return {}
 
+    def loglik_without_variance(self, estimate: Estimate) -> Array | None:
+        """The maximum with the model's only variance at zero, if the fit has found that too."""
+        return None
+
 
 def run_estimator(estimator: Estimator, design: Design, *, short_steps: bool = False) -> Any:
     """The `Estimate` of a single fit, in NumPy arrays. See `Effort` for `short_steps`."""

@@ -1,6 +1,5 @@
 """Make a user's own baseline, frailty law or model ready for a fit."""
 
-from contextlib import suppress
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -12,8 +11,9 @@ import numpy as np
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.frailty_law import FrailtyLaw
 from jaxsurv.components.model import Model
-from jaxsurv.core.digests import drop_stale_programs, is_ours
+from jaxsurv.core.digests import is_ours
 from jaxsurv.core.errors import DataError, listing
+from jaxsurv.core.own_code import drop_stale_programs
 
 Part = TypeVar("Part", Baseline, FrailtyLaw)
 
@@ -44,9 +44,7 @@ def notice_changes(part: Baseline | FrailtyLaw | Model) -> None:
     """Drop the compiled programs if a method of the user's class has changed what it computes."""
     for kind, use in () if is_ours(type(part)) else _USES:
         if isinstance(part, kind):
-            # A method may be optional, and a mistake in one is the fit's to explain.
-            with suppress(Exception):
-                drop_stale_programs(use, part)
+            drop_stale_programs(use, part, f"The class {type(part).__name__}")
 
 
 def _hazards(baseline: Baseline) -> Any:

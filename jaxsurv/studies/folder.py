@@ -2,10 +2,11 @@
 
 import hashlib
 import inspect
+import io
 import json
 import platform
-import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -20,9 +21,10 @@ from jaxsurv.core.errors import DataError, DataWarning, listing, warn
 from jaxsurv.reporting.export import atomically, write_text
 from jaxsurv.studies.config import Config
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The chunks of format 1 hold no tests of a null on a boundary."""
 
-_MANIFEST, _CHUNKS, _LAST_WRITTEN = "study.json", "chunks", "summary.csv"
+_MANIFEST, _CHUNKS, _LAST_WRITTEN, _LOCK = "study.json", "chunks", "summary.csv", ".lock"
 
 
 class Folder:
@@ -32,8 +34,12 @@ class Folder:
         """Open the folder, refusing one that holds anything but this same study."""
         self.path = Path(path).expanduser()
         self.config = _described(config.raw)
+        self.format = FORMAT_VERSION
         if (self.path / _MANIFEST).exists():
-            self._check_manifest()
+            self.format, versions = self._checked_manifest()
+            if not self.is_finished and versions != _versions():
+                where = repr(str(self.path))
+                warn(f"The study in {where} began under other versions: {versions}.", DataWarning)
         elif self.path.exists() and (self.path.is_file() or any(self.path.glob("[!.]*"))):
             raise DataError(f"{str(self.path)!r} exists and holds no study. Choose a new folder.")
 
@@ -42,13 +48,31 @@ class Folder:
         """Whether the reports were all written."""
         return (self.path / _LAST_WRITTEN).exists()
 
-    def start(self) -> None:
-        """Record the config, once it is known to be sound."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        if not (self.path / _MANIFEST).exists():
-            manifest = {"format": FORMAT_VERSION, "config": self.config, "versions": _versions()}
-            write_text(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
-        (self.path / _CHUNKS).mkdir(exist_ok=True)
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Be the folder's only writer, and record the config, which is now known to be sound.
+
+        The operating system holds the lock, so it ends with the process, however that ends.
+        """
+        from filelock import FileLock, Timeout
+
+        with ExitStack() as stack:
+            if not self.is_finished:  # A finished folder may be read by many, or be read-only.
+                self.path.mkdir(parents=True, exist_ok=True)
+                try:
+                    stack.enter_context(FileLock(self.path / _LOCK, timeout=0))
+                except Timeout:
+                    raise DataError(
+                        f"Another study is running in {str(self.path)!r}. Wait for it to end, or "
+                        "choose a new folder."
+                    ) from None
+            if (self.path / _MANIFEST).exists():
+                self._checked_manifest()  # Another study may have got here first.
+            else:
+                manifest = {"format": self.format, "config": self.config, "versions": _versions()}
+                write_text(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
+            (self.path / _CHUNKS).mkdir(exist_ok=True)
+            yield
 
     def save_chunk(self, cell: tuple[int, int], results: dict[str, np.ndarray]) -> None:
         """Keep the results of some replicates of one (scenario, method)."""
@@ -58,20 +82,22 @@ class Folder:
             np.savez(file, allow_pickle=False, cell=np.array(cell), **results)
 
     def chunks(self) -> Iterator[tuple[tuple[int, int], dict[str, np.ndarray]]]:
-        """The chunks kept so far. A damaged one is left out, so that it is run again."""
+        """The chunks kept so far. A damaged one is deleted, so that it is run again."""
         for path in sorted((self.path / _CHUNKS).glob("*.npz")):
+            content = path.read_bytes()
             try:
-                with path.open("rb") as file:
-                    results = dict(np.load(file, allow_pickle=False))
+                results = dict(np.load(io.BytesIO(content), allow_pickle=False))
                 scenario, method = results.pop("cell").tolist()
-            except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+            except Exception:  # The kind depends on which bytes are wrong.
                 warn(
                     f"The chunk {path.name} is damaged; its replicates will be rerun.", DataWarning
                 )
+                path.unlink(missing_ok=True)
             else:
                 yield (scenario, method), results
 
-    def _check_manifest(self) -> None:
+    def _checked_manifest(self) -> tuple[int, Any]:
+        """The folder's format, and the versions under which it was begun."""
         where = repr(str(self.path))
         try:
             manifest = json.loads((self.path / _MANIFEST).read_text(encoding="utf-8"))
@@ -92,11 +118,7 @@ class Folder:
                 f"{where} holds a study with a different config: {listing(changed)} changed. "
                 "Restore the config to resume it, or choose a new folder."
             )
-        if not self.is_finished and manifest.get("versions") != _versions():
-            warn(
-                f"The study in {where} began under other versions: {manifest.get('versions')}.",
-                DataWarning,
-            )
+        return version, manifest.get("versions")
 
 
 def _versions() -> dict[str, str]:

@@ -17,8 +17,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
 from jaxsurv.core.batch import Block, as_key, in_parallel, key_data, run_blocks, workers
-from jaxsurv.core.digests import code_digest, is_ours
+from jaxsurv.core.digests import is_ours
 from jaxsurv.core.errors import DataError, check_choice, suggestion
+from jaxsurv.core.own_code import checked_digest
 from jaxsurv.core.runtime import compiled, double_precision
 
 MOST_ROWS = 20_000_000
@@ -86,9 +87,11 @@ class Bound(eqx.Module):
     def __call__(self, *leading: Any) -> Any:
         return self.function(*leading, **self.arguments)
 
-    def as_traced(self, traced: ClosedJaxpr) -> "Bound":
-        """A copy that shares compiled programs only with functions that trace alike."""
-        return self if is_ours(self.function) else replace(self, code=code_digest(traced))
+    def as_traced(self, traced: ClosedJaxpr, trace: Callable, subject: str) -> "Bound":
+        """A copy that shares programs only with code that traces alike; see `checked_digest`."""
+        if is_ours(self.function):
+            return self
+        return replace(self, code=checked_digest(traced, trace, subject, self.function))
 
     def with_value(self, name: str, value: float) -> "Bound":
         """A copy with one real argument changed."""
@@ -100,21 +103,28 @@ class Tables(eqx.Module):
 
     Attributes:
         fixed: Columns that are the same in every table, since no random number reaches them.
+        ignores_key: Whether that is true of all the columns.
     """
 
     generator: Bound
     rows: int = eqx.field(static=True)
     fixed: frozenset[str] = eqx.field(static=True)
+    ignores_key: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, generator: Bound) -> "Tables":
         """Trace the generator, and check what it returns."""
+
+        def trace() -> Any:
+            return eqx.filter_make_jaxpr(Bound.__call__)(generator, as_key(key_data(0)))
+
         try:
-            program, *halves = eqx.filter_make_jaxpr(Bound.__call__)(generator, as_key(key_data(0)))
+            program, *halves = trace()
         except jax.errors.JAXTypeError as error:
             raise DataError(
                 "The generator cannot be compiled. Write it with jax.numpy and jax.random, use "
-                "jnp.where in place of `if`, and give sizes as whole numbers. "
+                "jnp.where in place of `if`, and give sizes as whole numbers. np.random cannot be "
+                "seeded from the key. "
                 f"JAX says: {str(error).splitlines()[0]}"
             ) from error
         except (TypeError, ValueError) as error:
@@ -122,7 +132,8 @@ class Tables(eqx.Module):
         rows = _rows(eqx.combine(*halves))
         is_drawn = jax.tree.unflatten(jax.tree.structure(halves[0]), _drawn(program.jaxpr))
         fixed = frozenset(name for name, drawn in is_drawn.items() if drawn is False)
-        return cls(generator.as_traced(program), rows, fixed)
+        checked = generator.as_traced(program, lambda: trace()[0], "The generator")
+        return cls(checked, rows, fixed, len(fixed) == len(is_drawn))
 
     def __call__(self, key: Array) -> Columns:
         # JAX would sort the keys of a plain dict.

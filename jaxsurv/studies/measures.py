@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.studies.boundary import REJECTED
 from jaxsurv.studies.config import section
 
 Value = tuple[float, float]
@@ -22,14 +23,15 @@ class Draws(NamedTuple):
     Attributes:
         rows: The converged replicates, with the columns of the table of replicates.
         values: Their estimates, or another column that a statistic asks for.
-        attempted: How many replicates there were, failures included.
+        null: What the intervals test, or None if the replicates have a boundary test instead.
+        attempted: All the replicates, failures included.
     """
 
     rows: pd.DataFrame
     values: np.ndarray
     truth: float
-    null: float
-    attempted: int
+    null: float | None
+    attempted: pd.DataFrame
 
     def share(self, condition: Callable[[Any, Any], Any], needs_truth: bool = True) -> Value:
         """The share of intervals whose ends meet `condition`."""
@@ -63,6 +65,12 @@ def _rate(count: int, total: int) -> Value:
     return share, np.sqrt(share * (1 - share) / max(total, 1))
 
 
+def _rejection_rate(draws: Draws) -> Value:
+    if draws.null is not None:
+        return draws.share(lambda low, high: (draws.null < low) | (draws.null > high), False)
+    return _rate(draws.attempted[REJECTED].sum(), draws.attempted[REJECTED].count())
+
+
 MEASURES: dict[str, Callable[[Draws], Value]] = {
     "mean": lambda d: _mean(d.values),
     "bias": lambda d: _mean(d.values - d.truth),
@@ -74,9 +82,9 @@ MEASURES: dict[str, Callable[[Draws], Value]] = {
     "coverage": lambda d: d.share(lambda low, high: (low <= d.truth) & (d.truth <= high)),
     "lb_error": lambda d: d.share(lambda low, high: d.truth < low),
     "ub_error": lambda d: d.share(lambda low, high: d.truth > high),
-    "rejection_rate": lambda d: d.share(lambda low, high: (d.null < low) | (d.null > high), False),
+    "rejection_rate": _rejection_rate,
     "boundary_rate": lambda d: _rate(d.rows["on_boundary"].sum(), len(d.rows)),
-    "convergence_rate": lambda d: _rate(len(d.rows), d.attempted),
+    "convergence_rate": lambda d: _rate(len(d.rows), len(d.attempted)),
 }
 
 RATES = ("coverage", "lb_error", "ub_error", "rejection_rate", "boundary_rate", "convergence_rate")
@@ -145,9 +153,15 @@ def own_statistics(table: Mapping[str, Any], methods: list[str]) -> dict[str, St
 
 
 def summarise(
-    replicates: pd.DataFrame, statistics: Mapping[str, Statistic], nulls: Mapping[str, float]
+    replicates: pd.DataFrame,
+    statistics: Mapping[str, Statistic],
+    nulls: Mapping[tuple[str, str, str], float | None],
 ) -> pd.DataFrame:
-    """One row for each scenario, method, parameter and statistic that has a value."""
+    """One row for each scenario, method, parameter and statistic that has a value.
+
+    Args:
+        nulls: By scenario, method and parameter; see `Draws`.
+    """
     for name, statistic in statistics.items():
         check_choice(f"statistics.{name}.column", statistic.column, list(replicates.columns))
     records = []
@@ -155,7 +169,7 @@ def summarise(
         groups = {}
         for key, rows in in_scenario.groupby(["method", "parameter"], sort=False):
             kept, truth = rows[rows["converged"]], rows["truth"].iloc[0]
-            groups[key] = Draws(kept, np.empty(0), truth, nulls[key[1]], len(rows))
+            groups[key] = Draws(kept, np.empty(0), truth, nulls[scenario, *key], rows)
         for ((method, parameter), draws), name in itertools.product(groups.items(), statistics):
             value, error = statistics[name](draws, groups.get((statistics[name].versus, parameter)))
             if np.isfinite(value):

@@ -19,6 +19,7 @@ from jaxsurv.core.estimate import Estimator, Label, Status
 from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.traced import Recipe, known_clusters
 from jaxsurv.families.catalogue import model_named
+from jaxsurv.studies.boundary import REJECTED, BoundaryTest, is_on_edge, rejections
 from jaxsurv.studies.config import Estimand, section
 from jaxsurv.studies.generator import Bound, Columns, parameters
 from jaxsurv.studies.papers import built_in
@@ -33,11 +34,15 @@ class Planned(NamedTuple):
         run: Takes a table and a key. It returns a scalar "status", and other arrays with one entry
             for each of `estimands`: "estimate", "std_error" and any more. Curves are "curve:name".
         scales: For each of `estimands`, where its Wald interval is symmetric.
+        draws: Whether it draws random numbers of its own.
+        on_edge: The estimands whose null is an end of their range.
     """
 
     run: Callable[[Columns, Array], dict[str, Array]]
     estimands: tuple[str, ...]
     scales: tuple[str, ...]
+    draws: bool
+    on_edge: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -82,17 +87,23 @@ class Method:
             name, _model_function(options.pop("model")), options.pop("formula"), options, own
         )
 
-    def plan(self, pilots: Iterable[dict], fixed: Set[str], times: np.ndarray | None) -> Planned:
-        """Settle the method's structure on a scenario's first tables; see `Tables` for `fixed`."""
+    def plan(
+        self, pilots: Iterable[dict], fixed: Set[str], times: np.ndarray | None, level: float | None
+    ) -> Planned:
+        """Settle the method's structure on a scenario's first tables; see `Tables` for `fixed`.
+
+        Args:
+            level: One less the size of the tests of nulls on a boundary, or None for no such tests.
+        """
         try:
             if self.formula is None:
                 return self._plan_estimator(next(iter(pilots)))
-            return self._plan_model(pilots, fixed, times)
+            return self._plan_model(pilots, fixed, times, level)
         except DataError as error:
             raise DataError(f"methods.{self.name}: {error}") from error
 
     def _plan_model(
-        self, pilots: Iterable[dict], fixed: Set[str], times: np.ndarray | None
+        self, pilots: Iterable[dict], fixed: Set[str], times: np.ndarray | None, level: float | None
     ) -> Planned:
         jobs, refusals = [], []
         for table in pilots:
@@ -120,16 +131,29 @@ class Method:
         labels += [Label(None, term, "other") for term in (*derived, *_OF_ANY_FIT)]
         found = self._locate(labels)
         recipe, clusters = Recipe(job.data), known_clusters(job.data, fixed)
-        run = _ModelRun(job.estimator, recipe, clusters, tuple(found.values()), derived, times)
-        return Planned(run, tuple(found), tuple(labels[k].scale for k in found.values()))
+        design, positions = job.data.design, tuple(found.values())
+        nulls = {name: float(self.estimands[name].null) for name in found}
+        on_edge = tuple(name for name, k in found.items() if is_on_edge(labels[k], nulls[name]))
+        tests = tuple(
+            BoundaryTest.of(job.estimator, design, labels, found[name], nulls[name], level)
+            if level is not None and name in on_edge
+            else None
+            for name in found
+        )
+        run = _ModelRun(job.estimator, recipe, clusters, positions, derived, tests, times)
+        scales = tuple(labels[k].scale for k in positions)
+        return Planned(run, tuple(found), scales, design.key is not None, on_edge)
 
     def _plan_estimator(self, pilot: dict) -> Planned:
         takes_key = "key" in list(parameters(self.function, 1))[:1]
         bound = Bound.of(self.function, self.options, 1 + takes_key, "The estimator")
         run = _EstimatorRun(bound, takes_key, ())
+
+        def trace() -> Any:
+            return eqx.filter_make_jaxpr(_EstimatorRun.fields)(run, pilot, jax.random.key(0))
+
         try:
-            trace = eqx.filter_make_jaxpr(_EstimatorRun.fields)
-            program, (terms, _), _ = trace(run, pilot, jax.random.key(0))
+            program, (terms, _), _ = trace()
         except jax.errors.JAXTypeError as error:
             reason = str(error).splitlines()[0]
             raise DataError(
@@ -137,8 +161,9 @@ class Method:
             ) from error
         found = self._locate([Label(None, term) for term in terms])
         chosen = tuple(list(terms)[k] for k in found.values())
-        run = _EstimatorRun(bound.as_traced(program), takes_key, chosen)
-        return Planned(run, tuple(found), ("identity",) * len(found))
+        checked = bound.as_traced(program, lambda: trace()[0], "The estimator")
+        scales = ("identity",) * len(found)
+        return Planned(_EstimatorRun(checked, takes_key, chosen), tuple(found), scales, takes_key)
 
     def _locate(self, labels: list[Label]) -> dict[str, int]:
         found = {}
@@ -190,6 +215,7 @@ class _ModelRun(eqx.Module):
     clusters: tuple[Grouping | None, ...]
     positions: tuple[int, ...] = eqx.field(static=True)
     derived: tuple[str, ...] = eqx.field(static=True)
+    tests: tuple[BoundaryTest | None, ...] = eqx.field(static=True)
     times: np.ndarray | None
 
     def __call__(self, table: Columns, key: Array) -> dict[str, Array]:
@@ -206,7 +232,14 @@ class _ModelRun(eqx.Module):
         curves = (
             {} if self.times is None else self.estimator.curves(estimate, jnp.asarray(self.times))
         )
+        tested = {}
+        if tests := list(filter(None, self.tests)):
+            each = iter(
+                jnp.where(usable, rejections(tests, self.estimator, design, estimate), jnp.nan)
+            )
+            tested[REJECTED] = jnp.stack([next(each) if test else jnp.nan for test in self.tests])
         return {
+            **tested,
             "status": jnp.where(usable, estimate.status, Status.FAILED.value),
             "estimate": values[chosen],
             "std_error": jnp.append(jnp.sqrt(variance), errors)[chosen],

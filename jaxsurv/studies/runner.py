@@ -1,6 +1,7 @@
 """Turn a config into compiled replicates, and run them here or on a Dask cluster."""
 
 import hashlib
+import inspect
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -13,8 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.core import batch
-from jaxsurv.core.errors import DataError
+from jaxsurv.core import batch, programs
+from jaxsurv.core.errors import DataError, warn
 from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.studies.config import Config, Scenario, word
 from jaxsurv.studies.generator import Columns, Tables, bind
@@ -97,17 +98,35 @@ def simulated_tables(source: Source, numbers: Sequence[int]) -> list[dict[str, n
 
 @double_precision
 def plan_scenario(
-    config: Config, scenario: Scenario, methods: list[Method], times: np.ndarray | None
+    config: Config,
+    scenario: Scenario,
+    methods: list[Method],
+    times: np.ndarray | None,
+    level: float | None,
 ) -> tuple[Source, list[Planned]]:
-    """The scenario's data sets, and each method made ready for them."""
+    """The scenario's data sets, and each method made ready for them; see `Method.plan`."""
+    programs.check_process()
     try:
         source = Source.of(config, scenario)
         draw, fixed = cache(partial(simulated_tables, source)), source.tables.fixed
-        return source, [
-            method.plan(chain.from_iterable(map(draw, _PILOTS)), fixed, times) for method in methods
+        plans = [
+            method.plan(chain.from_iterable(map(draw, _PILOTS)), fixed, times, level)
+            for method in methods
         ]
+        if source.tables.ignores_key and config.replicates > 1 and not any(p.draws for p in plans):
+            _object_to_repeats(config.generator)
+        return source, plans
     except DataError as error:
         raise DataError(f"In the scenario {scenario.label!r}: {error}") from error
+
+
+def _object_to_repeats(generator: Callable) -> None:
+    """A constant table may be meant, but not by a function that draws from a seed of its own."""
+    message = "The generator does not use its key, so every replicate has the same data set."
+    names = getattr(getattr(inspect.unwrap(generator), "__code__", None), "co_names", ())
+    if {"random", "default_rng", "RandomState", "seed", "rvs"}.intersection(names):
+        raise DataError(f"{message} Draw with jax.random from the key, not np.random or a seed.")
+    warn(message, UserWarning)
 
 
 def execute(tasks: list[Task], scheduler: Any = None) -> Generator[tuple, None, None]:
@@ -142,8 +161,8 @@ def execute(tasks: list[Task], scheduler: Any = None) -> Generator[tuple, None, 
 def _shipped(tasks: list[Task]) -> Iterator[tuple]:
     from jaxsurv.studies.shipping import packed
 
-    programs = {task.cell: task.replicate for task in tasks}
-    packages = {cell: packed(program) for cell, program in programs.items()}
+    replicates = {task.cell: task.replicate for task in tasks}
+    packages = {cell: packed(replicate) for cell, replicate in replicates.items()}
     return ((task.cell, packages[task.cell], task.numbers, task.lanes) for task in tasks)
 
 

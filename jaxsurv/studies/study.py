@@ -3,14 +3,14 @@
 import os
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core import batch
-from jaxsurv.core.errors import FitWarning, check_count, warn
+from jaxsurv.core.errors import FitWarning, check_count, listing, warn
 from jaxsurv.reporting.progress import progress_bar
 from jaxsurv.studies import measures, tables
 from jaxsurv.studies.config import Config
@@ -43,7 +43,7 @@ def study(
             estimators and models.
         replicates: Overrides the config's.
         out: A folder for the results. A study stopped there resumes; a finished one is read back
-            and left as it is; a folder with anything else is refused.
+            and left as it is; a folder with anything else, or a running study, is refused.
         scheduler: A Dask client or address. By default, all local cores or devices are used.
         chunk_size: Replicates per task, and per file in `out`.
         lanes: Replicates that one `vmap` fits together: by default one on a CPU, where that is
@@ -60,30 +60,44 @@ def study(
     published, times = Published.of(checked), tables.curve_times(checked)
     statistics = _statistics(checked, published)
     folder = None if out is None else Folder(out, checked)
+    # A folder of format 1 goes on as it began, so that its tables stay what they were.
+    level = None if folder is not None and folder.format == 1 else checked.level
 
     plans: dict[Cell, Planned] = {}
     programs: dict[Cell, Replicate] = {}
+    sources = {}
     for i, scenario in enumerate(checked.scenarios):
-        source, planned = plan_scenario(checked, scenario, methods, times)
+        source, planned = plan_scenario(checked, scenario, methods, times, level)
+        sources[scenario.label] = source
         for j, plan in enumerate(planned):
             plans[i, j], programs[i, j] = plan, Replicate(source, plan.run)
-    results = _run(checked, programs, folder, scheduler, chunk_size, lanes, progress)
 
-    rows, curves = [], []
-    for (i, j), plan in plans.items():
-        cell = checked, checked.scenarios[i], methods[j].name
-        rows.append(tables.replicate_table(*cell, plan, results[i, j]))
-        curves += tables.curve_tables(*cell, times, results[i, j])
-    every = pd.concat(rows, ignore_index=True)
-    nulls = {name: estimand.null for name, estimand in checked.estimands.items()}
-    summary = measures.summarise(every, statistics, nulls)
-    comparison = published and published.compare(summary, statistics, checked.replicates)
-    bands = pd.concat(curves, ignore_index=True) if curves else None
-    sources = {s.label: programs[i, 0].source for i, s in enumerate(checked.scenarios)}
-    result = Study(summary, every, comparison, bands, checked, sources)
-    if folder is not None and not folder.is_finished:
-        result._write(folder.path, plots=plots)
+    with nullcontext() if folder is None else folder.claimed():
+        results = _run(checked, programs, folder, scheduler, chunk_size, lanes, progress)
+        rows, curves, nulls = [], [], {}
+        for (i, j), plan in plans.items():
+            scenario, method = checked.scenarios[i], methods[j].name
+            rows.append(tables.replicate_table(checked, scenario, method, plan, results[i, j]))
+            curves += tables.curve_tables(checked, scenario, method, times, results[i, j])
+            for name in plan.estimands:
+                is_tested = level is not None and name in plan.on_edge
+                null = checked.estimands[name].null
+                nulls[scenario.label, method, name] = None if is_tested else null
+        every = pd.concat(rows, ignore_index=True)
+        summary = measures.summarise(every, statistics, nulls)
+        comparison = published and published.compare(summary, statistics, checked.replicates)
+        bands = pd.concat(curves, ignore_index=True) if curves else None
+        result = Study(summary, every, comparison, bands, checked, sources)
+        if folder is not None and not folder.is_finished:
+            result._write(folder.path, plots=plots)
     _warn_of_failures(every)
+    if level is None and (names := {name for plan in plans.values() for name in plan.on_edge}):
+        warn(
+            f"This folder is of format 1, whose rejection_rate for {listing(sorted(names))} is not "
+            "valid: it comes from intervals that cannot hold the null. The other measures are "
+            "sound. For a valid test, run the study in a new folder.",
+            UserWarning,
+        )
     return result
 
 
@@ -106,7 +120,6 @@ def _run(
     """Run whatever the folder does not already hold."""
     chunks = defaultdict(list)
     if folder is not None:
-        folder.start()
         for cell, results in folder.chunks():
             chunks[cell].append(results)
     tasks, each = [], 5 if scheduler is None else 10  # A cluster has more workers than we do.

@@ -138,6 +138,10 @@ class CoxFrailtyEstimator(Estimator):
         names = [f"covariance[{entry.first + 1}, {entry.second + 1}]" for entry in entries]
         return {name: (values[k], jnp.sqrt(covariance[k, k])) for k, name in enumerate(names)}
 
+    def loglik_without_variance(self, estimate: Estimate) -> Array | None:
+        details = estimate.details
+        return self.objective(details.null) if details.vector.size == len(self.terms) == 1 else None
+
     def surface(self, design: Design, estimate: Estimate) -> Surface:
         """For profile intervals; see `profile_surface`."""
         profile, scaling = self.profile(design)
