@@ -84,6 +84,21 @@ def test_own_loss_of_any_scale_matches_the_robust_linear_fit(sample):
     np.testing.assert_allclose(own.vcov, robust.vcov, rtol=1e-7)
 
 
+def test_own_loss_follows_a_global_and_may_not_draw(sample):
+    outside = {}
+
+    def loss(beta, y, x):
+        return (outside["unit"]() * y - x @ beta) ** 2
+
+    fits = [
+        js.two_stage_fit(FORMULA, sample, loss=loss) for outside["unit"] in (lambda: 1, lambda: 3)
+    ]
+    np.testing.assert_allclose(fits[1].coef, 3 * fits[0].coef, rtol=1e-9)
+    outside["unit"] = np.random.normal
+    with pytest.raises(js.DataError, match="The loss draws random numbers outside JAX"):
+        js.two_stage_fit(FORMULA, sample, loss=loss)
+
+
 def test_logistic_loss_matches_the_written_formulas_and_flags_separation(sample):
     fit = js.two_stage_fit("y > 1 ~ x + z", sample, loss="logistic")
     rows, x, weight = matrices(sample)
