@@ -91,11 +91,13 @@ def test_memory_maps_stay_bounded(run, monkeypatch):
     assert maps() < counts[-1] + 3 * each
 
 
+@on_linux
 @pytest.mark.slow
-def test_any_number_of_models_fit_in_one_process(tmp_path):
-    """Without a bound, these take over 65,530 memory maps."""
+def test_any_number_of_models_fit_in_one_process():
+    """These take about 30,000 memory maps in all, and under 7,000 of the usual 65,530 are left."""
     program = """
-import warnings, numpy as np, pandas as pd, jaxsurv as js
+import mmap, warnings, numpy as np, pandas as pd, jaxsurv as js
+taken = [mmap.mmap(-1, 1) for _ in range(59_000)]
 warnings.simplefilter("ignore", js.FitWarning)
 rng = np.random.default_rng(0)
 data = pd.DataFrame(rng.normal(size=(400, 90))).add_prefix("x")

@@ -106,10 +106,12 @@ def _loaded(cache: Cache, key: str) -> Compiled | None:
     if (content := cache.read(key)) is None:
         return None
     with suppress(Exception):  # Whatever the backend refuses is compiled again, and replaced.
-        parts, numbers = pickle.loads(content)
+        (code, inputs, outputs), numbers = pickle.loads(content)
         by_number = {device.id: device for device in jax.local_devices()}
         devices = [by_number[number] for number in numbers]
-        return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=devices
+        )
     return None
 
 

@@ -46,7 +46,7 @@ _started_in: int | None = None
 def run(call: Skeleton, arrays: list, effort: "Effort") -> tuple[list, Skeleton]:
     """Evaluate a split `(function, args, kwargs)`. The result is split, and stays on its device."""
     check_process()
-    devices = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device
+    devices = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device  # type: ignore[attr-defined]
     placement = (*devices, *map(_kind, arrays))
     key = call, effort, placement
     program = _held.get(key) or _held.setdefault(key, _Program())
