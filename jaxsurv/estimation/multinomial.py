@@ -66,7 +66,7 @@ def fit_multinomial(
 ) -> Multinomial:
     """Fit from zero. `x` has no intercept; rows whose response is all zero take no part."""
     counted = response.sum(axis=1) > 0
-    scaling = Scaling.of(x, counted)
+    scaling = Scaling.of_bulk(x, counted)
     columns = _with_intercept(scaling.apply(x, counted))
     kept = independent_columns(jnp.where(counted[:, None], columns, 0.0))
     shape = (response.shape[1] - 1, kept.size)
@@ -83,12 +83,12 @@ def fit_multinomial(
 
 
 def independent_columns(x: Float[Array, "rows columns"]) -> Bool[Array, " columns"]:
-    """Which standardised columns are not combinations of those before them."""
+    """Which standardised columns are not combinations of those before them, the first of ones."""
     gram = x.T @ x
-    floor = _ALIASED * jnp.max(jnp.diag(gram))
+    floor = _ALIASED * jnp.maximum(jnp.diag(gram), gram[0, 0])
 
     def sweep(rest: Array, k: Array) -> tuple[Array, Array]:
-        keep = rest[k, k] > floor
+        keep = rest[k, k] > floor[k]
         return rest - jnp.outer(rest[k], rest[k]) / jnp.where(keep, rest[k, k], jnp.inf), keep
 
     return jax.lax.scan(sweep, gram, jnp.arange(len(gram)))[1]

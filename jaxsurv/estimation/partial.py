@@ -14,6 +14,9 @@ from jaxsurv.numerics.newton import Optimum, ascent, newton
 # The first step has no line search, so it may move no linear predictor by more than this.
 _FIRST_MOVE = 10.0
 
+# That of a level with one row in a million. An outlier's says nothing of the other rows.
+_FARTHEST_REACH = 1e3
+
 UNDETERMINED_VARIANCE = 1e20
 """Stands for infinity where a column has no information. Its coefficient stays at the start."""
 
@@ -86,7 +89,7 @@ def solve(
     asked = jnp.ones(terms, bool) if free is None else free
     start = jnp.zeros(terms) if start is None else start
     events = jnp.abs(partial.event_weight).sum()
-    reach = jnp.abs(x).max(axis=0)
+    reach = jnp.minimum(jnp.abs(x).max(axis=0), _FARTHEST_REACH)
 
     def expand(beta: Array) -> Expansion:
         return expansion(partial, x, offset, beta, firth)
@@ -110,10 +113,13 @@ def solve(
         optimum, moving = jax.tree.map(lambda a: a[1], stages)
 
     verdict, held = assess(optimum, moving), asked & ~moving
+    # An outlier that has a risk set to itself adds its square to the information, and takes it off.
+    squares = jnp.abs(partial.event_weight) @ x**2
+    drowned = 1e-16 * squares * jnp.diag(verdict.covariance) > 1e-3
     verdict = verdict._replace(
         covariance=verdict.covariance + jnp.diag(jnp.where(held, UNDETERMINED_VARIANCE, 0.0)),
         diverging=moving & _diverging(optimum, verdict, reach) & (firth is None),
-        singular=verdict.singular | held.any(),
+        singular=verdict.singular | held.any() | drowned.any(),
         failed=verdict.failed | (events == 0),
     )
     return Solved(verdict, optimum.expansion.value, optimum.iterations, null)

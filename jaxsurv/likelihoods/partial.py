@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design
@@ -25,6 +26,11 @@ TIES = ("efron", "breslow")
 
 # Within these limits the square of a risk-set sum neither overflows nor vanishes.
 _LARGEST_LOG_RISK, _SMALLEST_SUM = 300.0, 1e-150
+
+# A row this far below another in log risk adds less than rounding error to their sum.
+_NEGLIGIBLE = 50.0
+
+_LARGEST_FLOAT = 1e300
 
 
 def risk_sets(design: Design) -> RiskSets:
@@ -82,15 +88,15 @@ class Partial(NamedTuple):
 
     def at(self, eta: Float[Array, " rows"]) -> "Evaluation":
         """The sums from which everything at `eta` follows. What goes unused is never computed."""
-        present = self.risk_weight > 0
-        top = jax.lax.stop_gradient(jnp.max(eta, where=present, initial=-1e300))
-        shift = top - jnp.clip(top, 0.0, _LARGEST_LOG_RISK)
-        relative = jnp.exp(jnp.minimum(eta - shift, 2 * _LARGEST_LOG_RISK))
-        risk = self.risk_weight * relative
+        shift, lift = _into_range(
+            jax.lax.stop_gradient(eta), self.risk_weight > 0, self.event_weight != 0
+        )
+        eta = eta + lift - shift
+        risk = self.risk_weight * jnp.exp(jnp.minimum(eta, 2 * _LARGEST_LOG_RISK))
         total = self.sum(risk)
         total = jnp.where(total > _SMALLEST_SUM, total, 1.0)
         steps = self.mean_weight / total
-        return Evaluation(self, eta - shift, shift, risk, total, steps, risk * self.exposure(steps))
+        return Evaluation(self, eta, shift, lift, risk, total, steps, risk * self.exposure(steps))
 
     def sum(self, values: Array) -> Array:
         """`RiskSets.sum`, less Efron's fraction of the tied events."""
@@ -113,7 +119,8 @@ class Evaluation(NamedTuple):
     """A partial likelihood at one linear predictor. W below is minus its Hessian in eta.
 
     Attributes:
-        eta: The linear predictor less `shift`, a constant that keeps its exponential in range.
+        eta: The linear predictor, less `shift` and plus `lift` to keep its exponential in range.
+        lift: Zero unless there are outliers; see `_into_range`.
         risk: w exp(eta).
         total: D, for every row.
         steps: m / D.
@@ -123,6 +130,7 @@ class Evaluation(NamedTuple):
     partial: Partial
     eta: Float[Array, " rows"]
     shift: Float[Array, ""]
+    lift: Float[Array, " rows"]
     risk: Float[Array, " rows"]
     total: Float[Array, " rows"]
     steps: Float[Array, " rows"]
@@ -132,7 +140,10 @@ class Evaluation(NamedTuple):
     def loglik(self) -> Float[Array, ""]:
         """The log partial likelihood."""
         own = self.partial
-        return jnp.sum(own.event_weight * self.eta - own.mean_weight * jnp.log(self.total))
+        # Across a gap that `lift` has narrowed, the log-likelihood is linear in eta.
+        narrowed = jax.lax.stop_gradient(self.score * self.lift)
+        terms = own.event_weight * self.eta - own.mean_weight * jnp.log(self.total)
+        return jnp.sum(terms - narrowed)
 
     @property
     def score(self) -> Float[Array, " rows"]:
@@ -140,9 +151,15 @@ class Evaluation(NamedTuple):
         return self.partial.event_weight - self.expected
 
     @property
+    def unshift(self) -> Float[Array, " rows"]:
+        """What turns 1 / `total` into 1 / D for the linear predictor as it was given."""
+        lift = jax.lax.stop_gradient(self.partial.sum(self.risk * self.lift) / self.total)
+        return jnp.exp(jnp.minimum(lift - self.shift, np.log(_LARGEST_FLOAT)))
+
+    @property
     def hazard(self) -> Float[Array, " rows"]:
         """Each row's part of the jump, at its time, of the cumulative hazard where eta is zero."""
-        return self.steps * jnp.exp(-self.shift)
+        return representable(self.steps * self.unshift)
 
     def means(self, x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
         """The risk-weighted mean of `x` over the risk set at each row's time."""
@@ -212,3 +229,36 @@ class Evaluation(NamedTuple):
         tails = self._tails([-2 * risk * factor for factor in factors])
         product = swept_product(x, self.expected + own * risk * risk, tails)
         return (product + product.T) / 2
+
+
+def representable(values: Array) -> Array:
+    """Cut to a finite size. A hazard can overflow where only far outliers are left at risk."""
+    return jnp.clip(values, -_LARGEST_FLOAT, _LARGEST_FLOAT)
+
+
+def _into_range(eta: Array, present: Array, event: Array) -> tuple[Array, Array]:
+    """A shift and lifts such that exp(eta + lift - shift) is in range at the top and every event.
+
+    An outlying covariate can spread eta more widely than any one shift allows. Wide gaps between
+    its values are then narrowed, from the top down, by lifting all that lies below each. They stay
+    wide enough that every row keeps its share of every risk set, to within rounding error.
+    """
+    top = jnp.max(eta, where=present, initial=-_LARGEST_FLOAT)
+    lowest = jnp.min(eta, where=present & event, initial=_LARGEST_FLOAT)
+    floor = top - 2 * _LARGEST_LOG_RISK
+
+    def is_too_wide(state: tuple[Array, Array, Array]) -> Array:
+        _, level, lowest = state
+        return (lowest < floor) & (level > floor) & (level - _NEGLIGIBLE < level)
+
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        lift, level, lowest = state
+        below = eta + lift < level - _NEGLIGIBLE
+        upper = jnp.min(eta + lift, where=present & ~below, initial=level)
+        lower = jnp.max(eta + lift, where=present & below, initial=lowest)
+        excess = jnp.maximum(upper - lower - _NEGLIGIBLE, 0.0)
+        return lift + below * excess, lower + excess, lowest + excess
+
+    lift, _, lowest = jax.lax.while_loop(is_too_wide, narrow, (jnp.zeros_like(eta), top, lowest))
+    shift = jnp.minimum(jnp.minimum(top, 0.0), lowest + _LARGEST_LOG_RISK)
+    return jnp.maximum(shift, top - _LARGEST_LOG_RISK), lift

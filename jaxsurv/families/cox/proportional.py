@@ -205,7 +205,7 @@ class PartialEstimator(Estimator):
 
 def standardised(design: Design, partial: Partial, x: Array, width: Array | int) -> Hazard:
     """The data for a hazard whose covariates are the first `width` columns of `x`."""
-    scaling, offset = Scaling.of(x, design.mask), design.offset
+    scaling, offset = Scaling.of_bulk(x, design.mask), design.offset
     if offset is not None:
         offset = jnp.where(design.mask, offset - _mean_offset(design), 0.0)
     free = jnp.arange(x.shape[1]) < width
@@ -213,4 +213,6 @@ def standardised(design: Design, partial: Partial, x: Array, width: Array | int)
 
 
 def _mean_offset(design: Design) -> Array | float:
-    return 0.0 if design.offset is None else jnp.mean(design.offset, where=design.mask)
+    if design.offset is None:
+        return 0.0
+    return Scaling.of_bulk(design.offset[:, None], design.mask).centre[0]

@@ -158,7 +158,7 @@ class CoxFrailtyEstimator(Estimator):
         model, details = profile.model, estimate.details
         at = model.at(_predictors(model, scaling, estimate))
         drawn = draw_effects(model, details.covariances(details.vector), effect_key)
-        eta = _predictors(model, scaling, estimate, drawn) - at.shift[:, None]
+        eta = _predictors(model, scaling, estimate, drawn) + at.lift - at.shift[:, None]
         if self.subdistribution:
             return subdistribution_failure(design, self.causes[0], at.steps, eta, key)
         return first_failure(design, at.steps, eta, key)
@@ -190,7 +190,7 @@ class CoxFrailtyEstimator(Estimator):
 
     def profile(self, design: Design) -> tuple[Profile, Scaling]:
         """The h-likelihood of `design`, and how its covariates were standardised."""
-        sets, scaling = risk_sets(design), Scaling.of(design.x, design.mask)
+        sets, scaling = risk_sets(design), Scaling.of_bulk(design.x, design.mask)
         weight = design.row_weight
         if self.subdistribution:
             competing = design.event & (design.cause != self.causes[0])

@@ -84,7 +84,7 @@ class BoundedEstimator(CureEstimator):
 
         def breslow(point: Array) -> tuple[Array, tuple[Array, Array]]:
             at, _ = _evaluate(design, scalings, point)
-            jumps = jnp.stack([at.hazard, at.hazard * jnp.exp(-at.shift) / at.total], axis=1)
+            jumps = jnp.stack([at.hazard, at.hazard * at.unshift / at.total], axis=1)
             value, variance = running_sum(jumps, jnp.zeros(len(jumps), bool)).T
             return value[:, None], (value[:, None], variance[:, None, None])
 

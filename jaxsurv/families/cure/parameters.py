@@ -34,11 +34,11 @@ class Covariates(NamedTuple):
 
     def scalings(self, mask: Array, intercept: bool, centred: ArrayLike) -> "Covariates":
         """Columns are centred only where an intercept, or a baseline's level, makes up for it."""
-        incidence = Scaling.of(self.incidence, mask, centred=intercept)
+        incidence = Scaling.of_bulk(self.incidence, mask, centred=intercept)
         incidence = incidence._replace(centre=incidence.centre.at[0].set(0.0))
-        latency = Scaling.of(self.latency, mask)
+        latency = Scaling.of_bulk(self.latency, mask)
         latency = latency._replace(centre=jnp.where(centred, latency.centre, 0.0))
-        return Covariates(incidence, latency, Scaling.of(self.shape, mask, centred=False))
+        return Covariates(incidence, latency, Scaling.of_bulk(self.shape, mask, centred=False))
 
     def standardised(self, scalings: "Covariates", mask: Array) -> "Covariates":
         """Each matrix in standard units, with the rows along its last axis."""

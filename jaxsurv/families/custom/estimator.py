@@ -150,7 +150,7 @@ class ModelEstimator(Estimator):
             dict(zip(element_names(self.model), self.free, strict=True)),
         )
         scalings = tuple(
-            Scaling.of(x, design.mask, centred=free[name])
+            Scaling.of_bulk(x, design.mask, centred=free[name])
             for name, x in zip(self.fields, rows.x, strict=True)
         )
         levels = tuple(

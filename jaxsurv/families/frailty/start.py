@@ -44,7 +44,7 @@ def start(
         point=jnp.zeros(0),
         covariance=jnp.zeros((0, 0)),
         baseline=baseline,
-        scaling=Scaling.of(design.x, design.mask, centred=centred),
+        scaling=Scaling.of_bulk(design.x, design.mask, centred=centred),
         frailties=frailties.started(design),
         varying=varying and varying.started(time, event, exposed),
         causes=causes,

@@ -89,7 +89,9 @@ class SmoothEstimator(CauseEstimator):
         time, exposed = safe_times(self.baseline, design.time, design.mask)
         started = eqx.filter_vmap(lambda event: self.baseline.started(time, event, exposed))
         baseline = started(known_causes(design).T)
-        scaling = Scaling.of(design.x, design.mask, centred=self.baseline.shifted(0.0) is not None)
+        scaling = Scaling.of_bulk(
+            design.x, design.mask, centred=self.baseline.shifted(0.0) is not None
+        )
         beta = jnp.zeros(self.free(design).shape)
         if CAUSE_MODEL in design.extra:
             working, rows = Working.of(design), CoxRows.of(design, self.free(design))

@@ -13,7 +13,7 @@ from jaxsurv.estimation.increments import Increments, Influence
 from jaxsurv.estimation.partial import Solved, solve
 from jaxsurv.families.missing_cause.solution import split
 from jaxsurv.families.missing_cause.working_models import Working
-from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
+from jaxsurv.likelihoods.partial import Evaluation, Partial, representable, risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.sandwich import bread
 from jaxsurv.numerics.scaling import Scaling
@@ -43,7 +43,7 @@ class CoxRows(NamedTuple):
     @classmethod
     def of(cls, design: Design, free: Any, ties: str = "breslow") -> "CoxRows":
         """With standardised covariates, of which `free` says which enter each cause's model."""
-        scaling = Scaling.of(design.x, design.mask)
+        scaling = Scaling.of_bulk(design.x, design.mask)
         x = scaling.apply(design.x, design.mask)
         return cls(risk_sets(design), x, scaling, jnp.asarray(free), design.row_weight, ties)
 
@@ -134,7 +134,7 @@ class Stack(NamedTuple):
 
         def linearise(at: Evaluation, event_slopes: Array) -> CauseTerms:
             hazard, schoenfeld, expected = at.hazard, at.schoenfeld(x), at.information_times(x)
-            unit = jnp.exp(-at.shift) / at.total
+            unit = representable(at.unshift / at.total)
             slope, sway = schoenfeld.T @ event_slopes, unit[:, None] * event_slopes
             if weights.risk is not None:
                 relative = slopes.risk / jnp.where(weights.risk > 0, weights.risk, 1.0)[:, None]

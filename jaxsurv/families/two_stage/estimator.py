@@ -61,7 +61,7 @@ class Measured(NamedTuple):
     def of(cls, design: Design, intercept: bool) -> "Measured":
         """The rows that `design` marks as events are the measured ones."""
         mask = design.event
-        scaling = Scaling.of(design.x, mask, centred=intercept)
+        scaling = Scaling.of_bulk(design.x, mask, centred=intercept)
         x, standard = jnp.where(mask[:, None], design.x, 0.0), scaling.apply(design.x, mask)
         basis = jnp.diag(1 / scaling.scale)
         if intercept:
