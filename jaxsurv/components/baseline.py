@@ -39,6 +39,8 @@ class Baseline(Parametrised):
     to keep constants such as knots out of the fit, and to save work.
     """
 
+    _elementwise: ClassVar[str] = "log_cumulative_hazard"
+
     defined_at_zero: ClassVar[bool] = False
     """Whether the hazard is finite and positive at time zero, so that an event may occur there."""
 
@@ -50,7 +52,7 @@ class Baseline(Parametrised):
 
     @abc.abstractmethod
     def log_cumulative_hazard(self, time: Array) -> Array:
-        """Log H0 at each of the positive times, elementwise, on the user's time scale."""
+        """Log H0 at a positive time, on the user's scale. Arrays are taken element by element."""
 
     def started(self, time: Array, event: Array, mask: Array) -> Self:
         """A copy with constants and start values suited to these rows.

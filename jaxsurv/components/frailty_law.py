@@ -35,6 +35,8 @@ class FrailtyLaw(Parametrised):
     level of the hazard, so fix the scale of Z, usually by a mean of one. The rest is optional.
     """
 
+    _elementwise: ClassVar[str] = "log_laplace"
+
     whole_counts: ClassVar[bool] = True
     """Whether `log_derivative` needs whole counts and a bound on them."""
 
@@ -43,7 +45,7 @@ class FrailtyLaw(Parametrised):
 
     @abc.abstractmethod
     def log_laplace(self, s: Array) -> Array:
-        """log E exp(-s Z), elementwise."""
+        """log E exp(-s Z). Arrays are taken element by element."""
 
     def log_derivative(self, count: Array, rate: Array, most: int) -> Array:
         """log E Z^count exp(-rate Z): the log of the Laplace transform's unsigned derivative.

@@ -1,13 +1,18 @@
 """The interface of a user's own model."""
 
-from typing import ClassVar
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.components.baseline import log_slope
+from jaxsurv.core.errors import DataError, DataWarning, listing, warn
 from jaxsurv.numerics.inversion import draw_times
 
 
@@ -48,10 +53,15 @@ class Model(eqx.Module):
         return jnp.where(event > 0, value + log_slope(slope), 0.0) - jnp.exp(value)
 
     def sample(self, key: Array, shape: tuple[int, ...] | None = None) -> Array:
-        """Failure times, infinite for those who never fail. Fields may hold one value per row."""
-        if shape is None:
-            shape = jax.eval_shape(lambda: self.log_cumulative_hazard(jnp.ones(()))).shape
-        return draw_times(lambda time: self.log_cumulative_hazard(time), key, shape)
+        """Failure times, infinite for those who never fail.
+
+        A field whose first axes match `shape`, or its last axes, holds one value per row; any other
+        is given whole to every row. By default there is one time for each row of the fields.
+        """
+        shape = None if shape is None else tuple(map(int, np.atleast_1d(shape)))
+        rows = _row_shape(self, shape)
+        shape = rows if shape is None else shape
+        return draw_times(partial(_row_by_row, self, rows), key, shape)
 
 
 def has_cumulative_hazard(model: Model) -> bool:
@@ -59,7 +69,64 @@ def has_cumulative_hazard(model: Model) -> bool:
     return type(model).log_cumulative_hazard is not Model.log_cumulative_hazard
 
 
+def has_loglik(model: Model) -> bool:
+    """Whether the model's class has written its own."""
+    return type(model).loglik is not Model.loglik
+
+
 def shifted(model: Model, shifts: dict[str, Array]) -> Model:
     """A copy with an amount added to each named field."""
     values = [getattr(model, name) + shift for name, shift in shifts.items()]
     return eqx.tree_at(lambda m: [getattr(m, name) for name in shifts], model, values)
+
+
+def _row_by_row(model: Model, rows: tuple[int, ...], time: Array) -> Array:
+    """Log H at each time, whose last axes are the `rows` of the fields that have them."""
+
+    def has_rows(leaf: Any) -> bool:
+        leading = zip(np.shape(leaf)[: len(rows)][::-1], rows[::-1], strict=False)
+        return bool(rows and np.ndim(leaf)) and all(own in (1, size) for own, size in leading)
+
+    def flat(leaf: Array) -> Array:
+        inner = leaf.shape[len(rows) :]
+        return jnp.broadcast_to(leaf, time.shape + inner).reshape(time.size, *inner)
+
+    def one(own: Model, time: Array) -> Array:
+        return jnp.reshape(eqx.combine(own, shared).log_cumulative_hazard(time), ())
+
+    by_row, shared = eqx.partition(model, has_rows)
+    return jax.vmap(one)(jax.tree.map(flat, by_row), time.ravel()).reshape(time.shape)
+
+
+def _row_shape(model: Model, shape: tuple[int, ...] | None) -> tuple[int, ...]:
+    """The largest shape of rows into which the fields divide so that each row has one log H."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(model)]
+    if shape is None:
+        options = {own[:k] for own in shapes for k in range(len(own) + 1)} | {()}
+        with suppress(ValueError):
+            options.add(np.broadcast_shapes(*shapes))
+    else:
+        options = {shape[k:] for k in range(len(shape) + 1)}
+
+    def divides(rows: tuple[int, ...]) -> bool:
+        with suppress(TypeError, ValueError, IndexError):
+            jax.eval_shape(lambda: _row_by_row(model, rows, jnp.ones(rows)))
+            return True
+        return False
+
+    found = sorted(filter(divides, options), key=lambda rows: (math.prod(rows), len(rows)))
+    if not found:
+        given = jax.eval_shape(lambda: model.log_cumulative_hazard(jnp.ones(()))).shape
+        raise DataError(
+            f"log_cumulative_hazard must give one number for one row, not shape {given}. The fields "
+            f"have the shapes {listing(shapes)}; those with a value per row must match the draws'."
+        )
+    # A method that sums over a vector field, as a mixture's does, also runs on its elements.
+    if () in found and () in shapes and math.prod(found[-1]) > 1 and shape is None:
+        warn(
+            f"One time is drawn, taking the fields of shape {found[-1]} as the vectors of one row. "
+            f"Give shape=() if so, and shape={found[-1]} if they hold a value per row.",
+            DataWarning,
+        )
+        return ()
+    return found[-1]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.components.model import Model, has_cumulative_hazard
+from jaxsurv.components.model import Model, has_cumulative_hazard, has_loglik
 from jaxsurv.components.named import as_parameters, free_entries
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.core.runtime import compiled
@@ -119,10 +119,10 @@ def _checked(model: Any) -> Model:
             "The first argument is an instance of your js.Model, with its start values, as in "
             f"js.fit(MyModel(0.0, 0.0), formula, data), not {model!r:.60}."
         )
-    name, has_loglik = type(model).__name__, type(model).loglik is not Model.loglik
-    if not has_loglik and not has_cumulative_hazard(model):
+    name = type(model).__name__
+    if not has_loglik(model) and not has_cumulative_hazard(model):
         raise DataError(f"{name} needs a method log_cumulative_hazard or loglik.")
-    if not has_loglik and model.causes > 1:
+    if not has_loglik(model) and model.causes > 1:
         raise DataError(f"{name} has {model.causes} causes, so it needs a method loglik.")
     check_fields(model)
     return as_parameters(model)
@@ -196,12 +196,12 @@ def _placeholder(prepared: Prepared, columns: tuple[str, ...]) -> Outcomes:
         None if c is None else one for c in (prepared.design.entry, prepared.design.upper)
     )
     return Outcomes(
-        one, one.astype(np.int32), entry, upper, dict.fromkeys(columns, one), one, one > 0
+        one, one.astype(np.int32), entry, upper, dict.fromkeys(columns, one), one, one > 0, one == 0
     )
 
 
 def _check(estimator: ModelEstimator, prepared: Prepared) -> LikelihoodCheck:
-    outcomes = compiled(Outcomes.of)(prepared.design, estimator.columns)
+    outcomes = compiled(Outcomes.of)(prepared.design, estimator.columns, estimator.model)
 
     def rows(model: Model, outcomes: Outcomes) -> Any:
         return jax.vmap(partial(row_loglik, model))(outcomes)

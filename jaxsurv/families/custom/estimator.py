@@ -163,7 +163,7 @@ class ModelEstimator(Estimator):
         self, design: Design, coordinates: Coordinates, multiplier: Array | None = None
     ) -> ModelLikelihood:
         """The design's log-likelihood in these coordinates."""
-        outcomes, nesting = Outcomes.of(design, self.columns), None
+        outcomes, nesting = Outcomes.of(design, self.columns, self.model), None
         weights: Array | float = 1.0
         if design.groups:
             nesting = Nesting.of(_by_effect(design, coordinates), design.mask)

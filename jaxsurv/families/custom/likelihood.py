@@ -1,23 +1,28 @@
 """The likelihood of a user's `Model`, row by row."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.components.model import Model, shifted
+from jaxsurv.components.model import Model, has_loglik, shifted
+from jaxsurv.components.named import to_vector, with_vector
 from jaxsurv.core.design import Design
 from jaxsurv.likelihoods.delayed_entry import ROUNDING
+
+_NOTHING = 1e-9
 
 
 class Outcomes(NamedTuple):
     """What each row's likelihood reads, besides its linear predictors.
 
     Attributes:
-        counted: False for padding and for rows censored at time zero. These hold the values of
-            a row that counts, so that the user's code sees only real data.
+        counted: False for padding, and for a censored row that is `unexposed`. These hold the
+            values of a row that counts, so that the user's code sees only real data.
+        unexposed: Whether the row's time is zero and being censored there has likelihood one.
         columns: The further arguments of the model's `loglik`.
     """
 
@@ -28,15 +33,40 @@ class Outcomes(NamedTuple):
     columns: dict[str, Array]
     weight: Float[Array, " rows"]
     counted: Bool[Array, " rows"]
+    unexposed: Bool[Array, " rows"]
 
     @classmethod
-    def of(cls, design: Design, columns: tuple[str, ...]) -> "Outcomes":
-        """From a design whose `extra` holds the `columns`."""
-        counted = design.event | (design.mask & (design.time > 0))
-        own = {name: design.extra[name] for name in columns}
-        given = (design.time, design.cause, design.entry, design.upper, own)
-        filled = jax.tree.map(lambda column: stand_ins(column, counted), given)
-        return cls(*filled, design.row_weight, counted)  # type: ignore[call-arg]
+    def of(cls, design: Design, columns: tuple[str, ...], model: Model | None = None) -> "Outcomes":
+        """From a design whose `extra` holds the `columns`. Only `row_loglik` needs the `model`."""
+        own, unexposed = {name: design.extra[name] for name in columns}, design.time == 0
+        if model is not None and has_loglik(model):
+            last = jnp.max(design.time, where=design.mask, initial=1.0)
+            vanishes = partial(_vanishes_at_zero, model, last)
+            unexposed &= jax.vmap(vanishes, axis_size=unexposed.size)(own)
+        counted = design.event | (design.mask & ~unexposed)
+        given = (design.time, design.cause, design.entry, design.upper, own, unexposed)
+        *filled, unexposed = jax.tree.map(lambda column: stand_ins(column, counted), given)
+        return cls(*filled, design.row_weight, counted, unexposed)  # type: ignore[call-arg]
+
+
+def _vanishes_at_zero(model: Model, later: Array, columns: dict[str, Array]) -> Array:
+    """Whether a censored row's log-likelihood tends to zero with its time, as log survival does.
+
+    Such a formula is often undefined at zero itself. It is tried at the start values and beside
+    them, since a term that has nothing to do with time may happen to be zero at one.
+    """
+
+    def vanishes(vector: Array) -> Array:
+        own = with_vector(model, vector)
+        times = jnp.append(jnp.array([0.0, 1e-300, 1e-100, 1e-30, 1e-12]), later)
+        sizes = jnp.abs(jax.vmap(lambda t: own.loglik(t, jnp.int32(0), **columns))(times))
+        has_mass_at_zero = (sizes[0] > _NOTHING) & jnp.isfinite(sizes[0])
+        return (sizes[:-1] < _NOTHING).any() & ~has_mass_at_zero & (sizes[-1] != sizes[0])
+
+    start = to_vector(model)
+    return jax.vmap(vanishes)(
+        jnp.stack([start, start + jnp.sin(jnp.arange(start.size) + 1) / 10])
+    ).all()
 
 
 def stand_ins(column: Array, counted: Array) -> Array:
@@ -57,13 +87,12 @@ def row_loglik(model: Model, row: Outcomes, since_entry: bool = True) -> Array:
     else:
         # An event in (time, upper] is survival to `time`, then failure before `upper`.
         within = row.upper > row.time
-        start = jnp.where(row.time > 0, row.time, row.upper)
+        start = jnp.where(row.unexposed, row.upper, row.time)
         alive = model.loglik(start, jnp.where(within, 0, row.cause), **row.columns)
-        rise = cumulative_hazard(model, row.upper, start) - cumulative_hazard(
-            model, row.time, start
-        )
+        safe = jnp.where(row.upper > 0, row.upper, 1.0)
+        rise = cumulative_hazard(model, row.upper, safe) - cumulative_hazard(model, row.time, safe)
         failing = jnp.log(-jnp.expm1(-jnp.where(within, rise, 1.0)))
-        value = jnp.where(within, jnp.where(row.time > 0, alive, 0.0) + failing, alive)
+        value = jnp.where(within, jnp.where(row.unexposed, 0.0, alive) + failing, alive)
     if jnp.ndim(value):
         raise ValueError(f"a Model must give one number for one row, not shape {jnp.shape(value)}")
     value = jnp.where(row.counted, row.weight * value, 0.0)
