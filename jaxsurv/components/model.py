@@ -118,7 +118,7 @@ def _row_shape(model: Model, shape: tuple[int, ...] | None) -> tuple[int, ...]:
     if not found:
         given = jax.eval_shape(lambda: model.log_cumulative_hazard(jnp.ones(()))).shape
         raise DataError(
-            f"log_cumulative_hazard must give one number for one row, not shape {given}. The fields "
+            f"log_cumulative_hazard must give one number for a row, not shape {given}. The fields "
             f"have the shapes {listing(shapes)}; those with a value per row must match the draws'."
         )
     # A method that sums over a vector field, as a mixture's does, also runs on its elements.

@@ -28,6 +28,7 @@ FARTHEST = 30.0
 
 _FORWARD_STEP, _CENTRAL_STEP = 1e-5, 1e-4
 _WIDEST_RADIUS = 0.7
+_NEAR_ZERO = 0.01
 
 # Keeps rounding error from driving steps along directions in which the score is flat.
 _RIDGE = 1e-6
@@ -71,6 +72,7 @@ class _Search(NamedTuple):
     checked: Array
     gap: Array
     doubt: Array
+    restarted: Array
 
 
 _SEARCHING, _MEASURING, _CHECKING, _DONE = range(4)
@@ -84,6 +86,7 @@ def find_root(
     tolerance: Array,
     limit: Array,
     exact: Exact | None = None,
+    is_below_zero: Callable[[Any], Array] = lambda _: jnp.array(False),
 ) -> Root:
     """Climb to a root of `score`. The first call is at zero, and only prepares the state.
 
@@ -94,6 +97,8 @@ def find_root(
         exact: If given, the root is this score's. It is called at the stand-in's root, and the gap
             between the two is added to the stand-in. The gap changes slowly, so the error left is
             below its size times the next move. It is called again while that exceeds `tolerance`.
+        is_below_zero: Whether the state at a root shows it to be a lower maximum than the point
+            zero. The search then begins once more, from close to zero.
     """
     size, leading = start.size, roots.size
     axes = np.eye(leading, size)
@@ -119,12 +124,9 @@ def find_root(
             stage = jnp.where(_needs_check(moved, tolerance), _CHECKING, moved.stage)
             moved = moved._replace(stage=stage)
         stopped = search._replace(scores=scores, stage=jnp.int32(_DONE))
-        search = jax.tree.map(
-            lambda a, b: jnp.where(measuring, a, b),
-            stopped._replace(state=None),
-            moved._replace(state=None),
-        )
-        return search._replace(state=state)
+        again = is_below_zero(state) & ~search.restarted & (search.distance < tolerance**2)
+        stopped = _choose(again, restart._replace(iterations=search.iterations), stopped)
+        return _choose(measuring, stopped, moved)._replace(state=state)
 
     def climb(search: _Search) -> _Search:
         search = jax.lax.while_loop(lambda search: search.stage < _CHECKING, iterate, search)
@@ -155,7 +157,10 @@ def find_root(
         checked=jnp.full(size, jnp.inf),
         gap=jnp.zeros(size),
         doubt=jnp.zeros(()),
+        restarted=jnp.array(False),
     )
+    low = start * np.append(np.where(roots, _NEAR_ZERO, 1.0), np.ones(size - leading))
+    restart = search._replace(point=low, last_point=low, restarted=jnp.array(True))
     if exact is None:
         search = climb(search)
     else:
@@ -168,6 +173,12 @@ def find_root(
     move = jnp.nan_to_num(search.point - search.checked, neginf=0.0)
     drift = search.gap[:leading] @ move[:leading]
     return Root(search.point, search.state, measured, converged, search.iterations, drift)
+
+
+def _choose(condition: Array, yes: _Search, no: _Search) -> _Search:
+    """One search or the other, without its state."""
+    pair = yes._replace(state=None), no._replace(state=None)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), *pair)
 
 
 def _needs_check(search: _Search, tolerance: Array) -> Array:
@@ -197,6 +208,8 @@ def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array)
     radius = jnp.where(overshot, length(move) / 2, jnp.minimum(2 * search.radius, _WIDEST_RADIUS))
     is_root = np.append(roots, np.zeros(point.size - leading, bool))
     ahead = point + step * jnp.minimum(1.0, radius / length(step))
+    # Beyond zero lies a mirror image, so a long leap over it could cycle for ever.
+    ahead = jnp.where(is_root & (ahead * point < -(point**2) / 2), -point / 2, ahead)
     # Broyden's update can show a saddle that is not there. Measure again before leaping from it.
     ahead = jnp.where(~search.refresh & (distance > 10 * search.distance), point, ahead)
 
@@ -213,11 +226,7 @@ def _advance(search: _Search, roots: np.ndarray, tolerance: Array, limit: Array)
     )
     retreated = search._replace(point=point - move / 2, refresh=jnp.array(True))
     finite = jnp.isfinite(distance + jacobian.sum())
-    search = jax.tree.map(
-        lambda a, b: jnp.where(finite, a, b),
-        advanced._replace(state=None),
-        retreated._replace(state=None),
-    )
+    search = _choose(finite, advanced, retreated)
     lost = (~finite & (search.iterations == 0)) | (jnp.abs(point[:leading]) > FARTHEST).any()
     lost |= ~jnp.isfinite(search.gap).all()
     ends = (found & finite) | lost | (search.iterations + 1 >= limit)

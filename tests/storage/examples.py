@@ -81,7 +81,9 @@ TRANSFORMS = "bs(x, df=3) + arm * z + scale(weight) + poly(count, 1) + offset(y 
 EXAMPLES = {
     "cox-transforms": partial(js.cox, f"{ONE}{TRANSFORMS} + strata(centre > 5)"),
     "cox-own-formulas": partial(js.cox, f"{LATE}x", formulas={2: "~ ns(x, 2) + z"}, firth=True),
-    "cox-counts": partial(js.cox, f"{ONE}cut(x, [-9, 0, 9])", weights="count", ties="breslow"),
+    "cox-counts": partial(
+        js.cox, f"{ONE}cut(x, [-9, 0, 9])", weights="count", ties="breslow"
+    ),
     "cox-sampled": partial(js.cox, f"{ONE}x", weights="weight"),
     "fine_gray-groups": partial(js.fine_gray, f"{TWO}x", cause=2, censoring_by="z"),
     "kaplan_meier-late": partial(js.kaplan_meier, "Surv(entry, time, status) ~ arm"),

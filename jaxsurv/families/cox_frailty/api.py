@@ -15,7 +15,8 @@ from jaxsurv.data.supports import Supports
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyEstimator
 from jaxsurv.families.cox_frailty.options import COVARIANCES, choose_spans, random_terms
 from jaxsurv.families.cox_frailty.report import CoxFrailtyFit
-from jaxsurv.families.cox_frailty.score import METHODS
+from jaxsurv.families.cox_frailty.score import METHODS, Method
+from jaxsurv.families.cox_frailty.terms import RandomTerm
 from jaxsurv.fitting.job import Job, model
 from jaxsurv.likelihoods.partial import TIES
 from jaxsurv.prediction.increments import compact
@@ -44,7 +45,7 @@ def cox_frailty(
     formula: str,
     data: Any,
     *,
-    method: str = "HL(0,1)",
+    method: str | None = None,
     distribution: str = "lognormal",
     ties: str = "breslow",
     hazard: str = "cause-specific",
@@ -73,7 +74,8 @@ def cox_frailty(
         data: A pandas or polars frame, an Arrow table, a dict of arrays or a file path.
         method: "HL(0,1)", "HL(1,1)", "HL(0,2)" or "HL(1,2)", as in R's frailtyHL; "exact", which
             maximises the restricted likelihood; "PPL", as in R's coxme; or Christian's "order0" and
-            "order2".
+            "order2". "ML" maximises the exact marginal likelihood of one term of gamma frailties,
+            as R's coxph does. It is the default for such a term, and "HL(0,1)" is for all else.
         distribution: "lognormal", or "gamma" for frailties exp(v) of mean one.
         ties: "breslow" or "efron".
         hazard: "cause-specific", or "subdistribution" for Fine and Gray's hazard of `cause`.
@@ -92,7 +94,8 @@ def cox_frailty(
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     method = method.replace(" ", "") if isinstance(method, str) else method
-    check_choice("method", method, METHODS)
+    if method is not None:
+        check_choice("method", method, METHODS)
     check_choice("distribution", distribution, ("lognormal", "gamma"))
     check_choice("ties", ties, TIES)
     check_choice("hazard", hazard, ("cause-specific", "subdistribution"))
@@ -112,20 +115,13 @@ def cox_frailty(
     if subdistribution or cause is not None:
         causes = (_cause_code(cause, prepared.coding.causes),)
     terms = random_terms(prepared.coding, causes, covariance, equal_variances, variances, gamma)
-    is_simple = [term.structure.size for term in terms] == [1] and terms[0].intercept
-    if METHODS[method].second and not is_simple:
-        first_order = listing(name for name, own in METHODS.items() if not own.second)
-        raise DataError(
-            f"method={method!r} is defined for a single term (1 | g) with one effect per cluster. "
-            f"Use one of {first_order}."
-        )
     spans, search_spans = choose_spans(solver, prepared, terms, len(causes))
     given = [k for k, term in enumerate(terms) if term.fixed is not None]
     prepared = prepared.doubted(slope_doubts(prepared, given))
     estimator = CoxFrailtyEstimator(
         terms,
         causes,
-        METHODS[method].traced(),
+        _method(method, terms, gamma).traced(),
         gamma,
         ties,
         subdistribution,
@@ -139,6 +135,21 @@ def cox_frailty(
     pairs = zip(prepared.design.groups, estimator.terms, strict=True)
     effects = sum(groups.size * term.structure.size for groups, term in pairs)
     return CoxFrailtyJob(prepared, estimator, CoxFrailtyFit, short_steps=effects <= _FEW_EFFECTS)
+
+
+def _method(name: str | None, terms: tuple[RandomTerm, ...], gamma: bool) -> Method:
+    has_closed_form = gamma and len(terms) == 1
+    if name is None:
+        return METHODS["ML" if has_closed_form else "HL(0,1)"]
+    is_simple = [term.structure.size for term in terms] == [1] and terms[0].intercept
+    if METHODS[name].closed_form and not has_closed_form:
+        needs = "distribution='gamma' and a single random term"
+    elif METHODS[name].second and not is_simple:
+        needs = "a single term (1 | g) with one effect per cluster"
+    else:
+        return METHODS[name]
+    general = listing(key for key, own in METHODS.items() if not (own.second or own.closed_form))
+    raise DataError(f"method={name!r} is defined for {needs}. Use one of {general}.")
 
 
 def _cause_code(cause: Any, causes: tuple[Any, ...]) -> int:

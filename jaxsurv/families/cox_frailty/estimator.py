@@ -1,4 +1,4 @@
-"""Cox models with random effects, by h-likelihood or penalised partial likelihood."""
+"""Cox models with random effects, by h-likelihood or marginal likelihood."""
 
 from dataclasses import field, replace
 from itertools import combinations
@@ -141,7 +141,7 @@ class CoxFrailtyEstimator(Estimator):
     def surface(self, design: Design, estimate: Estimate) -> Surface:
         """For profile intervals; see `profile_surface`."""
         profile, scaling = self.profile(design)
-        exact = Method(beta_moves=True, restricted=self.method.restricted)
+        exact = self.method._replace(effects_move=True, beta_moves=True, adjusted=False)
         profile = replace(profile, method=exact._replace(second=self.method.second & self.gamma))
         scale = jnp.tile(scaling.scale, profile.model.causes)
         return profile_surface(

@@ -175,6 +175,18 @@ def h_likelihood(model: Hierarchy, factors: Factors, point: Array) -> Float[Arra
     return model.at(eta).loglik.sum() + model.log_prior(factors, point)
 
 
+def gamma_adjustment(model: Hierarchy, factors: Factors) -> Float[Array, ""]:
+    """What h gains at its mode when one term of gamma frailties is integrated out exactly.
+
+    An effect with d events has a gamma posterior of shape 1 / variance + d whatever the baseline
+    and beta, so this depends on the variances alone (Therneau, Grambsch and Pankratz 2003).
+    """
+    (term,), variance = model.terms, jnp.diag(factors[0]) ** 2
+    events = term.per_copy[:, None] * term.groups.sum(model.partials.event_weight.T)
+    growth = variance * (events if term.size > 1 else events.sum(axis=1, keepdims=True))
+    return jnp.sum(term.copies @ (_stirling_error(variance / (1 + growth)) - jnp.log1p(growth) / 2))
+
+
 def second_order(
     model: Hierarchy, factors: Factors, point: Array, at: Evaluation, frozen: Array
 ) -> Float[Array, ""]:

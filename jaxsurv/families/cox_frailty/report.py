@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, warn
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
@@ -36,7 +36,7 @@ class CoxFrailtyFit(Fit):
     """The result of `jaxsurv.cox_frailty`.
 
     `loglik` is the restricted likelihood, and `aic` then counts the variance parameters alone; with
-    method="PPL" it is the marginal one. Both are on the scale of the partial likelihood.
+    method="PPL" or "ML" it is the marginal one. Both are on the scale of the partial likelihood.
 
     `predict` takes `frailty=`: "marginal" averages over the effects, "zero" leaves them out,
     "cluster" uses those predicted for the clusters that each row names, and a number, or one for
@@ -55,7 +55,7 @@ class CoxFrailtyFit(Fit):
 
     @property
     def loglik(self) -> float:
-        """The restricted log-likelihood, or with method="PPL" the marginal one."""
+        """The restricted log-likelihood, or with method="PPL" or "ML" the marginal one."""
         return float(self._estimator.objective(self._details.likelihoods, self._is_restricted))
 
     @property
@@ -65,6 +65,7 @@ class CoxFrailtyFit(Fit):
         They are "conditional", the partial likelihood given the effects; "h", which adds their log
         density; "marginal" and "restricted", its Laplace integrals over the effects, and over the
         coefficients too; and, if the method has one, the "second_order" term of those integrals.
+        With method="ML" the integral over the effects is exact.
         """
         found = self._details.likelihoods._asdict()
         second = found.pop("second")
@@ -193,6 +194,7 @@ class CoxFrailtyFit(Fit):
     def _own_facts(self) -> dict[str, str]:
         estimator, names = self._estimator, self._coding.names
         likelihood = "restricted" if self._is_restricted else "marginal"
+        likelihood = f"exact {likelihood}" if estimator.method.closed_form else likelihood
         facts = {
             "Method": f"{estimator.method.name}, on the {likelihood} likelihood",
             "Ties": estimator.ties.capitalize(),
@@ -221,8 +223,16 @@ class CoxFrailtyFit(Fit):
                 "A covariance matrix is singular: one effect is a combination of the others. "
                 "Standard errors hold its rank fixed."
             )
-        if self._estimator.method.second and not self.converged:
-            notes.append("Second-order methods can run away when events are few; try 'HL(0,1)'.")
+        method, gamma = self._estimator.method, self._estimator.gamma
+        if method.second and not self.converged:
+            other = "ML" if gamma else "HL(0,1)"
+            notes.append(f"Second-order methods can run away when events are few; try {other!r}.")
+        if gamma and self._details.vector.size and not (method.second or method.closed_form):
+            cure = "method='ML'" if len(self._estimator.terms) == 1 else "distribution='lognormal'"
+            notes.append(
+                f"{method.name} is a first-order method, which underestimates a gamma frailty's "
+                f"variance when clusters have few events, and can hide it from a test. Use {cure}."
+            )
         return notes
 
     def _refuses(self, what: str) -> str | None:
@@ -254,6 +264,13 @@ class CoxFrailtyFit(Fit):
             self._without_effects(fit) if isinstance(fit, PartialFit) else fit for fit in fits
         )
         ours = [fit for fit in fits if isinstance(fit, CoxFrailtyFit)]
+        exact = {f._estimator.method.closed_form for f in ours if f._coding.random}
+        if len(exact) > 1 and self._estimator.method.closed_form:
+            warn(
+                "A fit by method='ML' has the exact likelihood, and another has Laplace's "
+                "approximation, so they are not tested against each other. Give both one method.",
+                FitWarning,
+            )
         if all(_same_covariates(f, self) and f._is_restricted == self._is_restricted for f in ours):
             return fits
         return tuple(
@@ -284,7 +301,8 @@ class CoxFrailtyFit(Fit):
     def _nests_in(self, larger: Fit) -> bool:
         if not isinstance(larger, CoxFrailtyFit):
             return False
-        if self._coding.random and self._estimator.gamma != larger._estimator.gamma:
+        integrals = {(f._estimator.gamma, f._estimator.method.closed_form) for f in (self, larger)}
+        if self._coding.random and len(integrals) > 1:
             return False
         ours, theirs = (
             list(zip(fit._coding.random, fit._estimator.terms, strict=True))

@@ -3,7 +3,8 @@
     marginal   = h - log det H_uu / 2        restricted = h - log det H / 2
 
 Both are taken at the mode of h. The score is their derivative by autodiff, passed through the mode
-by the implicit function theorem. A method says which parts of the mode may move.
+by the implicit function theorem. A method says which parts of the mode may move. With one term of
+gamma frailties, the marginal likelihood also has an exact form that needs no determinant.
 """
 
 from functools import partial
@@ -22,7 +23,13 @@ from jaxsurv.families.cox_frailty.information import (
     dense,
     sparse,
 )
-from jaxsurv.families.cox_frailty.likelihood import Hierarchy, Ingredients, each, second_order
+from jaxsurv.families.cox_frailty.likelihood import (
+    Hierarchy,
+    Ingredients,
+    each,
+    gamma_adjustment,
+    second_order,
+)
 from jaxsurv.families.cox_frailty.terms import Covariances
 from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.conjugate import conjugate_gradients
@@ -43,6 +50,7 @@ class Method(NamedTuple):
         second: Whether Laplace's expansion has its second term.
         frozen: Whether that term holds each cluster's expected events.
         adjusted: Whether beta maximises the marginal likelihood, rather than h.
+        closed_form: Whether gamma frailties are integrated out exactly, not by Laplace's method.
     """
 
     effects_move: Any = True
@@ -51,10 +59,11 @@ class Method(NamedTuple):
     second: Any = False
     frozen: Any = False
     adjusted: bool = False
+    closed_form: bool = False
 
     def traced(self) -> "Method":
         """With arrays for the flags that change no shape, so that methods share a program."""
-        return Method._make([*map(np.asarray, self[:-1]), self.adjusted])
+        return Method._make([*map(np.asarray, self[:-2]), self.adjusted, self.closed_form])
 
     @property
     def name(self) -> str:
@@ -69,6 +78,7 @@ METHODS = {
     "HL(1,2)": Method(adjusted=True, second=True),
     "exact": Method(beta_moves=True),
     "PPL": Method(beta_moves=True, restricted=False),
+    "ML": Method(beta_moves=True, restricted=False, closed_form=True),
     "order0": Method(effects_move=False),
     "order2": Method(second=True, frozen=True),
 }
@@ -131,6 +141,8 @@ class Profile(eqx.Module):
         moving = jnp.logical_or(model.is_effect, method.beta_moves)
         free = moving | jnp.logical_not(measuring)
         point, converged = self.mode(vector, tilt, near, free)
+        if method.closed_form:
+            return self._closed_form(vector, point, converged & near.converged)
         parts, back = jax.vjp(lambda v, z: model.ingredients(self.factors(v), z), vector, point)
         at = model.at(parts.eta)
         logdets, pull, inverse = jax.vjp(self._logdets, parts, has_aux=True)
@@ -211,6 +223,21 @@ class Profile(eqx.Module):
             mask * targets,
             lambda size: jnp.clip(size, 1e-10, 1e-3) if rough else 1e-22,
         )
+
+    def _closed_form(
+        self, vector: Array, point: Array, converged: Array
+    ) -> tuple[Array, Array, Mode]:
+        """`score` for the exact marginal likelihood, to which the mode's moving adds nothing."""
+        model = self.model
+        parts = model.ingredients(self.factors(vector), point)
+        at, (logdets, inverse) = model.at(parts.eta), self._logdets(parts)
+        gain, slope = jax.value_and_grad(lambda v: gamma_adjustment(model, self.factors(v)))(vector)
+        score = slope + self.through_mode(vector, point, at, 0 * point, 0 * at.score)
+        conditional = at.loglik.sum()
+        h = conditional + model.log_prior(parts.factors, point)
+        restricted = h + gain - (logdets[1] - logdets[0]) / 2
+        likelihoods = Likelihoods(conditional, h, h + gain, restricted, jnp.zeros(()))
+        return score, jnp.zeros(0), Mode(point, inverse, likelihoods, converged)
 
     def _logdets(self, parts: Ingredients) -> tuple[Logdets, Inverse]:
         model, spans = self.model, self.spans

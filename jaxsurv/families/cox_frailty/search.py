@@ -60,11 +60,17 @@ def search(
         gaps = jax.tree.map(jnp.subtract, *(Determined.at(profile, m) for m in (mode, state.mode)))
         return value, _State(state.mode._replace(converged=mode.converged), state.null, gaps)
 
+    def is_below_null(state: _State) -> Array:
+        """A second-order method's root is not meant to maximise either likelihood."""
+        gain = jax.tree.map(jnp.subtract, state.mode.likelihoods, state.null[0])
+        own = jnp.where(profile.method.restricted, gain.restricted, gain.marginal)
+        return (own < -1e-8) & jnp.logical_not(profile.method.second)
+
     start, near = jnp.append(covariances.start, jnp.zeros(tilts)), quick.start()
     unseen = Likelihoods(*jnp.full(5, jnp.inf)), near.point
     gaps = None if spans is None else jax.tree.map(jnp.zeros_like, Determined.at(profile, near))
     state, check = _State(near, unseen, gaps), None if spans is None else exact
-    root = find_root(score, start, state, covariances.roots, tolerance, limit, check)
+    root = find_root(score, start, state, covariances.roots, tolerance, limit, check, is_below_null)
     mode, (null, null_point), gaps = root.state
     found = Determined.at(profile, mode)
     if spans is not None:
