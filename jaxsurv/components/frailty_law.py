@@ -83,7 +83,8 @@ class FrailtyLaw(Parametrised):
         grid, step = np.linspace(-5, 5, 401, retstep=True)
         s = jnp.exp(2 * np.sinh(grid))
         value, slope = jax.jvp(self.log_laplace, (s,), (s,))
-        return 1 - 8 * step * jnp.sum(np.cosh(grid) * (slope * jnp.exp(value)) ** 2)
+        terms = np.cosh(grid) * (slope * jnp.exp(value)) ** 2
+        return 1 - 8 * step * jnp.sum(terms, where=~(value < -350))  # The transform may underflow.
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws of Z, for simulation."""

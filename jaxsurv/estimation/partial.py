@@ -1,6 +1,6 @@
 """Maximise a partial likelihood in its coefficients, and say how it went."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -123,6 +123,24 @@ def solve(
         failed=verdict.failed | (events == 0),
     )
     return Solved(verdict, optimum.expansion.value, optimum.iterations, null)
+
+
+def solve_with_firth(
+    partial: Partial, x: Array, offset: Array | None, *, free: Array, max_iterations: int
+) -> Solved:
+    """`solve` with Firth's penalty on the `free` coefficients, from zero and from the plain fit.
+
+    An outlier inflates the information near zero, so the penalty can make a lower maximum there.
+    """
+    options: dict[str, Any] = {"free": free, "max_iterations": max_iterations}
+    plain = solve(partial, x, offset, **options).usable
+    both = jax.lax.map(
+        lambda start: solve(partial, x, offset, start=start, firth=free, **options),
+        jnp.stack([0 * plain, plain]),
+    )
+    higher = 1 * (both.loglik[1] > both.loglik[0] + 1e-6)
+    best = jax.tree.map(lambda a: a[higher], both)
+    return best._replace(null=jax.tree.map(lambda a: a[0], both.null))
 
 
 def _diverging(optimum: Optimum, verdict: Assessment, reach: Array) -> Array:

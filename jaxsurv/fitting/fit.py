@@ -446,6 +446,10 @@ class Fit:
         """Why "profile", or the bootstrap "cluster", "multiplier" or "parametric", is invalid."""
         return None
 
+    def _resampling_notes(self, units: Grouping) -> list[str]:
+        """Why a bootstrap that weights these units is doubtful."""
+        return []
+
     def _not_a_likelihood(self) -> str | None:
         """Why a ratio of two values of `loglik` does not follow a chi-squared law."""
         robust = "its errors are cluster-robust, and a likelihood ratio would ignore the clusters"

@@ -4,7 +4,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -41,8 +41,16 @@ class Job(Generic[F]):
 
     def run(self) -> F:
         """Fit, and warn of anything doubtful."""
-        data = self.data
-        return warned(self.fit(self.estimator, self.estimate(), data.coding, data.sample, data))
+        data, estimate = self.data, self.estimate()
+        sample, doubts = data.sample, self.doubts(estimate)
+        for doubt in doubts:
+            warn(doubt, FitWarning)
+        sample = replace(sample, doubts=(*sample.doubts, *doubts))
+        return warned(self.fit(self.estimator, estimate, data.coding, sample, data))
+
+    def doubts(self, estimate: Estimate) -> list[str]:
+        """Notes that need both the rows and the estimate. The fit keeps them when it is saved."""
+        return []
 
     def estimate(self) -> Estimate:
         """Run the estimator. A long fit may override this to show progress."""

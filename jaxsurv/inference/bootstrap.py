@@ -12,7 +12,7 @@ from jaxsurv.core.design import CENSORED, Design
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, check_count, warn
 from jaxsurv.core.estimate import Label, Status
 from jaxsurv.core.runtime import compiled
-from jaxsurv.estimation.resampling import Replicates, Simulated
+from jaxsurv.estimation.resampling import Multiplied, Replicates, Simulated
 from jaxsurv.inference import wald
 from jaxsurv.inference.schemes import METHODS, choose_scheme, simulation
 from jaxsurv.reporting.progress import progress_bar
@@ -35,6 +35,7 @@ class Bootstrap:
     _values: np.ndarray
     _status: np.ndarray
     _facts: dict[str, str]
+    _doubts: tuple[str, ...] = ()
 
     @property
     def status(self) -> pd.Series:
@@ -68,8 +69,9 @@ class Bootstrap:
         """Why the result is doubtful, if it is. Each note was also given as a `FitWarning`."""
         lost = int((~self._converged).sum())
         if lost <= _TOLERATED_LOSS * len(self._status):
-            return ()
+            return self._doubts
         return (
+            *self._doubts,
             f"{lost:,} of {len(self._status):,} replicates did not converge and are left out "
             f"({self._counts(~self._converged)}), so the spread may be understated.",
         )
@@ -148,7 +150,8 @@ def bootstrap(
         values, status = run_replicates(run, replicates, advance)
     if design.weight is not None:
         words += ", with their case weights taken as sampling weights"
-    result = Bootstrap(fit, values, status, {"Method": f"{words}; seed {seed}"})
+    doubts = fit._resampling_notes(scheme.units.grouping) if isinstance(scheme, Multiplied) else []
+    result = Bootstrap(fit, values, status, {"Method": f"{words}; seed {seed}"}, tuple(doubts))
     for note in result.notes:
         warn(note, FitWarning)
     return result

@@ -85,6 +85,16 @@ def coarse_quadrature(
     ]
 
 
+def few_clusters(clusters: int | None, terms: int) -> list[str]:
+    """A note if a sandwich from so many clusters cannot have full rank."""
+    if clusters is None or clusters > terms:
+        return []
+    return [
+        f"With {clusters} clusters for {terms} coefficients the robust covariance is singular, "
+        "and its standard errors are too small. More clusters are needed."
+    ]
+
+
 def _flagged(labels: Labels, flags: Any) -> list[Label]:
     if not np.any(flags):
         return []

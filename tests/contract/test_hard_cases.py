@@ -134,6 +134,25 @@ def test_a_covariate_that_separates_the_events_is_reported(case, outcome):
         assert "'x'" in " ".join(fit.notes) or ": x'" in " ".join(fit.notes), fit
 
 
+@pytest.mark.parametrize("size", [600, 99_999])
+def test_an_outlier_that_cannot_fail_is_as_good_as_absent(case, fit, outcome, size):
+    needs_covariates(case)
+    slopes = fit.coef[fit.coef.index.get_level_values("term") == "x"]
+    if case.model in (js.aft_rank, js.aft_frailty):
+        pytest.skip("smoothed ranks give a distant row a wide bandwidth, so it still counts")
+    if case.model is js.cure and not case.options:
+        pytest.skip("no value of x keeps a row from every cause")
+    table = case.table()
+    row = table[outcome.time].where(table[outcome.status] == 0).idxmax()
+    far, farther = (
+        case.fit(table.assign(x=table.x.mask(table.index == row, -np.sign(slopes.iloc[0]) * v)))
+        for v in (300, size)
+    )
+    assert farther.status == "converged"
+    np.testing.assert_allclose(farther.coef, far.coef, atol=1e-5)
+    np.testing.assert_allclose(farther.se, far.se, atol=1e-5)
+
+
 def test_predictions_stay_aligned_with_the_rows_given(case, fit):
     new, times = rows_and_times(case, fit)
     whole = fit.predict(new, times)

@@ -2,13 +2,45 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxsurv.core.errors import DataError, check_choice, check_count
+from jaxsurv.core.estimate import Estimate, Status
+from jaxsurv.core.runtime import compiled
 from jaxsurv.data.prepare import prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.families.aft.estimator import RankEstimator
 from jaxsurv.families.aft.job import MOST_RESAMPLES, AftJob, check_rows, check_smoothing
 from jaxsurv.families.aft.report import AftRankFit
 from jaxsurv.fitting.job import Job, model
+
+# Without ties the ratio is within a few hundredths of one.
+_TOLERATED_RATIO = 1.15
+
+_widely_smoothed_errors = compiled(RankEstimator.widely_smoothed_errors)
+
+
+class _RankJob(AftJob[AftRankFit]):
+    estimator: RankEstimator
+
+    def doubts(self, estimate: Estimate) -> list[str]:
+        """Whether rounded times have shrunk the sandwich."""
+        design, names = self.data.design, self.data.coding.x.names
+        times = np.asarray(design.time)[np.asarray(design.event)]
+        is_rounded = len(times) >= 2 * len(np.unique(times))
+        is_sandwich = estimate.status == Status.CONVERGED and not self.estimator.resamples
+        if not (names and is_rounded and is_sandwich) or estimate.details.abandoned:
+            return []
+        wide = _widely_smoothed_errors(self.estimator, design, estimate)
+        ratios = wide / np.sqrt(np.diag(estimate.covariance))
+        worst = int(ratios.argmax())
+        if not ratios[worst] > _TOLERATED_RATIO:
+            return []
+        return [
+            f"Tied times may have made the standard errors too small: with wider smoothing, that "
+            f"of {names[worst]!r} is {ratios[worst]:.2f} times as large. Compare them with "
+            "variance='resampling'."
+        ]
 
 
 @model
@@ -71,4 +103,4 @@ def aft_rank(
         is_iterated = isinstance(smoothing, str) and smoothing == "iterated"
         variance = "martingale" if is_iterated else "projection"
     estimator = RankEstimator(count, smoothing, rank_weights, variance, max_iterations)
-    return AftJob(prepared, estimator, AftRankFit)
+    return _RankJob(prepared, estimator, AftRankFit)

@@ -163,6 +163,17 @@ class RankEstimator(RoundsEstimator):
         """New failure times, with errors from the Kaplan-Meier curve of the residuals."""
         return estimate.details.curve.draw(design, estimate.values, key)
 
+    def widely_smoothed_errors(self, design: Design, estimate: Estimate) -> Array:
+        """The martingale sandwich's standard errors, at twice the bandwidth of least squares.
+
+        They are near the usual ones unless tied times put a spike in the slope at the estimate.
+        """
+        rows, weighting = Rows.of(design, design.cluster), self._weighting
+        beta, scale = estimate.values * rows.scaling.scale, rows.scaling.scale
+        slope = rank_sums(rows.pairs, beta, 4 * least_squares(rows)[1], weighting).slope
+        terms = martingale_terms(rows, Ranking.of(rows, beta), weighting.logrank)
+        return jnp.sqrt(jnp.diag(spread(rows.by_unit(terms) @ bread(slope).T))) / scale
+
     def _smoothing_is(self, name: str) -> bool:
         return isinstance(self.smoothing, str) and self.smoothing == name
 

@@ -77,7 +77,9 @@ class Diagnostics:
             values = values / np.sqrt(np.diag(self.covariance)[: len(self.names)])
         return self.data.by_row(values, pd.Index(self.names, name="term"))
 
-    def trend_tests(self, transform: str, terms: bool) -> dict[str, tuple[float, int]]:
+    def trend_tests(
+        self, transform: str, terms: bool, robust: bool | None
+    ) -> dict[str, tuple[float, int]]:
         """A statistic and its degrees of freedom for each term or column, and for all of them."""
         clock = self.clock(transform)
         if not self.names:
@@ -86,7 +88,7 @@ class Diagnostics:
         if not np.ptp(at_events):
             raise DataError("All events are at one time, so no trend over time can be tested.")
         clock = np.where(self.event, (clock - at_events.mean()) / at_events.std(), 0.0)
-        score, covariance = _trend_score(*self._arguments, clock)
+        score, covariance = _trend_score(*self._arguments, clock, robust)
         owners = self._covariates.terms if terms else self.names
         columns: dict[str, list[int]] = {}
         for column, owner in enumerate(owners):

@@ -15,6 +15,7 @@ from jaxsurv.estimation.partial import (
     UNDETERMINED_VARIANCE,
     linear_predictor,
     solve,
+    solve_with_firth,
 )
 from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
@@ -103,10 +104,8 @@ class PartialEstimator(Estimator):
         def fit(which: Array) -> tuple:
             hazard = self.hazard(design, sets, which)
             partial, x, scaling, free, offset, _ = hazard
-            firth = free if self.firth else None
-            solved = solve(
-                partial, x, offset, free=free, firth=firth, max_iterations=self.max_iterations
-            )
+            solver = solve_with_firth if self.firth else solve
+            solved = solver(partial, x, offset, free=free, max_iterations=self.max_iterations)
             beta, scores = solved.verdict.point, None
             if self.robust:
                 both = jnp.stack([beta, jnp.zeros_like(beta)])

@@ -21,6 +21,7 @@ from jaxsurv.prediction.curves import step_times
 from jaxsurv.prediction.hazards import KINDS
 from jaxsurv.prediction.steps import StepHazards
 from jaxsurv.reporting import plots
+from jaxsurv.reporting.notes import few_clusters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,15 +85,20 @@ class PartialFit(Fit):
         found = {k: own.residuals(kind) for k, own in self._diagnostics(cause, "residuals").items()}
         return pd.concat(found, axis=1, names=["part"]) if len(found) > 1 else found.popitem()[1]
 
-    def ph_test(self, transform: str = "km", *, terms: bool = True) -> pd.DataFrame:
+    def ph_test(
+        self, transform: str = "km", *, terms: bool = True, robust: bool | None = None
+    ) -> pd.DataFrame:
         """Score tests of proportional hazards against beta(t) = beta + theta g(t), as in cox.zph.
 
         Args:
             transform: The g: "km" for one minus the Kaplan-Meier curve, "rank", "identity", "log".
             terms: Whether to test the columns of a factor or spline together.
+            robust: Whether the score's covariance is a sandwich. By default it is for clusters,
+                sampling weights and Fine and Gray's model, where cox.zph's test is not valid.
         """
+        check_choice("robust", robust, (None, False, True))
         hazards = self._diagnostics(None, "the test of proportional hazards")
-        tests = {cause: own.trend_tests(transform, terms) for cause, own in hazards.items()}
+        tests = {cause: own.trend_tests(transform, terms, robust) for cause, own in hazards.items()}
         if not any(tests.values()):
             raise DataError("With no covariates, there is nothing to test for proportionality.")
         if len(tests) == 1:
@@ -212,13 +218,7 @@ class PartialFit(Fit):
         return facts
 
     def _own_notes(self) -> list[str]:
-        clusters, terms = self._sample.clusters, len(self._coefficients)
-        if clusters is None or clusters > terms:
-            return []
-        return [
-            f"With {clusters} clusters for {terms} coefficients the robust covariance is singular, "
-            "and its standard errors are too small. More clusters are needed."
-        ]
+        return few_clusters(self._sample.clusters, len(self._coefficients))
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
         tables = super()._tables(level)

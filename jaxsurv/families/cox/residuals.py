@@ -40,17 +40,24 @@ def residuals(estimator: PartialEstimator, design: Design, which: Array, coef: A
 
 
 def trend_score(
-    estimator: PartialEstimator, design: Design, which: Array, coef: Array, clock: Array
+    estimator: PartialEstimator,
+    design: Design,
+    which: Array,
+    coef: Array,
+    clock: Array,
+    sandwich: bool | None,
 ) -> tuple[Array, Array]:
     """The score for theta = 0 in beta(t) = beta + theta clock(t), and its covariance.
 
-    The covariance allows for the estimate of beta (Grambsch and Therneau 1994). It is the
-    information, except with lingering risk sets, where only a sandwich is valid. Both results
-    are for standardised covariates.
+    The covariance allows for the estimate of beta (Grambsch and Therneau 1994). By default it
+    is the information, unless clusters, sampling weights or lingering risk sets leave only a
+    `sandwich` valid. Both results are for standardised covariates.
     """
     hazard = estimator.hazard(design, risk_sets(design), which)
     partial, x = hazard.partial, hazard.x
-    sandwich = partial.sets.lingering is not None
+    if sandwich is None:
+        is_sampled = design.weight is not None and not estimator.counts
+        sandwich = is_sampled or design.cluster is not None or partial.sets.lingering is not None
 
     def weighted(factor: Array) -> tuple[Array, Array, Array | None]:
         """Multiplying a covariate by a function of time does the same to each event's terms."""

@@ -11,15 +11,27 @@ import numpy as np
 from jaxsurv.components.constraints import Constraints
 from jaxsurv.components.named import as_parameters, element_names, free_entries
 from jaxsurv.core.errors import DataError, check_choice, check_count
+from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.mistakes import MistakeError
 from jaxsurv.data.arrays import as_arrays, prepare_arrays
 from jaxsurv.families.custom.bare_estimator import BareEstimator
 from jaxsurv.families.custom.bare_report import BareFit
 from jaxsurv.families.custom.diagnosis import examine, trace
+from jaxsurv.families.custom.independence import dependence
 from jaxsurv.families.custom.job import OwnJob
 from jaxsurv.fitting.job import Job, model
 
 MOST_PARAMETERS = 2_000
+
+
+class _BareJob(OwnJob[BareFit]):
+    estimator: BareEstimator
+
+    def doubts(self, estimate: Estimate) -> list[str]:
+        if not self.estimator.robust:
+            return []
+        design = self.data.design
+        return dependence(self.estimator, estimate, design, design.cluster, "The robust covariance")
 
 
 @model
@@ -78,7 +90,7 @@ def maximize(
     is_robust = bool(robust) or cluster is not None
     estimator = BareEstimator(loglik, start, ranges, free, is_robust, limit, traced.code)
     check = partial(examine, loglik, start, kept, free, prepared.table)
-    return OwnJob(prepared, estimator, BareFit, check)
+    return _BareJob(prepared, estimator, BareFit, check)
 
 
 def check_start(start: Any) -> tuple[list[str], np.ndarray]:

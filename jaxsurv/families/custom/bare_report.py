@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.components.named import with_vector
+from jaxsurv.core.design import Grouping
 from jaxsurv.families.custom.bare_estimator import BareEstimator
+from jaxsurv.families.custom.independence import dependence
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference import wald
 from jaxsurv.inference.nesting import parameters_nest
+from jaxsurv.reporting.notes import few_clusters
 
 COUNTED = "a weighted row stands for several subjects; repeat the rows, or fit with cluster="
 
@@ -44,6 +47,13 @@ class BareFit(Fit):
     def _own_facts(self) -> dict[str, str]:
         by_row = self._estimator.robust and not self._sample.clusters
         return ({"Variance": "robust, from independent rows"} if by_row else {}) | fixed_facts(self)
+
+    def _own_notes(self) -> list[str]:
+        return few_clusters(self._sample.clusters, int(self._parameter_count))
+
+    def _resampling_notes(self, units: Grouping) -> list[str]:
+        design = self._rows("the bootstrap").design
+        return dependence(self._estimator, self._estimate, design, units, "The bootstrap")
 
     def _refuses(self, what: str) -> str | None:
         if what == "profile" and self._estimator.robust:

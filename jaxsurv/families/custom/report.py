@@ -25,7 +25,7 @@ from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.hazards import FRAILTIES, KINDS
 from jaxsurv.prediction.smooth import SmoothHazards
 from jaxsurv.reporting.effects import effects_table
-from jaxsurv.reporting.notes import coarse_quadrature
+from jaxsurv.reporting.notes import coarse_quadrature, few_clusters
 
 
 @compiled
@@ -119,7 +119,7 @@ class ModelFit(Fit):
     def _own_notes(self) -> list[str]:
         effects, nodes = self._solution.effects, self._estimator.nodes
         if effects is None:
-            return []
+            return few_clusters(self._sample.clusters, int(self._parameter_count))
         if self.status == "failed" or not np.isfinite(effects.loglik_shift):
             return [
                 "The model or its derivatives are not finite at some quadrature nodes, which lie "

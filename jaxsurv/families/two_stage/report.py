@@ -16,6 +16,8 @@ _INVERSE_LINKS = {
     "poisson": np.exp,
 }
 
+_TOLERATED_SHORTFALL = 0.04
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TwoStageFit(Fit):
@@ -104,7 +106,7 @@ class TwoStageFit(Fit):
         strata = self.strata
         single = strata.index[(strata["measured"] == 1) & (strata["size"] > 1)]
         if not len(single):
-            return []
+            return _small_quotas(strata[strata["measured"] > 0], len(self._coefficients))
         return [
             f"The stratum {listing(single)} has one measured subject, so the standard errors miss "
             "its share of the variance. Merge it with a neighbour."
@@ -115,3 +117,23 @@ class TwoStageFit(Fit):
             "profile": "a weighted loss is no likelihood",
             "parametric": "the model does not say how new outcomes would be sampled at stage two",
         }.get(what)
+
+
+def _small_quotas(strata: pd.DataFrame, terms: int) -> list[str]:
+    """A note if small-sample corrections, which the covariance lacks, would matter.
+
+    A stratum's sum of squares falls short by 1 / n_k for its mean, and by its members' average
+    leverage for the slopes. The strata are taken to vary alike, since a small one hides its own.
+    """
+    size, measured, weight = (strata[name] for name in ("size", "measured", "weight"))
+    shares = size * (weight - 1)
+    lost = (1 / measured + (terms - 1) * weight / size.sum()).clip(upper=1)
+    shortfall = 1 - np.sqrt(1 - shares @ lost / (size.sum() + shares.sum()))
+    if shortfall < _TOLERATED_SHORTFALL:
+        return []
+    worst = (shares * lost).idxmax()
+    return [
+        f"So few subjects were measured that the standard errors are too small, by roughly "
+        f"{shortfall:.0%}: the stratum {listing([worst])} has {measured[worst]:,} of "
+        f"{size[worst]:,}. Measure more, merge small strata, or fit fewer terms."
+    ]

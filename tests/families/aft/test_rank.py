@@ -191,3 +191,14 @@ def test_intervals_cover(rank_weights):
         truths = zip(found, (1.0, 0.5, np.exp(-1.5)), strict=True)
         covered.append([t.conf_low[0] <= truth <= t.conf_high[0] for t, truth in truths])
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=3 * np.sqrt(0.0475 / count))
+
+
+def test_rounded_times_that_shrink_the_sandwich_are_warned_of():
+    rng = np.random.default_rng(5)
+    x, time = rng.normal(size=200), 10 * np.exp(0.6 * rng.normal(size=200))
+    formula, data = "Surv(time, status) ~ x", {"time": time, "status": np.ones(200), "x": x}
+    exact = js.aft_rank(formula, data)
+    assert js.aft_rank(formula, data | {"time": np.ceil(4 * time) / 4}).notes == ()
+    with pytest.warns(js.FitWarning, match="Tied times may have made"):
+        rounded = js.aft_rank(formula, data | {"time": 2 * np.ceil(time / 2)})
+    assert rounded.se.item() < 0.85 * exact.se.item()

@@ -101,6 +101,6 @@ def test_residuals(name):
 @pytest.mark.parametrize("name", having("zph", QUICK))
 def test_proportional_hazards(name):
     for transform, expected in RESULTS[name]["zph"].items():
-        found = fitted(name).ph_test(transform)
+        found = fitted(name).ph_test(transform, robust=False)
         assert list(found.index) == expected["terms"]
         close(found.T, [expected["chisq"], expected["df"], expected["p"]])

@@ -68,6 +68,7 @@ def lower_triangle(fit):
         slow("hl12_lognormal_rats", RATS),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*first-order method:jaxsurv.FitWarning")
 def test_matches_frailtyhl(name, formula):
     method, distribution = CASES[name]["results"]["method"], name.split("_")[1]
     formula = formula.replace("centre/id", "centre) + (1 | id")  # Its order of the patients.

@@ -26,6 +26,7 @@ def multiplied(estimator, design, multiplier):
         ("Surv(time, status) ~ x + (1 | centre/doctor)", {}),
         pytest.param(FORMULA, {"method": "HL(1,2)"}, marks=slow),
         pytest.param(FORMULA, {"method": "HL(0,2)", "distribution": "gamma"}, marks=slow),
+        pytest.param(COMPETING, {"distribution": "gamma", "covariance": "independent"}, marks=slow),
         pytest.param(COMPETING, {"covariance": "independent", "method": "PPL"}, marks=slow),
         pytest.param(COMPETING, {"hazard": "subdistribution", "cause": 1}, marks=slow),
     ],

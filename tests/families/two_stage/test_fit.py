@@ -126,3 +126,25 @@ def test_refusals(fit, sample):
 def test_the_bootstrap_repeats_both_stages(sample, method):
     fit = js.two_stage_fit(FORMULA, sample, variance="robust")
     np.testing.assert_allclose(fit.bootstrap(1000, method=method).se, fit.se, rtol=3 / 2000**0.5)
+
+
+def test_small_quotas_are_warned_of(cohort):
+    chosen = js.two_stage_sample("y ~ x", cohort, allocation=(30, 4, 30))
+    with pytest.warns(js.FitWarning, match="too small, by roughly .* 'middle' has 4 of 1,000"):
+        js.two_stage_fit(FORMULA, chosen)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:So few subjects:jaxsurv.FitWarning")
+@pytest.mark.parametrize(("quota", "is_warned"), [(6, True), (15, True), (50, False)])
+def test_intervals_cover_unless_they_are_warned_of(quota, is_warned):
+    rng, count, hits = np.random.default_rng(0), 300, []
+    for seed in range(count):
+        x, z, error = rng.normal(size=(3, 1000))
+        cohort = pd.DataFrame({"y": 2 * x + 0.5 * z + error, "x": x, "z": z})
+        chosen = js.two_stage_sample("y ~ x", cohort, allocation=(quota,) * 3, seed=seed)
+        fit = js.two_stage_fit(FORMULA, chosen)
+        assert bool(fit.notes) == is_warned
+        hits.append(abs(fit.coef["z"] - 0.5) < 1.96 * fit.se["z"])
+    print(quota, np.mean(hits), fit.notes)
+    assert (np.mean(hits) < 0.95 - 3 * (0.05 * 0.95 / count) ** 0.5) == is_warned

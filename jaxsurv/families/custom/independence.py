@@ -1,0 +1,74 @@
+"""Whether each value of a user's bare likelihood belongs to its own row or cluster alone.
+
+A sandwich and a bootstrap both suppose so. The terms of a partial likelihood do not: each reads its
+whole risk set. So the data of half the units are changed, and the other half's values are watched.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Int
+
+from jaxsurv.components.named import with_vector
+from jaxsurv.core.design import Design, Grouping
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.runtime import compiled
+from jaxsurv.data.arrays import has_rows
+from jaxsurv.families.custom.bare_estimator import BareEstimator
+
+_TRIALS = 8
+
+
+def dependence(
+    estimator: BareEstimator,
+    estimate: Estimate,
+    design: Design,
+    units: Grouping | None,
+    supposer: str,
+) -> list[str]:
+    """A note if some value depends on the data of other `units`, which by default are the rows.
+
+    Args:
+        supposer: What relies on their independence, such as "The robust covariance".
+    """
+    rows = np.arange(design.mask.size)
+    code = rows if units is None else np.asarray(units.code)
+    rng, sources, watched = np.random.default_rng(0), [], []
+    for _ in range(_TRIALS):
+        changed = (rng.permutation(code.max() + 1) % 2 == 0)[code]
+        # Drawn from the changed half, so that every value is possible and no row joins a watched
+        # cluster.
+        sources.append(np.where(changed, rng.choice(rows[changed], rows.size), rows))
+        watched.append(~changed)
+    own, *others = _values(
+        estimator, estimate.values, design.extra["data"], np.stack([rows, *sources])
+    )
+    if (np.isclose(others, own, rtol=1e-9, atol=1e-10, equal_nan=True) | ~np.array(watched)).all():
+        return []
+    unit = "rows" if code.max() + 1 == rows.size else "clusters"
+    return [
+        f"A row's log-likelihood depends on the data of other {unit}, as in a partial likelihood. "
+        f"{supposer} takes the {unit} to be independent, so its standard errors are wrong. Give "
+        "cluster= groups that share nothing, or use the model-based errors; js.cox has a valid "
+        "sandwich for a partial likelihood."
+    ]
+
+
+@compiled
+def _values(
+    estimator: BareEstimator, vector: Array, data: Any, sources: Int[Array, "trials rows"]
+) -> Array:
+    """The rows' values when each takes the data of its source."""
+    # Every array but the parameters is then a constant, including any from outside `data`.
+    traced = jax.make_jaxpr(lambda v: estimator.loglik(with_vector(estimator.start, v), data))(
+        vector
+    )
+
+    def values(source: Array) -> Array:
+        arrays = [jnp.asarray(a)[source] if has_rows(a, source.size) else a for a in traced.consts]
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arrays))(vector)[0]
+
+    return jax.lax.map(values, sources)
