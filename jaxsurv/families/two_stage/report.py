@@ -16,7 +16,8 @@ _INVERSE_LINKS = {
     "poisson": np.exp,
 }
 
-_TOLERATED_SHORTFALL = 0.04
+# Few subjects also make the errors noisy, so coverage suffers more than this share suggests.
+_TOLERATED_SHORTFALL = 0.025
 
 
 @dataclass(frozen=True, eq=False, repr=False)

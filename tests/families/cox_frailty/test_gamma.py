@@ -112,12 +112,11 @@ def test_several_causes_maximise_the_integral(data, covariance):
 
 @slow
 def test_a_subdistribution_without_censoring_keeps_the_other_failures_at_risk(data):
-    data = data[data.cause > 0]
-    fit = gamma(
-        COMPETING.replace("cause", "cause, censored=0"), data, hazard="subdistribution", cause=1
-    )
+    formula = "Surv(time, cause, censored=0) ~ x + (1 | doctor)"
+    data = data.assign(cause=1 + 1 * (data.index % 5 == 0))
+    fit = gamma(formula, data, hazard="subdistribution", cause=1)
     kept = data.assign(time=data.time.where(data.cause == 1, 1e3), cause=1 * (data.cause == 1))
-    plain = gamma(COMPETING, kept)
+    plain = gamma(formula, kept)
     assert_allclose(fit.tidy().estimate, plain.tidy().estimate, atol=1e-6)
 
 
@@ -187,7 +186,6 @@ def test_pairs_give_a_valid_test_and_intervals_that_cover():
     fits = [gamma(formula, pairs(seed, 0.8)) for seed in range(count)]
     coverage = np.mean([abs(fit.coef.item() - 0.5) < 1.96 * fit.se.item() for fit in fits])
     variances = pd.Series([fit.variances.item() for fit in fits])
-    print(size, coverage, variances.mean(), variances.sem())
     assert size < 0.05 + margin
     assert coverage == pytest.approx(0.95, abs=margin)
     assert variances.mean() == pytest.approx(0.8, abs=3 * variances.sem())

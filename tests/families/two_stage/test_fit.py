@@ -136,7 +136,7 @@ def test_small_quotas_are_warned_of(cohort):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:So few subjects:jaxsurv.FitWarning")
-@pytest.mark.parametrize(("quota", "is_warned"), [(6, True), (15, True), (50, False)])
+@pytest.mark.parametrize(("quota", "is_warned"), [(6, True), (25, True), (50, False)])
 def test_intervals_cover_unless_they_are_warned_of(quota, is_warned):
     rng, count, hits = np.random.default_rng(0), 300, []
     for seed in range(count):
@@ -146,5 +146,4 @@ def test_intervals_cover_unless_they_are_warned_of(quota, is_warned):
         fit = js.two_stage_fit(FORMULA, chosen)
         assert bool(fit.notes) == is_warned
         hits.append(abs(fit.coef["z"] - 0.5) < 1.96 * fit.se["z"])
-    print(quota, np.mean(hits), fit.notes)
     assert (np.mean(hits) < 0.95 - 3 * (0.05 * 0.95 / count) ** 0.5) == is_warned
