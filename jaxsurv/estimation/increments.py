@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design
-from jaxsurv.likelihoods.partial import Evaluation
+from jaxsurv.likelihoods.partial import Evaluation, representable
 from jaxsurv.numerics.risk_sets import RiskSets
 
 
@@ -98,10 +98,10 @@ class Breslow(NamedTuple):
     @classmethod
     def of(cls, at: Evaluation, x: Float[Array, "rows terms"]) -> "Breslow":
         """From the partial likelihood at its maximum."""
-        sets, unshift = at.partial.sets, jnp.exp(-at.shift)
-        parts = at.hazard, at.hazard * unshift / at.total
+        sets, unshift = at.partial.sets, at.unshift
+        parts = at.hazard, representable(at.hazard * unshift / at.total)
         hazard, variance = (sets.leads * sets.tied(part) for part in parts)
-        return cls(hazard, variance, -unshift * at.drift(x))
+        return cls(hazard, variance, representable(-unshift[:, None] * at.drift(x)))
 
 
 class Influence(NamedTuple):
@@ -126,13 +126,13 @@ class Influence(NamedTuple):
     @classmethod
     def of(cls, at: Evaluation) -> "Influence":
         """On the jumps of one partial likelihood, which is then the only cause."""
-        partial, unshift = at.partial, jnp.exp(-at.shift)
-        sets, efron, dilution = partial.sets, partial.efron, at.hazard / at.total
+        partial, unshift = at.partial, at.unshift
+        sets, efron, dilution = partial.sets, partial.efron, representable(at.hazard / at.total)
         own = partial.event_weight * unshift / at.total
         if efron is not None:  # Tied events share their weight, and are at risk only in part.
             own = partial.event_weight * unshift * sets.tied(efron.share / at.total)
             own += efron.event * at.risk * sets.tied(efron.fraction * dilution)
-        risk, dilution = at.risk[:, None], dilution[:, None]
+        own, risk, dilution = representable(own), at.risk[:, None], dilution[:, None]
         if sets.lingering is None:
             return cls(own[:, None], dilution[:, None], risk)
         weight, fade = sets.lingering

@@ -56,8 +56,7 @@ def trend_score(
     hazard = estimator.hazard(design, risk_sets(design), which)
     partial, x = hazard.partial, hazard.x
     if sandwich is None:
-        is_sampled = design.weight is not None and not estimator.counts
-        sandwich = is_sampled or design.cluster is not None or partial.sets.lingering is not None
+        sandwich = estimator.is_sampled(design) or partial.sets.lingering is not None
 
     def weighted(factor: Array) -> tuple[Array, Array, Array | None]:
         """Multiplying a covariate by a function of time does the same to each event's terms."""
