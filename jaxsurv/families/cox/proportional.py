@@ -15,6 +15,7 @@ from jaxsurv.estimation.partial import (
     UNDETERMINED_VARIANCE,
     linear_predictor,
     solve,
+    solve_with_firth,
 )
 from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
@@ -103,10 +104,8 @@ class PartialEstimator(Estimator):
         def fit(which: Array) -> tuple:
             hazard = self.hazard(design, sets, which)
             partial, x, scaling, free, offset, _ = hazard
-            firth = free if self.firth else None
-            solved = solve(
-                partial, x, offset, free=free, firth=firth, max_iterations=self.max_iterations
-            )
+            solver = solve_with_firth if self.firth else solve
+            solved = solver(partial, x, offset, free=free, max_iterations=self.max_iterations)
             beta, scores = solved.verdict.point, None
             if self.robust:
                 both = jnp.stack([beta, jnp.zeros_like(beta)])
@@ -205,7 +204,7 @@ class PartialEstimator(Estimator):
 
 def standardised(design: Design, partial: Partial, x: Array, width: Array | int) -> Hazard:
     """The data for a hazard whose covariates are the first `width` columns of `x`."""
-    scaling, offset = Scaling.of(x, design.mask), design.offset
+    scaling, offset = Scaling.of_bulk(x, design.mask), design.offset
     if offset is not None:
         offset = jnp.where(design.mask, offset - _mean_offset(design), 0.0)
     free = jnp.arange(x.shape[1]) < width
@@ -213,4 +212,6 @@ def standardised(design: Design, partial: Partial, x: Array, width: Array | int)
 
 
 def _mean_offset(design: Design) -> Array | float:
-    return 0.0 if design.offset is None else jnp.mean(design.offset, where=design.mask)
+    if design.offset is None:
+        return 0.0
+    return Scaling.of_bulk(design.offset[:, None], design.mask).centre[0]

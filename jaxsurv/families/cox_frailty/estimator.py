@@ -1,4 +1,4 @@
-"""Cox models with random effects, by h-likelihood or penalised partial likelihood."""
+"""Cox models with random effects, by h-likelihood or marginal likelihood."""
 
 from dataclasses import field, replace
 from itertools import combinations
@@ -145,7 +145,7 @@ class CoxFrailtyEstimator(Estimator):
     def surface(self, design: Design, estimate: Estimate) -> Surface:
         """For profile intervals; see `profile_surface`."""
         profile, scaling = self.profile(design)
-        exact = Method(beta_moves=True, restricted=self.method.restricted)
+        exact = self.method._replace(effects_move=True, beta_moves=True, adjusted=False)
         profile = replace(profile, method=exact._replace(second=self.method.second & self.gamma))
         scale = jnp.tile(scaling.scale, profile.model.causes)
         return profile_surface(
@@ -162,7 +162,7 @@ class CoxFrailtyEstimator(Estimator):
         model, details = profile.model, estimate.details
         at = model.at(_predictors(model, scaling, estimate))
         drawn = draw_effects(model, details.covariances(details.vector), effect_key)
-        eta = _predictors(model, scaling, estimate, drawn) - at.shift[:, None]
+        eta = _predictors(model, scaling, estimate, drawn) + at.lift - at.shift[:, None]
         if self.subdistribution:
             return subdistribution_failure(design, self.causes[0], at.steps, eta, key)
         return first_failure(design, at.steps, eta, key)
@@ -194,7 +194,7 @@ class CoxFrailtyEstimator(Estimator):
 
     def profile(self, design: Design) -> tuple[Profile, Scaling]:
         """The h-likelihood of `design`, and how its covariates were standardised."""
-        sets, scaling = risk_sets(design), Scaling.of(design.x, design.mask)
+        sets, scaling = risk_sets(design), Scaling.of_bulk(design.x, design.mask)
         weight = design.row_weight
         if self.subdistribution:
             competing = design.event & (design.cause != self.causes[0])

@@ -150,7 +150,7 @@ class ModelEstimator(Estimator):
             dict(zip(element_names(self.model), self.free, strict=True)),
         )
         scalings = tuple(
-            Scaling.of(x, design.mask, centred=free[name])
+            Scaling.of_bulk(x, design.mask, centred=free[name])
             for name, x in zip(self.fields, rows.x, strict=True)
         )
         levels = tuple(
@@ -163,7 +163,7 @@ class ModelEstimator(Estimator):
         self, design: Design, coordinates: Coordinates, multiplier: Array | None = None
     ) -> ModelLikelihood:
         """The design's log-likelihood in these coordinates."""
-        outcomes, nesting = Outcomes.of(design, self.columns), None
+        outcomes, nesting = Outcomes.of(design, self.columns, self.model), None
         weights: Array | float = 1.0
         if design.groups:
             nesting = Nesting.of(_by_effect(design, coordinates), design.mask)
