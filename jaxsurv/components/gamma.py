@@ -36,7 +36,7 @@ class Gamma(LevelAndShape):
         return self.level - self.pivot
 
     def stretched(self, amount: Array | float) -> Self:
-        return replace(self, level=self.level + amount)
+        return replace(self, level=self.level - amount)
 
     def report(self) -> Array:
         return jnp.stack([self.log_rate, jnp.exp(self.log_shape)])

@@ -115,7 +115,7 @@ class Mixture(Model):
             law = self.baseline.with_vector(vector)
             if isinstance(law, Gamma):
                 log_shape = law.log_shape + (0.0 if log_shape is None else log_shape)
-                return replace(law.stretched(predictor), log_shape=log_shape).log_hazards(table)
+                return replace(law.stretched(-predictor), log_shape=log_shape).log_hazards(table)
             value, hazard = (part + predictor for part in law.log_hazards(table))
             if log_shape is None:
                 return value, hazard

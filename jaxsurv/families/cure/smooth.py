@@ -54,4 +54,5 @@ class MixtureSolution(Solution):
 
 def moved_by(law: Baseline, amount: Array | float) -> Baseline | None:
     """`law` with a constant added to its linear predictor, if its family has such a member."""
-    return law.stretched(amount) if isinstance(law, Gamma) else law.shifted(amount)
+    # A gamma latency's predictor is added to its log rate, which shortens the times.
+    return law.stretched(-amount) if isinstance(law, Gamma) else law.shifted(amount)
