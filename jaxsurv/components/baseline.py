@@ -68,6 +68,14 @@ class Baseline(Parametrised):
         value, slope = jax.jvp(self.log_cumulative_hazard, (table,), (jnp.ones_like(table),))
         return value, value + log_slope(slope)
 
+    def log_cumulative_slope(self, table: Any) -> tuple[Array, Array]:
+        """Log H0 and its derivative in time, which is minus infinity if H0 does not rise.
+
+        Splines give the derivative itself there, so that a time-varying effect can outweigh it.
+        """
+        value, log_hazard = self.log_hazards(table)
+        return value, jnp.where(log_hazard > -jnp.inf, jnp.exp(log_hazard - value), -jnp.inf)
+
     def layout(self) -> Layout:
         """Which entries of `vector` are in use, and which are constrained."""
         size = self.vector().size
@@ -81,7 +89,7 @@ class Baseline(Parametrised):
         return None
 
     def stretched(self, amount: Array | float) -> Self | None:
-        """Likewise with `amount` added to log time, for accelerated failure time."""
+        """Likewise with times longer by the factor exp(`amount`): H0(t / exp(`amount`))."""
         return None
 
     def flat(self, at_zero: Bool[Array, " parameters"]) -> Bool[Array, " parameters"]:

@@ -63,6 +63,10 @@ class NaturalSpline(Baseline):
         value = basis @ self.heights
         return value, value + log_slope(slope @ self.heights) - log_time
 
+    def log_cumulative_slope(self, table: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        basis, slope, log_time = table
+        return basis @ self.heights, slope @ self.heights * jnp.exp(-log_time)
+
     def vector(self) -> Array:
         return jnp.asarray(self.heights)
 
@@ -83,6 +87,20 @@ class NaturalSpline(Baseline):
     def describe(self) -> str:
         shown = ", ".join(f"{knot:.4g}" for knot in np.exp(self.knots))
         return f"natural spline in log time, knots at {shown}"
+
+
+class SignedWeibull(NaturalSpline):
+    """log H0 = log rate + shape * log t, with a shape of either sign: no interior knots."""
+
+    def report(self) -> Array:
+        shape = (self.heights[1] - self.heights[0]) / (self.knots[1] - self.knots[0])
+        return jnp.stack([self.heights[0] - shape * self.knots[0], shape])
+
+    def labels(self) -> tuple[Label, ...]:
+        return baseline_label("log_rate"), baseline_label("shape")
+
+    def describe(self) -> str:
+        return "Weibull"
 
 
 class TimeVarying(eqx.Module):

@@ -31,6 +31,7 @@ class Spline(Baseline):
         bounds: The two boundary knots in s.
         placement: "rule" picks the number of knots and puts them at quantiles of the event
             times, "quantiles" uses every slot for that, and "given" keeps `interior`.
+        increasing: If false, the increments may have either sign.
     """
 
     steps: Array
@@ -39,6 +40,7 @@ class Spline(Baseline):
     order: int = eqx.field(static=True)
     tang: bool = eqx.field(static=True)
     placement: Literal["rule", "quantiles", "given"] = eqx.field(static=True)
+    increasing: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def with_knots(
@@ -89,6 +91,10 @@ class Spline(Baseline):
         value = basis @ self.steps
         return value, value + log_slope(slope @ self.steps) + log_jacobian
 
+    def log_cumulative_slope(self, table: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        basis, slope, log_jacobian = table
+        return basis @ self.steps, slope @ self.steps * jnp.exp(log_jacobian)
+
     def vector(self) -> Array:
         return jnp.asarray(self.steps)
 
@@ -97,7 +103,7 @@ class Spline(Baseline):
 
     def layout(self) -> Layout:
         used = jnp.append(jnp.ones(self.order, bool), self.interior < self.bounds[1])
-        return Layout(used, jnp.arange(used.size) > 0)
+        return Layout(used, (jnp.arange(used.size) > 0) & self.increasing)
 
     def shifted(self, amount: Array | float) -> Self:
         return replace(self, steps=jnp.asarray(self.steps).at[0].add(amount))
@@ -108,7 +114,7 @@ class Spline(Baseline):
         return at_zero & ~(jnp.roll(rising, 1) & jnp.roll(rising, -1) & (self.order > 2))
 
     def labels(self) -> tuple[Label, ...]:
-        steps = (baseline_label(f"step[{k}]", positive=True) for k in range(1, self.steps.size))
+        steps = (baseline_label(f"step[{k}]", self.increasing) for k in range(1, self.steps.size))
         return baseline_label("level"), *steps
 
     @property

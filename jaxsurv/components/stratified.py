@@ -45,6 +45,10 @@ class Stratified(Baseline):
         value, log_hazard = self._each("log_hazards", table)
         return value[:, 0], log_hazard[:, 0]
 
+    def log_cumulative_slope(self, table: Any) -> tuple[Array, Array]:
+        value, slope = self._each("log_cumulative_slope", table)
+        return value[:, 0], slope[:, 0]
+
     def vector(self) -> Array:
         return self._each("vector").ravel()
 

@@ -22,6 +22,7 @@ TAGS = {
     "baseline/log_weibull": "components.location_scale.LogWeibull",
     "baseline/natural_spline": "components.natural_spline.NaturalSpline",
     "baseline/piecewise": "components.parametric.Piecewise",
+    "baseline/signed_weibull": "components.natural_spline.SignedWeibull",
     "baseline/spline": "components.spline.Spline",
     "baseline/stratified": "components.stratified.Stratified",
     "baseline/time_varying": "components.natural_spline.TimeVarying",

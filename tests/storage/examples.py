@@ -94,6 +94,9 @@ EXAMPLES = {
     "frailty-spline-strata": partial(js.frailty, f"{ONE}x + strata(z)", knots=1),
     "frailty-tang": partial(js.frailty, SHARED, baseline="tang-spline", knots=1, reml=True),
     "frailty-varying": partial(js.frailty, SHARED, baseline="natural-spline", time_varying="x"),
+    "frailty-varying-weibull": partial(
+        js.frailty, f"{ONE}weight", baseline="weibull", time_varying="weight"
+    ),
     "frailty-gamma": partial(js.frailty, SHARED, baseline="piecewise", distribution="gamma"),
     "frailty-stable": partial(
         js.frailty, SHARED, baseline="exponential", distribution="positive-stable"

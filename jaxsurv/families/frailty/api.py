@@ -16,7 +16,7 @@ from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.estimator import FrailtyEstimator
 from jaxsurv.families.frailty.random_options import choose_frailties
 from jaxsurv.families.frailty.report import FrailtyFit
-from jaxsurv.families.frailty.time_options import choose_varying, is_truncated
+from jaxsurv.families.frailty.time_options import choose_varying, is_truncated, under_varying
 from jaxsurv.fitting.baselines import choose_accelerated_baseline, choose_baseline
 from jaxsurv.fitting.job import Job, ShardedJob, model
 from jaxsurv.numerics.optimize import CONSTRAINTS, OPTIMIZERS
@@ -119,10 +119,12 @@ def frailty(
         raise DataError("These random effects need optimizer='newton' or 'gauss-seidel'.")
     prepared = prepared.doubted(slope_doubts(prepared))
     choose = choose_accelerated_baseline if aft else choose_baseline
+    chosen = choose(baseline, prepared, knots, order, each_cause=True)
+    varying = choose_varying(prepared, time_varying, time_varying_df, aft)
     estimator = FrailtyEstimator(
-        baseline=choose(baseline, prepared, knots, order, each_cause=True),
+        baseline=under_varying(chosen, varying, prepared),
         frailties=frailties,
-        varying=choose_varying(prepared, time_varying, time_varying_df, aft),
+        varying=varying,
         strata=max(len(prepared.coding.names.strata), 1),
         accelerated=aft,
         truncated=is_truncated(prepared, entry),

@@ -109,11 +109,13 @@ def log_hazards(
     if rows.accelerated:
         value, log_hazard = baseline.log_hazards(baseline.tabulate(table * jnp.exp(-predictor)))
         return _plus(value, rows.boost), _plus(log_hazard - predictor, rows.boost)
-    value, log_hazard = baseline.log_hazards(table)
-    if varying is not None:
-        change, slope = varying @ parameters.beta[terms:]
-        per_hazard = jnp.exp(jnp.where(jnp.isfinite(log_hazard), value - log_hazard, 0.0))
-        value, log_hazard = value + change, log_hazard + change + log_slope(1 + slope * per_hazard)
+    if varying is None:
+        value, log_hazard = baseline.log_hazards(table)
+    else:
+        # Only the row's own log H must rise. At zero covariates, far from any row, it may fall.
+        own = jnp.stack(baseline.log_cumulative_slope(table))
+        value, slope = own + varying @ parameters.beta[terms:]
+        log_hazard = value + log_slope(slope)
     predictor = _plus(predictor, rows.boost)
     return value + predictor, log_hazard + predictor
 

@@ -1,10 +1,14 @@
 """The options of `frailty` that concern time: the meaning of entry, and effects that vary."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxsurv.components.natural_spline import TimeVarying
+from jaxsurv.components.baseline import Baseline
+from jaxsurv.components.natural_spline import SignedWeibull, TimeVarying
+from jaxsurv.components.parametric import Weibull
+from jaxsurv.components.spline import Spline
 from jaxsurv.core.errors import DataError, DataWarning, check_choice, check_count, suggestion, warn
 from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.prepare import Prepared
@@ -63,3 +67,16 @@ def choose_varying(data: Prepared, terms: Any, df: int, aft: bool) -> TimeVaryin
         columns += own
     spline = natural_spline(df - 1, event_times(data), "time_varying_df")
     return TimeVarying(tuple(sorted(set(columns))), spline)
+
+
+def under_varying(baseline: Baseline, varying: TimeVarying | None, data: Prepared) -> Baseline:
+    """`baseline`, set free to fall if it belongs to covariates beyond those of any row.
+
+    Making H rise at an age of zero, say, would bend the fit at the ages that were seen.
+    """
+    x = np.asarray(data.design.x)[data.design.mask][:, list(varying.columns if varying else ())]
+    if ((x.min(axis=0) <= 0) & (x.max(axis=0) >= 0)).all():
+        return baseline
+    if type(baseline) is Weibull:
+        return SignedWeibull.with_knots(0)
+    return replace(baseline, increasing=False) if isinstance(baseline, Spline) else baseline
