@@ -147,8 +147,9 @@ def _terms(design: Design, hazards: CauseHazards) -> Callable[[Array], Array]:
 def _hazards(design: Design, hazards: CauseHazards) -> Callable[[Array], tuple]:
     """By row and cause: the log hazard at exit, and the cumulative hazards at exit and entry."""
     x, ends = hazards.scaling.apply(design.x, design.mask), []
-    for time in (design.time,) if design.entry is None else (design.time, design.entry):
-        time, exposed = safe_times(hazards.baseline, time, design.mask)  # type: ignore[arg-type]
+    entered = () if design.entry is None else ((design.entry, design.mask & (design.entry > 0)),)
+    for time, mask in ((design.time, design.mask), *entered):
+        time, exposed = safe_times(hazards.baseline, time, mask)  # type: ignore[arg-type]
         ends.append((_tabulate(hazards, time), exposed[:, None]))
 
     def at(point: Array) -> tuple:
