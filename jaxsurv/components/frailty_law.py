@@ -16,6 +16,8 @@ from jaxsurv.core.estimate import Label
 from jaxsurv.numerics.taylor import exp_series, taylor
 
 _MOST_ROUNDING = 1e-8
+# Any weaker, and a Laplace transform written with a division by the variance loses its digits.
+_WEAKEST = 1e-6
 
 
 class FrailtyLaw(Parametrised):
@@ -86,6 +88,24 @@ class FrailtyLaw(Parametrised):
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws of Z, for simulation."""
         raise DataError(f"To simulate from {type(self).__name__}, give it a method `sample`.")
+
+    def weakest(self) -> Float[Array, " parameters"]:
+        """Parameters at which the frailty is nearly constant, or as nearly as a descent gets.
+
+        A constant frailty, and no other, has log L(2) = 2 log L(1).
+        """
+
+        def log_dependence(vector: Array) -> Array:
+            once, twice = self.with_vector(vector).log_laplace(jnp.array([1.0, 2.0]))
+            return jnp.log(1 - twice / (2 * once))
+
+        def weaken(_: Array, vector: Array) -> Array:
+            value, slope = jax.value_and_grad(log_dependence)(vector)
+            step = slope * jnp.clip(value - np.log(_WEAKEST), 0.0, 1.0) / (slope @ slope)
+            moved = vector - step / jnp.maximum(jnp.abs(step).max(initial=0.0), 1.0)
+            return jnp.where(jnp.isfinite(moved).all(), moved, vector)
+
+        return jax.lax.fori_loop(0, 30, weaken, self.vector())
 
     def report(self) -> Float[Array, " reported"]:
         """What users read: the variance of Z, then the parameters."""

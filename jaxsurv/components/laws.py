@@ -31,6 +31,9 @@ class SpreadLaw(FrailtyLaw):
     def cost(self, most: int) -> int:
         return most if self.whole_counts else 10
 
+    def weakest(self) -> Array:
+        return jnp.zeros(1)
+
     def report(self) -> Array:
         return self.vector() ** 2
 

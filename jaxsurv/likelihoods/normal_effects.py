@@ -23,6 +23,9 @@ from jaxsurv.numerics.quadrature import gauss_hermite
 FEWEST_NODES = 3
 """With fewer, fixed nodes cannot give the information even for a normal posterior."""
 
+SAFE_NODES = 10
+"""With fewer, the information can be wrong where the value is not, so fits check it as well."""
+
 SLACK = 1e-2
 """For the maximiser: values on different nodes are comparable only up to the rule's error."""
 

@@ -98,6 +98,13 @@ def _is_on_ridge(curvature: Curvature, information: Array, nearby: Array) -> Boo
     return jnp.any(jnp.maximum(here, there) > _RIDGE_FACTOR * jnp.minimum(here, there))
 
 
+def error_growth(information: Array, better: Array, free: Array) -> Float[Array, ""]:
+    """The largest ratio of a standard error from a `better` information to the one in use."""
+    both = jax.vmap(lambda own: jnp.diag(Curvature.of(own, free).inverse()))
+    now, then = both(jnp.stack([information, better]))
+    return jnp.sqrt(jnp.max(then / now, where=free, initial=1.0))
+
+
 def delta_method(
     function: Callable[[Array], Array], point: Array, covariance: Array
 ) -> tuple[Array, Array]:

@@ -67,6 +67,13 @@ class Optimum(NamedTuple):
     nearby: Float[Array, "parameters parameters"] | None = None
 
     @classmethod
+    def unseen(cls, start: Array) -> "Optimum":
+        """The state of a search before its first pass."""
+        zeros = jnp.zeros_like(start)
+        lowest = Expansion(jnp.array(-jnp.inf, start.dtype), zeros, jnp.outer(zeros, zeros))
+        return cls(start, lowest, jnp.int32(0), lowest.information)
+
+    @classmethod
     def at(
         cls, expand: Callable[[Array], Expansion], point: Array, free: Array, iterations: Array
     ) -> "Optimum":
@@ -104,6 +111,11 @@ def ascent(expansion: Expansion, free: Array) -> tuple[Array, Array]:
     return jax.lax.cond(jnp.all(jnp.diag(factor) > _SAFE_PIVOT), concave, otherwise)
 
 
+def is_concave(information: Array, free: Array) -> Bool[Array, ""]:
+    """Whether the function curves downwards in every direction of the `free` parameters."""
+    return jnp.all(jnp.diag(jnp.linalg.cholesky(_scaled(information, free)[0])) > 0)
+
+
 def _uphill(curvature: Curvature, score: Array) -> tuple[Array, Array]:
     step = curvature.inverse() @ score
     distance = score @ step
@@ -120,7 +132,7 @@ def newton(
     free: Array | None = None,
     *,
     max_iterations: int | Array = 100,
-    always_step: bool = False,
+    always_step: bool | Array = False,
     slack: float = 0.0,
     propose: Callable[[Optimum, Array], tuple[Array, Array]] | None = None,
     move: Callable[[Array, Array], Array] = jnp.add,
@@ -165,10 +177,8 @@ def newton(
     def unfinished(state: _State) -> Array:
         return ~state.done & (state.best.iterations < max_iterations)
 
-    zeros = jnp.zeros_like(start)
-    unseen = Expansion(jnp.array(-jnp.inf, start.dtype), zeros, jnp.outer(zeros, zeros))
-    best = Optimum(start, unseen, jnp.int32(0), unseen.information)
-    first = _State(best, zeros, jnp.ones((), start.dtype), jnp.array(False))
+    whole = jnp.ones((), start.dtype)
+    first = _State(Optimum.unseen(start), jnp.zeros_like(start), whole, jnp.array(False))
     return jax.lax.while_loop(unfinished, iterate, first).best
 
 

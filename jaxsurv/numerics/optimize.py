@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.numerics import quasi_newton
 from jaxsurv.numerics.derivatives import Expansion, Objective, expand
 from jaxsurv.numerics.isotonic import pool_adjacent_violators
-from jaxsurv.numerics.newton import Curvature, Optimum, ascent, newton
+from jaxsurv.numerics.newton import Curvature, Optimum, ascent, is_concave, newton
+from jaxsurv.numerics.zero_variances import Variances, highest
 
 OPTIMIZERS = ("newton", "gauss-seidel", "bfgs", "lbfgs")
 CONSTRAINTS = ("reparametrize", "pava", "barrier")
@@ -35,6 +36,7 @@ class Problem(NamedTuple):
         expand: Value, score and information of the objective; see `derivatives.expand`.
         expand_linear: The same in the increments themselves. Only PAVA needs it.
         slack: See `newton`.
+        variances: If given, the result is no lower than the maxima with any of these at zero.
     """
 
     objective: Objective
@@ -45,6 +47,7 @@ class Problem(NamedTuple):
     expand: Callable[[Array], Expansion]
     expand_linear: Callable[[Array], Expansion] | None = None
     slack: float = 0.0
+    variances: Variances | None = None
 
     @property
     def roots(self) -> Bool[Array, " parameters"]:
@@ -66,15 +69,21 @@ def optimize(
     """
     usual = 100 if optimizer == "newton" else 1000
     limit = usual if max_iterations is None else max_iterations
-    if constraint == "pava":
-        point, iterations = _with_pava(problem, optimizer, limit)
-    elif constraint == "barrier":
-        point, iterations = _with_barrier(problem, optimizer, limit)
-    elif optimizer in ("newton", "gauss-seidel"):
-        return _newton_family(problem, optimizer, limit, always_step=always_step)
-    else:
-        point, iterations = _unconstrained(problem, optimizer, limit)
-    return Optimum.at(problem.expand, point, problem.free, jnp.asarray(iterations, jnp.int32))
+    found = None
+    if constraint != "reparametrize" or optimizer not in ("newton", "gauss-seidel"):
+        solve = {"pava": _with_pava, "barrier": _with_barrier}.get(constraint, _unconstrained)
+        point, iterations = solve(problem, optimizer, limit)
+        found = Optimum.at(problem.expand, point, problem.free, jnp.asarray(iterations, jnp.int32))
+    if problem.variances is None:
+        return found or _newton_family(problem, optimizer, limit, always_step=always_step)
+
+    def climb(start: Array, free: Array, to_beat: Array) -> Optimum:
+        own, method = problem._replace(start=start, free=free), "newton" if found else optimizer
+        is_assessed = always_step & jnp.isneginf(to_beat)
+        return _newton_family(own, method, limit, always_step=is_assessed, to_beat=to_beat)
+
+    start, free, roots = problem.start, problem.free, problem.roots
+    return highest(climb, start, free, roots, problem.variances, limit, found)
 
 
 def _newton_family(
@@ -82,7 +91,8 @@ def _newton_family(
     optimizer: str,
     limit: int | Array,
     pava: bool = False,
-    always_step: bool = False,
+    always_step: bool | Array = False,
+    to_beat: Array | None = None,
 ) -> Optimum:
     roots = problem.spreads if pava else problem.roots
 
@@ -92,6 +102,10 @@ def _newton_family(
         if pava:  # Hold an increment at zero while the score or the step pushes it below.
             free &= ~(at_zero & (best.expansion.score <= 0))
         step, distance = ascent(best.expansion, free)
+        if to_beat is not None:  # Give up if twice the expected gain would not be enough.
+            value, _, information = best.expansion
+            is_lost = (value + distance < to_beat) & is_concave(information, free)
+            distance = jnp.where(is_lost, 0.0, distance)
         if optimizer == "gauss-seidel":
             free &= problem.spreads == (best.iterations % 2 == 0)
             step, _ = ascent(best.expansion, free)

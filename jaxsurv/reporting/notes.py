@@ -69,7 +69,11 @@ def doubts(estimate: Estimate, labels: Labels, *, is_determined: bool = True) ->
 
 
 def coarse_quadrature(
-    estimate: Estimate, nodes: int, loglik_shift: Any, estimate_shift: Any = None
+    estimate: Estimate,
+    nodes: int,
+    loglik_shift: Any,
+    estimate_shift: Any = None,
+    error_growth: Any = 1.0,
 ) -> list[str]:
     """A note if a rule finer than `nodes` would move the fit, by the amounts given."""
     change, status = abs(float(loglik_shift)), Status(int(estimate.status))
@@ -77,6 +81,8 @@ def coarse_quadrature(
     # Away from a maximum, any rule would move the estimates.
     if estimate_shift is not None and status.converged and estimate_shift > _MATERIAL_SHIFT:
         moves.append(f"an estimate by {float(estimate_shift):.2g} standard errors")
+    if status.converged and error_growth > 1 + _MATERIAL_SHIFT:
+        moves.append(f"a standard error up by {float(error_growth) - 1:.0%}")
     if not moves:
         return []
     return [

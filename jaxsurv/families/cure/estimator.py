@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxsurv.components.baseline import Baseline, safe_times
@@ -25,11 +26,12 @@ from jaxsurv.families.cure.solution import (
 from jaxsurv.families.cure.starts import Modes, starting_fates
 from jaxsurv.likelihoods import normal_effects
 from jaxsurv.likelihoods.normal_effects import Nesting
-from jaxsurv.numerics.covariance import assess
+from jaxsurv.numerics.covariance import assess, error_growth
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import Optimum
 from jaxsurv.numerics.optimize import Problem, optimize
 from jaxsurv.numerics.surface import Surface
+from jaxsurv.numerics.zero_variances import Variances
 
 _START_SD = 0.5
 # A start needs only a rough M-step.
@@ -74,6 +76,12 @@ class MixtureEstimator(CureEstimator):
         parameters = start.parameters.with_vector(verdict.point)
         solution = replace(start, parameters=parameters, covariance=verdict.covariance)
         details = self._details(likelihood._replace(solution=solution), modes)
+        if design.groups and self.nodes < normal_effects.SAFE_NODES:
+            finer = replace(self, nodes=2 * self.nodes)
+            better = finer._expand(likelihood, ties, weights, None, False, verdict.point)
+            free = ties.free & ~verdict.boundary
+            growth = error_growth(optimum.expansion.information, better.information, free)
+            details = details._replace(error_growth=growth)
         verdict, loglik = verdict._replace(boundary=boundary), optimum.expansion.value
         return as_estimate(design, details, verdict, ties.free, loglik, optimum.iterations)
 
@@ -149,7 +157,9 @@ class MixtureEstimator(CureEstimator):
         increments = self._roots(own.solution) & ~spreads
         problem = Problem(lambda p: expansion(p).value, start, free, increments, spreads, expansion)
         if own.design.groups:
-            problem = problem._replace(slack=normal_effects.SLACK)
+            blocks = own.solution.parameters._asdict()
+            is_sd = np.repeat([name == "sd" for name in blocks], [a.size for a in blocks.values()])
+            problem = problem._replace(slack=normal_effects.SLACK, variances=Variances(is_sd[None]))
         # EM only passes through these maxima, and one that does not move is its sign to stop.
         return optimize(problem, max_iterations=limit, always_step=self.method != "em")
 

@@ -42,7 +42,8 @@ def notes(fit: "CureFit") -> list[str]:
     checks = (_no_cure, _short_follow_up, _empty_intervals, _several_modes)
     found = [note for check in checks if (note := check(fit))]
     if (change := fit._details.loglik_shift) is not None:
-        found += coarse_quadrature(fit._estimate, fit._estimator.nodes, change)  # type: ignore[attr-defined]
+        nodes, growth = fit._estimator.nodes, fit._details.error_growth  # type: ignore[attr-defined]
+        found += coarse_quadrature(fit._estimate, nodes, change, error_growth=growth)
     return found
 
 

@@ -95,6 +95,7 @@ class CureDetails(NamedTuple):
         piece_events: Failures from each cause in each interval of a piecewise latency.
         effects: Posterior mean and variance of each cluster's standardised effect.
         loglik_shift: The change in the log-likelihood if the quadrature nodes are doubled.
+        error_growth: The most that this would multiply a standard error by.
     """
 
     solution: Any
@@ -103,6 +104,7 @@ class CureDetails(NamedTuple):
     piece_events: Float[Array, "causes pieces"] | None = None
     effects: tuple[Array, Array] | None = None
     loglik_shift: Float[Array, ""] | None = None
+    error_growth: Float[Array, ""] | float = 1.0
 
 
 class CureEstimator(Estimator):

@@ -28,7 +28,7 @@ def marginal_expansion(
     unpack: Callable[[Array], Parameters], point: Array, rows: Rows, nodes: int
 ) -> Expansion:
     """Expand `marginal_loglik(unpack(point), rows, "adaptive", nodes)` about `point`."""
-    integrate = _one_level if rows.parents is None else _two_levels
+    integrate = _one_level if rows.parents is None else _nested
     return totals_expansion(unpack, point, rows, partial(integrate, nodes))
 
 
@@ -36,6 +36,43 @@ def _one_level(nodes: int, totals: Totals, sd: Array, *_: Array) -> Integrals:
     local = poisson_normal.expansion(totals.log_rate, sd[0], totals.count, nodes)
     value, b, s, bb, bs, ss = jnp.where(totals.filled, jnp.stack(local), 0.0)
     return Integrals(value.sum(), b, s.sum()[None], bb, bs[None], ss.sum()[None, None])
+
+
+def _nested(nodes: int, totals: Totals, sd: Array, d_log_rate: Array, d_sd: Array) -> Integrals:
+    """Every fit visits submodels with a variance at zero, which need nodes on one level only."""
+    ways = partial(_one_level_absent, nodes), partial(_two_levels, nodes)
+    return jax.lax.cond((sd == 0).any(), *ways, totals, sd, d_log_rate, d_sd)
+
+
+def _one_level_absent(
+    nodes: int, totals: Totals, sd: Array, d_log_rate: Array, _: Array
+) -> Integrals:
+    """The integrals are over the inner clusters, or else over outer ones that pool them."""
+    count, log_rate, filled, parents = totals
+    assert parents is not None
+    pooled_rate, has_outer = totals.by_parent(jnp.exp(log_rate)), sd[0] != 0
+    is_used = jnp.append(filled & ~has_outer, (pooled_rate > 0) & has_outer)
+    pooled_rate = jnp.where(pooled_rate > 0, pooled_rate, 1.0)
+    log_rates = jnp.append(log_rate, jnp.log(pooled_rate))
+    counts = jnp.append(count, totals.by_parent(count))
+    local = jnp.stack(poisson_normal.expansion(log_rates, sd.sum(), counts, nodes))
+    inner, outer = jnp.split(jnp.where(is_used, local, 0.0), [count.size], axis=1)
+    value, _, in_sds, _, _, in_sds_twice = jnp.stack([outer.sum(axis=1), inner.sum(axis=1)], axis=1)
+
+    _, b, _, bb, bs, _ = inner
+    share = jnp.where(filled, jnp.exp(log_rate) / pooled_rate[parents.code], 0.0)
+    _, pooled_b, _, pooled_bb, pooled_bs, _ = outer[:, parents.code]
+    between = gram(totals.by_parent(share[:, None] * d_log_rate), outer[3] - outer[1])
+    # In a standard deviation at zero, the curvature is the mean of l'^2 + l'', with l the
+    # log-likelihood as a function of that level's effect.
+    in_outer = jnp.sum(totals.by_parent(count + b) ** 2) + bb.sum()
+    rate, rate_squared = -share * pooled_b, share**2 * (pooled_bb - pooled_b + pooled_b**2)
+    in_inner = jnp.sum(filled * count**2 - (2 * count + 1) * rate + rate_squared)
+    in_sds_twice += jnp.where(has_outer, jnp.array([0.0, in_inner]), jnp.array([in_outer, 0.0]))
+    mixed = jnp.stack([share * pooled_bs, bs])
+    return Integrals(
+        value.sum(), b - rate, in_sds, bb - rate, mixed, jnp.diag(in_sds_twice), between
+    )
 
 
 def _two_levels(nodes: int, totals: Totals, sd: Array, d_log_rate: Array, d_sd: Array) -> Integrals:

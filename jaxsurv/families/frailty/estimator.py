@@ -21,11 +21,12 @@ from jaxsurv.families.frailty.reml import restricted
 from jaxsurv.families.frailty.solution import FrailtySolution
 from jaxsurv.families.frailty.start import start
 from jaxsurv.likelihoods.delayed_entry import ROUNDING
-from jaxsurv.likelihoods.normal_effects import SLACK
-from jaxsurv.numerics.covariance import assess, delta_method
+from jaxsurv.likelihoods.normal_effects import SAFE_NODES, SLACK
+from jaxsurv.numerics.covariance import assess, delta_method, error_growth
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.optimize import Problem, optimize
 from jaxsurv.numerics.surface import Surface
+from jaxsurv.numerics.zero_variances import Variances
 
 
 class FrailtyDetails(NamedTuple):
@@ -37,6 +38,7 @@ class FrailtyDetails(NamedTuple):
         loglik_shift: What that would add to the log-likelihood.
         negative_hazard: Whether the fitted hazard is negative at some row's time.
         evidence: On the clusters' effects; see `Frailties.evidence`.
+        error_growth: The most that the finer rule would multiply a standard error by.
     """
 
     solution: FrailtySolution
@@ -44,6 +46,7 @@ class FrailtyDetails(NamedTuple):
     loglik_shift: Float[Array, ""]
     negative_hazard: Bool[Array, ""]
     evidence: Any = None
+    error_growth: Float[Array, ""] | float = 1.0
 
 
 class FrailtyEstimator(Estimator):
@@ -70,7 +73,9 @@ class FrailtyEstimator(Estimator):
         if multiplier is not None:
             rows = frailty_rows.multiplied(rows, design, multiplier)
         problem = self.problem(solution, rows)
-        optimum = optimize(problem, self.optimizer, self.monotone, self.max_iterations)
+        # Under REML this maximum is only a start.
+        first = problem._replace(variances=None) if self.reml else problem
+        optimum = optimize(first, self.optimizer, self.monotone, self.max_iterations)
         if self.reml:
             adjusted = restricted(problem, solution, optimum.point)
             optimum = optimize(adjusted, max_iterations=self.max_iterations)
@@ -169,32 +174,41 @@ class FrailtyEstimator(Estimator):
             value = partial(frailties.loglik, solution.parameters(point))
             return value(rows) if rows.selection is None else value(rows) - value(rows.selection)
 
+        around, variances = (terms, layout.used.size), None
+        if frailties.roots().size:
+            members, vanishing = frailties.variances()
+            vanishing = jnp.pad(jnp.broadcast_to(vanishing, members.shape[1:]), around)
+            variances = Variances(np.pad(members, ((0, 0), around)), vanishing)
         return Problem(
             objective=objective,
             start=solution.point,
             free=jnp.append(~before_baseline, layout.used),
             increments=jnp.append(before_baseline, layout.increments),
-            spreads=jnp.pad(frailties.roots(), (terms, layout.used.size)),
+            spreads=jnp.pad(frailties.roots(), around),
             expand=partial(_expand, frailties, solution.parameters, rows),
             expand_linear=partial(
                 _expand, frailties, partial(solution.parameters, linear=True), rows
             ),
             slack=SLACK if isinstance(frailties, NormalFrailties) else 0.0,
+            variances=variances,
         )
 
     def _details(self, solution: FrailtySolution, rows: Rows, at: Expansion) -> FrailtyDetails:
         shift, change, negative = jnp.zeros(()), jnp.zeros(()), jnp.array(False)
+        growth = jnp.ones(())
         if (finer := solution.frailties.refined()) is not None:
-            value, score, _ = _expand(finer, solution.parameters, rows, solution.point)
+            value, score, information = _expand(finer, solution.parameters, rows, solution.point)
             step = solution.covariance @ (score - at.score if self.reml else score)
             variance = jnp.diag(solution.covariance)
             shift = jnp.max(jnp.abs(step) / jnp.sqrt(jnp.where(variance > 0, variance, 1)))
             change = value - at.value
+            if isinstance(used := solution.frailties, NormalFrailties) and used.nodes < SAFE_NODES:
+                growth = error_growth(at.information, information, variance > 0)
         if solution.may_fall:
             log_hazard = log_hazards(solution.parameters(solution.point), rows)[1]
             negative = jnp.any(rows.exposed & jnp.isneginf(log_hazard))
         evidence = solution.frailties.evidence(solution.parameters, solution.point, rows)
-        return FrailtyDetails(solution, shift, change, negative, evidence)
+        return FrailtyDetails(solution, shift, change, negative, evidence, growth)
 
 
 def _expand(frailties: Frailties, unpack: Unpack, rows: Rows, point: Array) -> Expansion:

@@ -179,9 +179,15 @@ class FrailtyFit(Fit):
 
     def _own_notes(self) -> list[str]:
         details, notes = self._estimate.details, []
-        shifts = details.loglik_shift, details.estimate_shift
-        if any(shifts):  # They are zero where the integrals are exact.
+        shifts = details.loglik_shift, details.estimate_shift, details.error_growth
+        if any(shifts[:2]):  # They are zero where the integrals are exact.
             notes += coarse_quadrature(self._estimate, details.solution.frailties.nodes, *shifts)
+        clusters, terms = self._sample.clusters, len(self._coefficients)
+        if clusters is not None and clusters <= terms:
+            notes.append(
+                f"With {clusters} clusters for {terms} coefficients the robust covariance is "
+                "singular, and the standard errors are too small. Use strata() for so few groups."
+            )
         if self.converged and details.negative_hazard:
             notes.append(
                 "The fitted hazard is not positive at the times of some censored rows, so their "

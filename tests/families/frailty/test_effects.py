@@ -228,3 +228,22 @@ def test_reml_maximises_the_adjusted_profile_likelihood():
     limits = fit.profile(["g", "x"])[["conf_low", "conf_high"]].to_numpy()
     assert_allclose(2 * (fit.loglik - profile(limits[0, 1])[0]), 3.841459, rtol=1e-4)
     assert_allclose((limits[1] - fit.coef["x"]) / fit.se["x"], [-1.96, 1.96], atol=0.2)
+
+
+@pytest.mark.slow
+def test_few_nodes_draw_a_warning_where_they_shrink_the_errors():
+    rng, g = np.random.default_rng(0), np.arange(240) // 6
+    x, (intercept, slope) = rng.normal(size=240), rng.normal(size=(2, 40))[:, g]
+    failure = rng.exponential(size=240) / np.exp(0.5 * x + 0.7 * intercept + 0.42 * slope * x)
+    time = np.minimum(failure ** (1 / 1.4), rng.uniform(0, 3, 240))
+    data = {"time": time, "status": 1 * (time == failure ** (1 / 1.4)), "x": x, "g": g}
+    options = {
+        "formula": "Surv(time, status) ~ x + (1 + x | g)",
+        "data": data,
+        "baseline": "weibull",
+    }
+    with pytest.warns(js.FitWarning, match="would move a standard error up by 5%"):
+        coarse = js.frailty(**options, nodes=5)
+    fine = js.frailty(**options, nodes=10)
+    assert not fine.notes
+    assert 1.04 < (fine.tidy().std_error / coarse.tidy().std_error).max() < 1.06

@@ -16,6 +16,7 @@ from jaxsurv.families.frailty.conditional import Parameters, Rows, row_hazards, 
 from jaxsurv.families.frailty.effects.lognormal_integral import Totals
 from jaxsurv.families.frailty.likelihood import cluster_totals
 from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.zero_variances import Variances
 
 Unpack = Callable[[Array], Parameters]
 
@@ -80,6 +81,10 @@ class Frailties(eqx.Module):
     def roots(self) -> np.ndarray:
         """Which elements of the vector are zero on a boundary, and have no sign."""
         return np.ones(len(self.sizes), bool)
+
+    def variances(self) -> Variances:
+        """How to set each variance to zero, in the vector."""
+        return Variances(np.eye(len(self.sizes), dtype=bool))
 
     def report(self, vector: Array) -> Float[Array, " reported"]:
         """What users read."""

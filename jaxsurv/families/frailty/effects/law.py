@@ -17,6 +17,7 @@ from jaxsurv.families.frailty.effects.lognormal_integral import Totals
 from jaxsurv.families.frailty.likelihood import cluster_totals
 from jaxsurv.families.frailty.total_derivatives import by_autodiff, totals_expansion
 from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.zero_variances import Variances
 
 
 class LawFrailty(Frailties):
@@ -34,6 +35,9 @@ class LawFrailty(Frailties):
 
     def roots(self) -> np.ndarray:
         return np.full(len(self.law.field_names()), isinstance(self.law, SpreadLaw))
+
+    def variances(self) -> Variances:
+        return Variances(np.ones((1, self.roots().size), bool), self.law.weakest())
 
     def report(self, vector: Array) -> Array:
         return self.law.with_vector(vector).report()

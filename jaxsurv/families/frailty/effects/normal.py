@@ -22,6 +22,7 @@ from jaxsurv.likelihoods.nesting import Integrand, Nesting, Placement
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.sandwich import jacobian
 from jaxsurv.numerics.scaling import Scaling
+from jaxsurv.numerics.zero_variances import Variances
 
 
 class NormalFrailties(Frailties):
@@ -66,6 +67,15 @@ class NormalFrailties(Frailties):
 
     def roots(self) -> np.ndarray:
         return np.concatenate([structure.roots() for structure in self.structures])
+
+    def variances(self) -> Variances:
+        # Without its row and column, a Cholesky factor is that of the other effects.
+        pairs = [
+            (own.start + entry.first, own.start + entry.second)
+            for structure, own in zip(self.structures, self._spans, strict=True)
+            for entry in structure.entries()
+        ]
+        return Variances((np.array(pairs) == np.arange(sum(self.sizes))[:, None, None]).any(axis=2))
 
     def factor(self, vector: Array) -> Array:
         return self.to_user @ block_diag(*(s.factor(v) for s, v in self._by_level(vector)))

@@ -134,6 +134,14 @@ def test_fast_derivatives_equal_autodiff(family, levels, size, nodes):
     assert_fast_equals_plain(unpack, point, clustered_rows(levels, size), nodes)
 
 
+@pytest.mark.parametrize("sd", [(0.8, 0.0), (0.0, -0.5), (0.0, 0.0)])
+def test_so_do_they_with_a_variance_at_zero(sd):
+    def unpack(point):
+        return Parameters(Weibull(point[0], point[1]), point[2:3], point[3:])
+
+    assert_fast_equals_plain(unpack, np.array([-0.3, 0.1, 0.4, *sd]), clustered_rows(2, 64), 25)
+
+
 def test_so_do_they_for_clusters_taken_in_blocks(monkeypatch):
     def unpack(point):
         return Parameters(Weibull(point[0], point[1]), point[2:3], point[3:])
