@@ -35,6 +35,9 @@ from jaxsurv.prediction.steps import StepHazards
 # A known cause that stands for more than ten failures, or an unknown one with no such stand-in.
 _SMALL_CHANCES = (0.1, 0.02)
 
+# With fewer degrees of freedom, a normal 95% interval covers under 93%.
+_FEWEST_DF = 15
+
 _METHODS = {
     "dr": "doubly robust",
     "wcc": "weighted complete cases",
@@ -206,7 +209,7 @@ class MissingCauseFit(UnknownCauseFit):
 
     def _own_notes(self) -> list[str]:
         notes, clusters, terms = (
-            self._working_notes(),
+            self._working_notes() + self._imputation_notes(),
             self._sample.clusters,
             len(self._coefficients),
         )
@@ -216,6 +219,21 @@ class MissingCauseFit(UnknownCauseFit):
                 "singular, and the standard errors are too small. Use strata() for so few groups."
             )
         return notes
+
+    def _imputation_notes(self) -> list[str]:
+        """Rubin's degrees of freedom, with the unknown share as that of the missing information."""
+        if self._method != "mi" or not self._estimator.proper:
+            return []
+        count, unknown = self._estimator.imputations, self._sample.unknown
+        share = unknown / (unknown + sum(self._sample.events))
+        between = (count + 1) * share / (count + share)
+        if count - 1 >= _FEWEST_DF * between**2:
+            return []
+        return [
+            f"{count} imputations are too few when {share:.0%} of the causes are unknown: Rubin's "
+            f"variance has about {(count - 1) / between**2:.0f} degrees of freedom, so normal "
+            "intervals are too short. Use imputations=50 or more."
+        ]
 
     def _working_notes(self) -> list[str]:
         working = np.array([label.role == "other" for label in self._labels], bool)

@@ -173,6 +173,12 @@ def test_proper_imputation_pools_by_rubins_rule(cluster):
     np.testing.assert_allclose(fit.vcov, within + 1.2 * between, atol=1e-8)
 
 
+@slow
+def test_too_few_imputations_for_rubins_rule_draw_a_warning():
+    with pytest.warns(js.FitWarning, match="2 imputations are too few"):
+        js.missing_cause(FORMULA, DATA, method="mi", proper=True, imputations=2)
+
+
 def test_the_seed_decides_the_imputations():
     first, again, other = (js.missing_cause(FORMULA, DATA, method="mi", seed=s) for s in (1, 1, 2))
     assert first.coef.equals(again.coef)
