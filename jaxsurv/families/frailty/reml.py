@@ -43,9 +43,9 @@ def restricted(
     steps = jnp.vstack([np.zeros((2, count)), _STEP * np.eye(count), -_STEP * np.eye(count)])
 
     def expand(point: Array) -> Expansion:
-        def visit(state: tuple, step: Array) -> tuple[tuple, Array]:
+        def visit(state: tuple, step: Array) -> tuple[tuple, tuple]:
             """The first visit is to `point`; the others use its expansion to find the profile."""
-            at_point, is_first, _ = state
+            at_point, is_first = state
             inverse = Curvature.of(at_point.information, profiled).inverse()
             correction = inverse @ at_point.score
             # The other parameters follow a variance more nearly than they follow its root.
@@ -56,14 +56,16 @@ def restricted(
             at_point = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), here, at_point)
             root_information = jnp.linalg.cholesky(fixed.T @ here.information @ fixed)
             adjustment = -jnp.log(jnp.diag(root_information)).sum()
-            return (at_point, False, at_point.score @ correction / 2), adjustment
+            return (at_point, False), (here.value, adjustment)
 
         unseen = Expansion(jnp.zeros(()), jnp.zeros_like(point), jnp.eye(point.size))
-        (at_point, _, gain), adjustments = jax.lax.scan(visit, (unseen, True, 0.0), steps)
+        (at_point, _), (values, adjustments) = jax.lax.scan(visit, (unseen, True), steps)
+        # A quadratic guess at the profile could be too high, and then no step would improve on it.
+        value = jnp.fmax(values[0], values[1]) if profiled_out else at_point.value
         _, centre, above, below = jnp.split(adjustments, [1, 2, 2 + count])
         bend = (above + below - 2 * centre) / _STEP**2
         return Expansion(
-            at_point.value + profiled_out * gain + centre[0] + constant,
+            value + centre[0] + constant,
             at_point.score.at[variances].add((above - below) / (2 * _STEP)),
             at_point.information.at[variances, variances].add(-bend),
         )
