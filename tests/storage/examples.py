@@ -97,6 +97,7 @@ EXAMPLES = {
     "frailty-varying-weibull": partial(
         js.frailty, f"{ONE}weight", baseline="weibull", time_varying="weight"
     ),
+    "frailty-varying-spline": partial(js.frailty, f"{ONE}weight", knots=0, time_varying="weight"),
     "frailty-gamma": partial(js.frailty, SHARED, baseline="piecewise", distribution="gamma"),
     "frailty-stable": partial(
         js.frailty, SHARED, baseline="exponential", distribution="positive-stable"
@@ -137,6 +138,7 @@ EXAMPLES = {
     "cure-gamma": partial(js.cure, f"{ONE}x", latency="gamma", incidence="~ z", method="em"),
     "cure-piecewise": partial(js.cure, f"{LATE}x", latency="piecewise", knots=1, starts=1),
     "cure-effect": partial(js.cure, SHARED, latency="exponential", starts=1),
+    "cure-few-nodes": partial(js.cure, SHARED, latency="exponential", starts=1, nodes=5),
     "cure-cox-causes": partial(js.cure, f"{TWO}x", latency="cox", incidence="~ 1", starts=1),
     "missing_cause-wcc": partial(js.missing_cause, MASKED, method="wcc"),
     "missing_cause-mi": partial(js.missing_cause, MASKED, method="mi", imputations=3),

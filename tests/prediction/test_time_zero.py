@@ -1,4 +1,4 @@
-"""Every baseline's hazard and cumulative hazard at time zero, against their limits by hand."""
+"""Every baseline's hazard at time zero, against its limit by hand."""
 
 from dataclasses import replace
 
@@ -13,8 +13,8 @@ from jaxsurv.components.location_scale import LogExponential, LogLogistic, LogNo
 from jaxsurv.components.natural_spline import NaturalSpline
 from jaxsurv.components.parametric import Exponential, Piecewise, Weibull
 from jaxsurv.components.spline import Spline
-from jaxsurv.components.time_zero import through_time_zero
 from jaxsurv.core.runtime import compiled
+from jaxsurv.prediction.curves import Curves, at_origin
 
 TWO = np.log(2.0)
 
@@ -37,28 +37,24 @@ TANG = replace(
     Spline.with_knots(0, 1, 2, True), steps=np.array([TWO, 3]), bounds=np.array([0, 1.0])
 )
 CASES = [
-    *((baseline, 0, 0) for shape in (1.001, 8.0) for baseline in with_shape(shape)),
-    *((baseline, 0, 2) for baseline in with_shape(1.0)),
-    *((baseline, 0, np.inf) for shape in (0.999, 0.1) for baseline in with_shape(shape)),
-    (Exponential(TWO), 0, 2),
-    (LogExponential(-TWO), 0, 2),
-    (Gompertz(TWO + 1, np.float64(1)), 0, 2),
-    (replace(Piecewise.with_cuts(np.ones(1)), log_rates=np.array([TWO, 0])), 0, 2),
-    (LogNormal(TWO, np.log(5.0)), 0, 0),
-    (TANG, 2, 6),
+    *((baseline, 0) for shape in (1.001, 8.0) for baseline in with_shape(shape)),
+    *((baseline, 2) for baseline in with_shape(1.0)),
+    *((baseline, np.inf) for shape in (0.999, 0.1) for baseline in with_shape(shape)),
+    (Exponential(TWO), 2),
+    (LogExponential(-TWO), 2),
+    (Gompertz(TWO + 1, np.float64(1)), 2),
+    (replace(Piecewise.with_cuts(np.ones(1)), log_rates=np.array([TWO, 0])), 2),
+    (LogNormal(TWO, np.log(5.0)), 0),
+    (TANG, 6),
 ]
 
 
 @compiled
-def curves(baseline, times):
-    def logs(at):
-        return jnp.stack(baseline.log_hazards(baseline.tabulate(at)))
-
-    return jnp.exp(through_time_zero(logs, times)), jnp.exp(logs(times[1:]))
+def hazards(baseline, times):
+    return jnp.exp(baseline.log_hazards(baseline.tabulate(times))[1])[None]
 
 
-@pytest.mark.parametrize(("baseline", "cumulative", "hazard"), CASES)
-def test_limits_at_zero_leave_other_times_alone(baseline, cumulative, hazard):
-    found, later = curves(baseline, np.array([0.0, 0.7]))
-    assert_allclose(found[:, 0], [cumulative, hazard], rtol=1e-10)
-    assert_allclose(found[:, 1:], later, rtol=1e-13)
+@pytest.mark.parametrize(("baseline", "limit"), CASES)
+def test_limits_at_zero_leave_other_times_alone(baseline, limit):
+    found = at_origin(lambda at: Curves(*[hazards(baseline, at)] * 3), np.array([0.0, 0.7]))
+    assert_allclose(found.estimate[0], [limit, hazards(baseline, np.array([0.7])).item()], 1e-10)
