@@ -6,6 +6,8 @@ Each name loads on first use, so importing the package is quick and changes no J
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxsurv.homes import HOMES as _HOMES
+
 if TYPE_CHECKING:
     from jaxsurv import datasets as datasets
     from jaxsurv.components.baseline import Baseline as Baseline
@@ -35,42 +37,12 @@ if TYPE_CHECKING:
     from jaxsurv.families.two_stage.api_designs import compare_designs as compare_designs
     from jaxsurv.families.two_stage.api_sample import two_stage_sample as two_stage_sample
     from jaxsurv.fitting.fit import Fit as Fit
-    from jaxsurv.inference.compare import compare as compare
-    from jaxsurv.storage.format import load as load
+    from jaxsurv.fitting.fit import compare as compare
+    from jaxsurv.fitting.fit import load as load
     from jaxsurv.studies.study import study as study
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "Baseline": "components.baseline",
-    "DataError": "core.errors",
-    "DataWarning": "core.errors",
-    "Fit": "fitting.fit",
-    "FitWarning": "core.errors",
-    "FrailtyLaw": "components.frailty_law",
-    "Model": "components.model",
-    "aft_frailty": "families.aft.api_frailty",
-    "aft_rank": "families.aft.api",
-    "check_likelihood": "families.custom.api_check",
-    "compare": "inference.compare",
-    "compare_designs": "families.two_stage.api_designs",
-    "cox": "families.cox.api",
-    "cox_frailty": "families.cox_frailty.api",
-    "cumulative_incidence": "families.nonparametric.api_incidence",
-    "cure": "families.cure.api",
-    "fine_gray": "families.cox.api_fine_gray",
-    "fit": "families.custom.api",
-    "frailty": "families.frailty.api",
-    "kaplan_meier": "families.nonparametric.api",
-    "load": "storage.format",
-    "maximize": "families.custom.api_maximize",
-    "missing_cause": "families.missing_cause.api",
-    "read_table": "data.files",
-    "study": "studies.study",
-    "two_stage_fit": "families.two_stage.api",
-    "two_stage_sample": "families.two_stage.api_sample",
-    "vertical": "families.missing_cause.api_vertical",
-}
 
 __all__ = ["datasets", *_HOMES]
 

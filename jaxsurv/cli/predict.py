@@ -33,11 +33,15 @@ def predict(
     options |= {"level": level} | ({"kind": kind} if kind else {})
     grid = None if times is None else _times(times)
 
+    from jaxsurv.fitting.fit import load, record_of
     from jaxsurv.reporting.export import to_csv
-    from jaxsurv.storage.format import load
 
     result = load(fit)
-    new = None if data is None else inputs.table(data, result._coding.wording, decimal, encoding)
+    new = (
+        None
+        if data is None
+        else inputs.table(data, record_of(result).coding.wording, decimal, encoding)
+    )
     with inputs.compiling_for(0 if new is None else len(new), alone=context.obj):
         table = result.predict(new, grid, **options)
     print(outputs.as_json(table.to_dict("records")) if as_json else to_csv(table).rstrip("\n"))

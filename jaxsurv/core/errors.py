@@ -4,8 +4,9 @@ import difflib
 import warnings
 from collections.abc import Collection, Iterable
 from inspect import currentframe
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 _PACKAGE_FOLDER = str(Path(__file__).parents[1])
@@ -60,3 +61,10 @@ def check_count(option: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise DataError(f"{option} must be a whole number from {low} to {high}, not {value!r}.")
     return int(value)
+
+
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise DataError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf(0.5 + level / 2)

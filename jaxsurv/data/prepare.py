@@ -85,6 +85,12 @@ class Prepared:
         codes = tuple(g.code for g in own.groups if groups)
         return NewRows(self.table, self.total, own.x, own.offset, strata, slopes, codes, own.extra)
 
+    @property
+    def has_whole_weights(self) -> bool:
+        """Whether the weights, if any, could be counts of rows."""
+        weight = self.design.weight
+        return weight is None or bool((weight == np.round(weight)).all())
+
     def at(self, flagged: Any) -> str:
         """Name flagged rows of the design in a message."""
         return self.table.at(np.asarray(flagged)[: len(self.table)])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jaxsurv
 from jaxsurv.core.errors import DataError, suggestion
+from jaxsurv.homes import HOMES
 
 # These take code or make no fit, so they cannot be named in text.
 _NOT_BY_NAME = ("fit", "maximize", "check_likelihood", "two_stage_sample", "compare_designs")
@@ -11,8 +12,7 @@ _NOT_BY_NAME = ("fit", "maximize", "check_likelihood", "two_stage_sample", "comp
 
 def model_names() -> list[str]:
     """The public functions of a formula and data."""
-    homes = jaxsurv._HOMES.items()
-    names = (name for name, home in homes if home.startswith("families.") and name.islower())
+    names = (name for name, home in HOMES.items() if home.startswith("families."))
     return [name for name in names if name not in _NOT_BY_NAME]
 
 

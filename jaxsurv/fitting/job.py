@@ -15,7 +15,7 @@ from jaxsurv.core.runtime import double_precision
 from jaxsurv.core.sharding import local_mesh
 from jaxsurv.data.files import Reading, read_file
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.fit import Fit, new_fit, record_of
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Fit)
@@ -46,7 +46,7 @@ class Job(Generic[F]):
         for doubt in doubts:
             warn(doubt, FitWarning)
         sample = replace(sample, doubts=(*sample.doubts, *doubts))
-        return warned(self.fit(self.estimator, estimate, data.coding, sample, data))
+        return warned(new_fit(self.fit, self.estimator, estimate, data.coding, sample, data))
 
     def doubts(self, estimate: Estimate) -> list[str]:
         """Notes that need both the rows and the estimate. The fit keeps them when it is saved."""
@@ -68,7 +68,7 @@ class ShardedJob(Job[F]):
 def warned(fit: F) -> F:
     """Warn of a new fit's notes, except those that the data have already raised."""
     for note in fit.notes:
-        if note not in fit._sample.doubts:
+        if note not in record_of(fit).sample.doubts:
             warn(note, FitWarning)
     return fit
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,10 @@ from jaxsurv.core.estimate import Label, Status
 from jaxsurv.core.runtime import compiled
 from jaxsurv.estimation.resampling import Multiplied, Replicates, Simulated
 from jaxsurv.inference import wald
+from jaxsurv.inference.record import Record
 from jaxsurv.inference.schemes import METHODS, choose_scheme, simulation
 from jaxsurv.reporting.progress import progress_bar
 from jaxsurv.reporting.summary import Summary
-
-if TYPE_CHECKING:
-    from jaxsurv.fitting.fit import Fit
 
 MOST_REPLICATES = 1_000_000
 
@@ -31,7 +29,7 @@ _TOLERATED_LOSS = 0.02
 class Bootstrap:
     """The result of `Fit.bootstrap`. Summaries use the replicates that converged."""
 
-    _fit: "Fit"
+    _fit: Record
     _values: np.ndarray
     _status: np.ndarray
     _facts: dict[str, str]
@@ -46,13 +44,13 @@ class Bootstrap:
     @property
     def coef(self) -> pd.DataFrame:
         """The coefficients of each replicate that converged."""
-        return self._table(self._fit._coefficients, self._fit._index())
+        return self._table(self._fit.coefficients, self._fit.index())
 
     @property
     def draws(self) -> pd.DataFrame:
         """Every parameter of each replicate that converged, with (part, term) columns."""
         names = wald.named_estimates(self._labels, 0.0)[["part", "term"]]
-        return self._table(self._fit._bootstrapped(), pd.MultiIndex.from_frame(names))
+        return self._table(self._fit.bootstrapped(), pd.MultiIndex.from_frame(names))
 
     @property
     def se(self) -> pd.Series:
@@ -78,9 +76,9 @@ class Bootstrap:
 
     def confint(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """Intervals for the fit's `coef`; see `tidy`."""
-        chosen = np.isin(self._fit._bootstrapped(), self._fit._coefficients)
+        chosen = np.isin(self._fit.bootstrapped(), self._fit.coefficients)
         table = self.tidy(level, method).loc[chosen, ["conf_low", "conf_high"]]
-        return table.set_axis(self._fit._index())
+        return table.set_axis(self._fit.index())
 
     def tidy(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """One row per parameter: part, term, estimate, bias, std_error, conf_low and conf_high.
@@ -90,7 +88,7 @@ class Bootstrap:
         """
         check_choice("method", method, ("percentile", "normal"))
         wald.critical_value(level)
-        draws, value = self.draws, self._fit._estimate.values[self._fit._bootstrapped()]
+        draws, value = self.draws, self._fit.estimate.values[self._fit.bootstrapped()]
         error = draws.std().to_numpy()
         if method == "percentile":
             low, high = draws.quantile([0.5 - level / 2, 0.5 + level / 2]).to_numpy()
@@ -104,11 +102,11 @@ class Bootstrap:
         """The result as text, with percentile intervals."""
         headings = ["estimate", "bias", "std. error", f"{100 * level:g}% low", "high"]
         tables = {
-            self._fit._heading(part): rows.set_index("term").iloc[:, 1:].set_axis(headings, axis=1)
+            self._fit.heading(part): rows.set_index("term").iloc[:, 1:].set_axis(headings, axis=1)
             for part, rows in self.tidy(level).groupby("part", sort=False)
         }
         facts = self._facts | {"Replicates": self._counts(slice(None)), "Intervals": "percentile"}
-        return Summary(f"Bootstrap: {self._fit._title()}", facts, tables, self.notes)
+        return Summary(f"Bootstrap: {self._fit.title()}", facts, tables, self.notes)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -122,7 +120,7 @@ class Bootstrap:
 
     @property
     def _labels(self) -> list[Label]:
-        return [self._fit._labels[k] for k in self._fit._bootstrapped()]
+        return [self._fit.labels[k] for k in self._fit.bootstrapped()]
 
     def _table(self, positions: np.ndarray, columns: pd.Index) -> pd.DataFrame:
         index = pd.Index(np.flatnonzero(self._converged), name="replicate")
@@ -134,35 +132,35 @@ class Bootstrap:
 
 
 def bootstrap(
-    fit: "Fit", replicates: int, method: str, cluster: Any, seed: int, progress: bool | None
+    fit: Record, replicates: int, method: str, cluster: Any, seed: int, progress: bool | None
 ) -> Bootstrap:
     """See `Fit.bootstrap`."""
     check_choice("method", method, METHODS)
     replicates = check_count("replicates", replicates, 2, MOST_REPLICATES)
-    if not len(fit._bootstrapped()):
+    if not len(fit.bootstrapped()):
         raise DataError("This fit has no parameters to bootstrap.")
     scheme, words = choose_scheme(fit, method, cluster)
-    design = fit._rows("the bootstrap").design
+    design = fit.rows("the bootstrap").design
     # An estimator that resamples for its own standard errors need not do so in every replicate.
-    estimator = getattr(fit._estimator, "without_errors", lambda: fit._estimator)()
+    estimator = getattr(fit.estimator, "without_errors", lambda: fit.estimator)()
     run = Replicates(estimator, design, scheme, key_data(seed))
     with progress_bar("Bootstrap", replicates, show=progress) as advance:
         values, status = run_replicates(run, replicates, advance)
     if design.weight is not None:
         words += ", with their case weights taken as sampling weights"
-    doubts = fit._resampling_notes(scheme.units.grouping) if isinstance(scheme, Multiplied) else []
+    doubts = fit.resampling_notes(scheme.units.grouping) if isinstance(scheme, Multiplied) else []
     result = Bootstrap(fit, values, status, {"Method": f"{words}; seed {seed}"}, tuple(doubts))
     for note in result.notes:
         warn(note, FitWarning)
     return result
 
 
-def simulate(fit: "Fit", seed: int) -> pd.DataFrame:
+def simulate(fit: Record, seed: int) -> pd.DataFrame:
     """See `Fit.simulate`."""
-    scheme, data = simulation(fit, "simulation"), fit._rows("simulation")
-    time, cause = _outcome(scheme, fit._estimator, data.design, key_data(seed))
-    causes = fit._coding.causes
-    censored = (fit._coding.formula.outcome.censored or (CENSORED,))[0]  # type: ignore[union-attr]
+    scheme, data = simulation(fit, "simulation"), fit.rows("simulation")
+    time, cause = _outcome(scheme, fit.estimator, data.design, key_data(seed))
+    causes = fit.coding.causes
+    censored = (fit.coding.formula.outcome.censored or (CENSORED,))[0]  # type: ignore[union-attr]
     status = data.by_row(cause, "status").map(dict(enumerate([censored, *causes])))
     return data.by_row(time[:, None], ["time"]).assign(status=status.array)
 

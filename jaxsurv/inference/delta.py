@@ -1,7 +1,6 @@
 """Delta-method intervals for a user's function of a fit's parameters."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +15,26 @@ from jaxsurv.core.mistakes import explained
 from jaxsurv.core.runtime import compiled
 from jaxsurv.inference import wald
 from jaxsurv.inference.profile import RANGES
-
-if TYPE_CHECKING:
-    from jaxsurv.fitting.fit import Fit
+from jaxsurv.inference.record import Record
 
 
-def delta_table(fit: "Fit", function: Callable, level: float, scale: str) -> pd.DataFrame:
+def delta_table(fit: Record, function: Callable, level: float, scale: str) -> pd.DataFrame:
     """See `Fit.delta`."""
     check_choice("scale", scale, RANGES)
     names: list[str] = []
 
     def flat(values: Array) -> tuple[Array, Array]:
-        result = jax.tree.map(lambda a: jnp.asarray(a, float), function(fit._structured(values)))
+        result = jax.tree.map(lambda a: jnp.asarray(a, float), function(fit.structured(values)))
         names[:] = element_names(result, "value")
         vector = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
         return vector, vector
 
-    estimate = fit._estimate
+    estimate = fit.estimate
     with explained("The function"):
         slopes, value = compiled(jax.jacfwd(flat, has_aux=True))(estimate.values)
     involved = (slopes != 0).any(axis=0) & estimate.used
     if (doubtful := involved & (estimate.boundary | estimate.diverging)).any():
-        terms = listing(fit._labels[k].term for k in np.flatnonzero(doubtful))
+        terms = listing(fit.labels[k].term for k in np.flatnonzero(doubtful))
         message = f"The function depends on {terms}, which is on a boundary or diverging"
         warn(f"{message}, so its standard error is unreliable.", FitWarning)
     slopes, covariance = slopes[:, involved], estimate.covariance[np.ix_(involved, involved)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,8 @@ from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, wa
 from jaxsurv.inference import wald
 from jaxsurv.inference.chi_square import quadratic_form
 from jaxsurv.inference.profile import RANGES, Profile
+from jaxsurv.inference.record import Record
 from jaxsurv.inference.terms import Restrictions
-
-if TYPE_CHECKING:
-    from jaxsurv.fitting.fit import Fit
 
 
 class HypothesisTest(NamedTuple):
@@ -30,7 +28,7 @@ class HypothesisTest(NamedTuple):
         return f"{name} test: {self.statistic:.4g} on {self.null}, p = {self.p_value:.4g}"
 
 
-def hypothesis_test(fit: "Fit", hypothesis: Any, value: Any, method: str) -> HypothesisTest:
+def hypothesis_test(fit: Record, hypothesis: Any, value: Any, method: str) -> HypothesisTest:
     """See `Fit.test`."""
     check_choice("method", method, ("wald", "lr"))
     restrictions = _read(fit, hypothesis, value).independent()
@@ -48,22 +46,22 @@ def hypothesis_test(fit: "Fit", hypothesis: Any, value: Any, method: str) -> Hyp
     return HypothesisTest(statistic, df, p_value, law, method)
 
 
-def _read(fit: "Fit", hypothesis: Any, value: Any) -> Restrictions:
-    identity = np.eye(len(fit._labels))
+def _read(fit: Record, hypothesis: Any, value: Any) -> Restrictions:
+    identity = np.eye(len(fit.labels))
     listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     is_text = isinstance(listed, list | tuple) and all(isinstance(h, str) for h in listed)
     if value is not None and (is_text or isinstance(hypothesis, Mapping)):
         raise DataError("value= goes with a matrix. With names, write it in, as in 'age = 0.5'.")
     if is_text:
-        return fit._terms.restrictions(", ".join(listed))
+        return fit.terms.restrictions(", ".join(listed))
     try:
         if isinstance(hypothesis, Mapping):
-            pairs = [(k, v) for name, v in hypothesis.items() for k in fit._terms.find(name)]
+            pairs = [(k, v) for name, v in hypothesis.items() for k in fit.terms.find(name)]
             matrix, target = identity[[k for k, _ in pairs]], np.array([v for _, v in pairs], float)
         else:
             if hasattr(hypothesis, "reindex"):
                 raise DataError("Give a matrix as an array, or give the names as text or a dict.")
-            matrix = np.atleast_2d(np.asarray(hypothesis, float)) @ identity[fit._coefficients]
+            matrix = np.atleast_2d(np.asarray(hypothesis, float)) @ identity[fit.coefficients]
             target = np.broadcast_to(np.asarray(0 if value is None else value, float), len(matrix))
     except DataError:
         raise
@@ -72,16 +70,16 @@ def _read(fit: "Fit", hypothesis: Any, value: Any) -> Restrictions:
     if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix.sum() + target.sum()):
         raise DataError(
             "A hypothesis is text such as 'a = b', a dict from names to numbers, or a matrix with "
-            f"a column for each of the {len(fit._coefficients)} coefficients and a value per row."
+            f"a column for each of the {len(fit.coefficients)} coefficients and a value per row."
         )
     return Restrictions(matrix, target)
 
 
-def _on_edges(fit: "Fit", restrictions: Restrictions) -> list[str]:
+def _on_edges(fit: Record, restrictions: Restrictions) -> list[str]:
     """The parameters that the restrictions put on the edge of their range."""
     edges, pinned = [], restrictions.pinned()
     for k, value in pinned.items():
-        label = fit._labels[k]
+        label = fit.labels[k]
         low, high = RANGES[label.scale]
         if math.isclose(value, low, rel_tol=1e-12) or math.isclose(value, high, rel_tol=1e-12):
             edges.append(label.term)
@@ -91,11 +89,11 @@ def _on_edges(fit: "Fit", restrictions: Restrictions) -> list[str]:
             )
     for row, target in zip(*restrictions, strict=True):
         involved = np.flatnonzero(row)
-        positive = all(fit._labels[k].scale == "log" and k not in pinned for k in involved)
+        positive = all(fit.labels[k].scale == "log" and k not in pinned for k in involved)
         if positive and np.ptp(np.sign(row[involved])) == 0 and target / row[involved[0]] <= 0:
             raise DataError("A sum of positive parameters is zero only if each is; restrict each.")
-    lost = [k for k, value in pinned.items() if fit._labels[k].role == "variance" and value == 0]
-    if lost and any(label.scale == "atanh" for label in fit._parameters()):
+    lost = [k for k, value in pinned.items() if fit.labels[k].role == "variance" and value == 0]
+    if lost and any(label.scale == "atanh" for label in fit.parameters()):
         raise DataError(
             "A variance of zero leaves its correlations undefined. Fit the model without that "
             "effect, and use js.compare."
@@ -103,10 +101,10 @@ def _on_edges(fit: "Fit", restrictions: Restrictions) -> list[str]:
     return edges
 
 
-def _wald(fit: "Fit", restrictions: Restrictions) -> float:
-    estimate, involved = fit._estimate, restrictions.matrix.any(axis=0)
+def _wald(fit: Record, restrictions: Restrictions) -> float:
+    estimate, involved = fit.estimate, restrictions.matrix.any(axis=0)
     if (lacking := involved & ~np.isfinite(wald.standard_errors(estimate))).any():
-        names = listing(fit._labels[k].term for k in np.flatnonzero(lacking))
+        names = listing(fit.labels[k].term for k in np.flatnonzero(lacking))
         raise DataError(
             f"{names} has no standard error, so there is no Wald test. Try method='lr'."
         )

@@ -1,7 +1,7 @@
 """The profile likelihood of any fit whose estimator has a `surface`."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -13,10 +13,8 @@ from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.data.padding import bucket, pad
 from jaxsurv.estimation.restricted import Landing, own_point, pulled_maximum
 from jaxsurv.inference import wald
+from jaxsurv.inference.record import Record
 from jaxsurv.inference.terms import Restrictions
-
-if TYPE_CHECKING:
-    from jaxsurv.fitting.fit import Fit
 
 RANGES = {
     "identity": (-math.inf, math.inf),
@@ -40,12 +38,12 @@ class Profile:
     """Restricted fits of one model. They share one compiled program."""
 
     @double_precision
-    def __init__(self, fit: "Fit", purpose: str) -> None:
+    def __init__(self, fit: Record, purpose: str) -> None:
         _check_possible(fit, purpose)
         self.fit = fit
-        self._arguments = (fit._estimator, fit._rows(purpose).design, fit._estimate)
+        self._arguments = (fit.estimator, fit.rows(purpose).design, fit.estimate)
         start = np.zeros(eqx.filter_eval_shape(own_point, *self._arguments).shape)
-        nothing = np.zeros((0, len(fit._labels)))
+        nothing = np.zeros((0, len(fit.labels)))
         self.top = _pulled_maximum(*self._arguments, start, *_padded(nothing, np.zeros(0)))
         if not self.top.converged:
             raise DataError(f"The fit is not at a maximum of its likelihood, as {purpose} needs.")
@@ -53,7 +51,7 @@ class Profile:
     def deviance(self, restrictions: Restrictions) -> float:
         """Twice the log-likelihood's fall under `restrictions`, by the method of multipliers."""
         matrix, target = restrictions
-        matrix = matrix * self.fit._estimate.used
+        matrix = matrix * self.fit.estimate.used
         landing = self.top
 
         def gap() -> np.ndarray:
@@ -77,7 +75,7 @@ class Profile:
         """Where value `k` has the deviance z squared, below (-1) or above (1) the estimate."""
         from scipy.optimize import brentq
 
-        estimate, label = self.fit._estimate, self.fit._labels[k]
+        estimate, label = self.fit.estimate, self.fit.labels[k]
         value, bound = float(estimate.values[k]), RANGES[label.scale][side > 0]
         room = abs(bound - value)
         if room == 0 or (estimate.boundary[k] and room < 1e-3):
@@ -117,10 +115,10 @@ class Profile:
 
     @property
     def _covariance(self) -> np.ndarray:
-        return np.asarray(self.fit._estimate.covariance)
+        return np.asarray(self.fit.estimate.covariance)
 
     def _first_reach(self, k: int, z: float) -> float:
-        estimate = self.fit._estimate
+        estimate = self.fit.estimate
         error, size = wald.standard_errors(estimate)[k], abs(float(estimate.values[k]))
         if estimate.diverging[k] and size:
             return size / 2
@@ -142,13 +140,11 @@ class Profile:
         return max(deviance, 0.0)
 
 
-def profile_table(fit: "Fit", positions: Any, level: float) -> pd.DataFrame:
+def profile_table(fit: Record, positions: Any, level: float) -> pd.DataFrame:
     """Profile-likelihood intervals for the values at `positions`."""
     z = wald.critical_value(level)
     profile = Profile(fit, "a profile interval")
-    table = wald.named_estimates(
-        [fit._labels[k] for k in positions], fit._estimate.values[positions]
-    )
+    table = wald.named_estimates([fit.labels[k] for k in positions], fit.estimate.values[positions])
     for column, side in (("conf_low", -1), ("conf_high", 1)):
         table[column] = np.array([profile.limit(k, side, z) for k in positions], float)
     return table
@@ -158,13 +154,13 @@ def _padded(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndar
     return pad(matrix, bucket(len(target))), pad(target, bucket(len(target)))
 
 
-def _check_possible(fit: "Fit", purpose: str) -> None:
-    reason = fit._not_a_likelihood()
-    if reason is None and not hasattr(fit._estimator, "surface"):
+def _check_possible(fit: Record, purpose: str) -> None:
+    reason = fit.not_a_likelihood()
+    if reason is None and not hasattr(fit.estimator, "surface"):
         reason = "it does not maximise a likelihood that can be profiled"
     if reason is not None:
         raise DataError(
             f"This fit cannot give {purpose}: {reason.rstrip('.')}. Use a Wald test or interval."
         )
-    if Status(int(fit._estimate.status)) >= Status.ITERATION_LIMIT:
+    if Status(int(fit.estimate.status)) >= Status.ITERATION_LIMIT:
         raise DataError(f"This fit has the status {fit.status!r}, so it cannot give {purpose}.")

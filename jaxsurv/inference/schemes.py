@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,7 @@ from jaxsurv.data.clusters import nests
 from jaxsurv.data.padding import pad
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.estimation.resampling import Multiplied, Resampled, Scheme, Simulated, Units, groupings
-
-if TYPE_CHECKING:
-    from jaxsurv.fitting.fit import Fit
+from jaxsurv.inference.record import Record
 
 METHODS = ("cluster", "multiplier", "parametric")
 
@@ -24,7 +22,7 @@ METHODS = ("cluster", "multiplier", "parametric")
 _OVERFLOW = 1e-9
 
 
-def choose_scheme(fit: "Fit", method: str, cluster: Any) -> tuple[Scheme, str]:
+def choose_scheme(fit: Record, method: str, cluster: Any) -> tuple[Scheme, str]:
     """The scheme, and what it draws in a few words."""
     if method == "parametric":
         if cluster is not None:
@@ -34,7 +32,7 @@ def choose_scheme(fit: "Fit", method: str, cluster: Any) -> tuple[Scheme, str]:
         return simulation(fit, "the parametric bootstrap"), "times drawn from the fitted model"
     purpose = f"the {method} bootstrap"
     _check_possible(fit, method, purpose, "multiplied" if method == "multiplier" else None)
-    data = fit._rows(purpose)
+    data = fit.rows(purpose)
     code, name = _units(data, cluster)
     count = int(code.max()) + 1
     if count < 2:
@@ -43,12 +41,12 @@ def choose_scheme(fit: "Fit", method: str, cluster: Any) -> tuple[Scheme, str]:
     if method == "multiplier":
         return Multiplied(units), f"exponential weights on {count:,} {name}"
     words = f"{count:,} {name} drawn with replacement"
-    if fit._resamples_by_weight:
+    if fit.resamples_by_weight:
         return Multiplied(units, counts=True), words
     slots = tuple(_slots(g, code) for g in groupings(data.design))
-    names = fit._coding.names
-    if slots[0] and len(fit._estimator.labels(replace(names, strata=names.strata * 2))) > len(
-        fit._labels
+    names = fit.coding.names
+    if slots[0] and len(fit.estimator.labels(replace(names, strata=names.strata * 2))) > len(
+        fit.labels
     ):
         raise DataError(
             "Each stratum lies within one cluster and has parameters of its own, so clusters "
@@ -57,10 +55,10 @@ def choose_scheme(fit: "Fit", method: str, cluster: Any) -> tuple[Scheme, str]:
     return Resampled(units, _room(np.bincount(code), len(data.design.mask)), slots), words
 
 
-def simulation(fit: "Fit", purpose: str) -> Simulated:
+def simulation(fit: Record, purpose: str) -> Simulated:
     """The fitted model, with the Kaplan-Meier estimate of the censoring law."""
     _check_possible(fit, "parametric", purpose, "simulate")
-    design = fit._rows(purpose).design
+    design = fit.rows(purpose).design
     obstacles = {
         "delayed entry or start-stop rows": design.entry,
         "interval censoring": design.upper,
@@ -75,14 +73,14 @@ def simulation(fit: "Fit", purpose: str) -> Simulated:
             )
     if not fit.converged:
         raise DataError(f"This fit has the status {fit.status!r}, so {purpose} would mislead.")
-    return Simulated.of(fit._estimate, design)
+    return Simulated.of(fit.estimate, design)
 
 
-def _check_possible(fit: "Fit", method: str, purpose: str, hook: str | None) -> None:
-    reason = fit._refuses(method)
-    if reason is None and hook is not None and not hasattr(fit._estimator, hook):
+def _check_possible(fit: Record, method: str, purpose: str, hook: str | None) -> None:
+    reason = fit.refuses(method)
+    if reason is None and hook is not None and not hasattr(fit.estimator, hook):
         lack = "takes no weights" if hook == "multiplied" else "does not generate failure times"
-        others = "" if fit._refuses("cluster") else ". Use the cluster bootstrap"
+        others = "" if fit.refuses("cluster") else ". Use the cluster bootstrap"
         reason = f"its estimator {lack}{others}"
     if reason is not None:
         raise DataError(f"This fit does not allow {purpose}: {reason.rstrip('.')}.")

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Real
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError
+from jaxsurv.core.errors import critical_value
 from jaxsurv.core.estimate import Estimate, Label
 
 # For each scale: the link, its derivative and its inverse.
@@ -23,13 +21,6 @@ _SCALES: dict[str, tuple[Callable, Callable, Callable]] = {
     ),
     "atanh": (np.arctanh, lambda r: 1 / (1 - r**2), np.tanh),
 }
-
-
-def critical_value(level: float) -> float:
-    """The normal quantile of a two-sided interval."""
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise DataError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf(0.5 + level / 2)
 
 
 def interval(

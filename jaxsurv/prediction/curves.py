@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.errors import DataError, check_choice, critical_value
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.formula.values import numeric
-from jaxsurv.inference.wald import critical_value
 
 MOST_PREDICTIONS = 50_000_000
 

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsurv.core.errors import DataError, FitWarning, check_choice
+from jaxsurv.core.errors import DataError, FitWarning, check_choice, critical_value
 from jaxsurv.data.coding import NewRows
-from jaxsurv.inference.wald import critical_value
 from jaxsurv.prediction.averaging import Rule
 from jaxsurv.prediction.clusters import few_units
 from jaxsurv.prediction.curves import INTERVALS, Curves, with_intervals

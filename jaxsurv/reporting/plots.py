@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.inference.wald import critical_value
+from jaxsurv.core.errors import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,17 +7,17 @@ import json
 import os
 import zipfile
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxsurv import __version__
 from jaxsurv.core.errors import DataError
-from jaxsurv.fitting.fit import Fit
 from jaxsurv.reporting.export import atomically, check_destination
 from jaxsurv.storage import format1
 from jaxsurv.storage.classes import Definitions, documented
 from jaxsurv.storage.document import decode, encode, mapped
+
+T = TypeVar("T")
 
 FORMAT = "jaxsurv fit"
 FORMAT_VERSION = 2
@@ -33,18 +33,16 @@ _DAMAGE = (
 )
 
 
-def save(fit: Fit, path: str | os.PathLike, *, include_data: bool = False) -> None:
+def save(fit: Any, path: str | os.PathLike) -> None:
     """Write `fit`. A file already at `path` is replaced only once the new one is whole."""
     path = Path(path).expanduser()
     check_destination(path)
-    if include_data and fit._data is None:
-        raise DataError("This fit holds no data to include. Save it without include_data=True.")
     arrays = bytearray()
     document = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
         "written_by": __version__,
-        "fit": encode(documented(fit if include_data else replace(fit, _data=None)), arrays),
+        "fit": encode(documented(fit), arrays),
     }
     with atomically(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         # A bare ZipInfo has a fixed date, so equal fits give equal files.
@@ -52,14 +50,8 @@ def save(fit: Fit, path: str | os.PathLike, *, include_data: bool = False) -> No
         archive.writestr(zipfile.ZipInfo(_ARRAYS), arrays)
 
 
-def load(path: str | os.PathLike, *, definitions: Iterable[Any] = ()) -> Fit:
-    """Open a file that `Fit.save` wrote. It predicts exactly as the fit that was saved.
-
-    Args:
-        definitions: Your own classes and functions that the fit uses, since a file holds their
-            names but never their code. A `Baseline`, `FrailtyLaw` or `Model` that is already
-            defined under the same name need not be listed.
-    """
+def load(path: str | os.PathLike, definitions: Iterable[Any], expected: type[T]) -> T:
+    """The fit in a file, which must be of the class `expected`. See `jaxsurv.load`."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}.")
@@ -71,7 +63,7 @@ def load(path: str | os.PathLike, *, definitions: Iterable[Any] = ()) -> Fit:
                 _check_version(document)
                 stored = decode(document["fit"], _member(archive, _ARRAYS))
             fit = mapped(known.build, upgraded(stored, document["version"]))
-            if not isinstance(fit, Fit):
+            if not isinstance(fit, expected):
                 raise TypeError(f"it holds a {type(fit).__name__}")
         except DataError as error:
             raise DataError(f"Cannot open {str(path)!r}: {error}") from None

@@ -15,6 +15,9 @@ def upgraded(record: Stored) -> Stored:
         fields = fields | {"steps": _increments(steps)}
         if tag == "cox/details":
             fields |= {"centre": steps["jumps"].fields["centre"], "offset": steps["offset"]}
+    if record.tag in _TAGS and tag.endswith("fit"):  # A fit held its contents itself.
+        contents = {_FIELDS.get(name, name[1:]): value for name, value in fields.items()}
+        fields = {"_record": Stored(tag.removesuffix("fit") + "record", contents)}
     return record._replace(tag=tag, fields=fields)
 
 
@@ -30,6 +33,8 @@ def _increments(steps: dict[str, Any]) -> Stored:
     }
     return Stored("steps/increments", fields)
 
+
+_FIELDS = {"_marginal": "is_marginal"}
 
 _TAGS = {
     "components.constraints.Constraints": "custom/constraints",

@@ -63,21 +63,6 @@ class Study:
     def __repr__(self) -> str:
         return self.table()
 
-    def _write(self, folder: Path, *, plots: bool) -> None:
-        """The summary goes last: it marks the folder as finished."""
-        for name in ("replicates", "comparison", "curves"):
-            if (table := getattr(self, name)) is not None:
-                export.write_text(folder / f"{name}.csv", export.to_csv(table))
-        for style, suffix in zip(export.FORMATS, ("txt", "md", "tex"), strict=True):
-            export.write_text(folder / f"table.{suffix}", self.table(style) + "\n")
-        if plots and self.replicates["converged"].any():
-            from matplotlib.figure import Figure
-
-            for kind in figures.KINDS[: 3 + (self.curves is not None)]:
-                with export.atomically(folder / f"{kind}.png") as draft:
-                    self._draw(Figure, kind).savefig(draft, format="png", dpi=100)
-        export.write_text(folder / "summary.csv", export.to_csv(self.summary))
-
     def _draw(self, new_figure: Callable, kind: str, **only: str | None) -> "Figure":
         check_choice("kind", kind, figures.KINDS)
         fitted = self.replicates[self.replicates["converged"]]
@@ -91,3 +76,19 @@ class Study:
         if table.empty:
             raise DataError("No replicate converged, so there is nothing to plot.")
         return figures.grid(new_figure, kind, table, self._config.level)
+
+
+def write_folder(result: Study, folder: Path, *, plots: bool) -> None:
+    """The summary goes last: it marks the folder as finished."""
+    for name in ("replicates", "comparison", "curves"):
+        if (table := getattr(result, name)) is not None:
+            export.write_text(folder / f"{name}.csv", export.to_csv(table))
+    for style, suffix in zip(export.FORMATS, ("txt", "md", "tex"), strict=True):
+        export.write_text(folder / f"table.{suffix}", result.table(style) + "\n")
+    if plots and result.replicates["converged"].any():
+        from matplotlib.figure import Figure
+
+        for kind in figures.KINDS[: 3 + (result.curves is not None)]:
+            with export.atomically(folder / f"{kind}.png") as draft:
+                result._draw(Figure, kind).savefig(draft, format="png", dpi=100)
+    export.write_text(folder / "summary.csv", export.to_csv(result.summary))

@@ -17,7 +17,7 @@ from jaxsurv.studies.config import Config
 from jaxsurv.studies.folder import Folder
 from jaxsurv.studies.methods import Method, Planned
 from jaxsurv.studies.published import Published
-from jaxsurv.studies.result import Study
+from jaxsurv.studies.result import Study, write_folder
 from jaxsurv.studies.runner import Replicate, Task, execute, plan_scenario
 
 Cell = tuple[int, int]
@@ -89,7 +89,7 @@ def study(
         bands = pd.concat(curves, ignore_index=True) if curves else None
         result = Study(summary, every, comparison, bands, checked, sources)
         if folder is not None and not folder.is_finished:
-            result._write(folder.path, plots=plots)
+            write_folder(result, folder.path, plots=plots)
     _warn_of_failures(every)
     if level is None and (names := {name for plan in plans.values() for name in plan.on_edge}):
         warn(

@@ -81,7 +81,7 @@ def test_batch_ignores_padding_and_flags_a_member_without_events(case, fit):
     design = job.data.design if "padding" in case.exempt else with_junk_padding(job.data.design)
     eventless = replace(design, cause=np.zeros_like(design.cause))
     batch = fit_batch(job.estimator, jax.tree.map(lambda *a: np.stack(a), design, eventless))
-    single, used = fit._estimate, fit._estimate.used
+    single, used = fit._record.estimate, fit._record.estimate.used
     assert batch.status[0] == Status.CONVERGED
     assert not Status(batch.status[1]).converged
     np.testing.assert_array_equal(batch.used[0], used)

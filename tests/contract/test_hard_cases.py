@@ -58,7 +58,7 @@ def test_a_row_with_a_missing_value_is_dropped_and_counted(case, outcome):
     with pytest.warns(js.DataWarning, match=f"Dropped 1 of .* '{outcome.time}'"):
         fit = case.fit(holed)
     assert "1 dropped" in " ".join(str(fit).split())
-    assert_same_design(fit._data, case.plan(table.drop(table.index[row])).data)
+    assert_same_design(fit._record.data, case.plan(table.drop(table.index[row])).data)
     with pytest.raises(js.DataError, match="missing"):
         replace(case, options=case.options | {"missing": "raise"}).plan(holed)
 

@@ -36,7 +36,7 @@ def test_a_fit_saved_with_its_rows_is_whole(case, fit, tmp_path):
     loaded = js.load(tmp_path / "a.fit")
     loaded.save(tmp_path / "b.fit", include_data=True)
     assert (tmp_path / "a.fit").read_bytes() == (tmp_path / "b.fit").read_bytes()
-    np.testing.assert_array_equal(loaded._data.design.time, fit._data.design.time)
+    np.testing.assert_array_equal(loaded._record.data.design.time, fit._record.data.design.time)
 
 
 def test_a_fit_pickles_even_after_use(case, fit):

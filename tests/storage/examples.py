@@ -155,6 +155,11 @@ EXAMPLES = {
         js.aft_frailty, SHARED, distribution="inverse-gaussian", update="em", resamples=0
     ),
     "two_stage_fit-logistic": partial(js.two_stage_fit, "z ~ x", loss="logistic"),
+    "cox-clustered": lambda data: js.cox(f"{ONE}x", data.set_index("date"), cluster="centre"),
+    "kaplan_meier-clustered": partial(js.kaplan_meier, f"{ONE}z", cluster="centre"),
+    "missing_cause-clustered": partial(js.missing_cause, MASKED, cluster="centre"),
+    "cure-bounded": partial(js.cure, f"{TWO}x", latency="bounded"),
+    "aft_rank-plain": partial(js.aft_rank, f"{ONE}x"),
     "fit-fields": partial(js.fit, Power(), f"{ONE}x", formulas={"log_shape": "~ z"}),
     "fit-effects": partial(js.fit, Power(), SHARED, random=["log_rate", "log_shape"], nodes=5),
     "maximize-positive": partial(

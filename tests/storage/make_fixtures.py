@@ -1,4 +1,4 @@
-"""Store the examples that are lacking: `python -m tests.storage.make_fixtures FORMAT [NAME ...]`.
+"""Store the examples that are lacking: `python -m tests.storage.make_fixtures FORMAT`.
 
 A stored fit stands for users' files, so none is ever replaced.
 """
@@ -59,13 +59,14 @@ def record(fit, new, times):
     return {"new": new, "summary": str(fit), "answers": answers}
 
 
-def main(version, *names):
+def main(version):
     warnings.simplefilter("ignore")
     folder, data = FOLDER / f"format{version}", table()
     folder.mkdir(exist_ok=True)
     new = data.drop(columns=["date", "upper"]).iloc[[0, 47, 100]].to_dict("list")
-    for name in names or EXAMPLES:
-        if not (path := folder / f"{name}.fit").exists():
+    for name in EXAMPLES:
+        if not any(FOLDER.glob(f"*/{name}.fit")):
+            path = folder / f"{name}.fit"
             fit = EXAMPLES[name](data)
             fit.save(path, include_data=not name.endswith("-sampled"))
             found = record(js.load(path), new, [8.0, 0.0, 2.5])

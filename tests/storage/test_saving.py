@@ -45,7 +45,7 @@ def rewrite(path, change):
 
 
 def member(document, name):
-    return document["fit"]["fields"][name]
+    return document["fit"]["fields"]["_record"]["fields"][name]
 
 
 def test_predictions_are_identical_in_a_new_process(fit, path):
@@ -119,13 +119,13 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(fit, path, monkeypat
 )
 def test_a_file_can_name_only_our_records(path, identity):
     with pytest.raises(js.DataError, match="Cannot open"):
-        js.load(rewrite(path, lambda document: member(document, "_sample").update(identity)))
+        js.load(rewrite(path, lambda document: member(document, "sample").update(identity)))
     assert "this" not in sys.modules
 
 
 def test_a_file_cannot_hold_objects_or_a_formula_that_runs_code(fit, path):
     def with_code(document):
-        factor = member(document, "_coding")["fields"]["x"]["fields"]["factors"]["items"][0]
+        factor = member(document, "coding")["fields"]["x"]["fields"]["factors"]["items"][0]
         factor["fields"]["text"] = f"open('{path.with_name('trace')}', 'w')"
 
     with pytest.raises(js.DataError, match="not a listed transform"):
@@ -133,14 +133,14 @@ def test_a_file_cannot_hold_objects_or_a_formula_that_runs_code(fit, path):
     assert list(path.parent.iterdir()) == [path]
     with pytest.raises(js.DataError, match="damaged"):
         js.load(
-            rewrite(path, lambda d: member(d, "_estimate")["fields"]["values"].update(dtype="O"))
+            rewrite(path, lambda d: member(d, "estimate")["fields"]["values"].update(dtype="O"))
         )
 
 
 def test_a_new_field_takes_its_default_and_a_strange_one_is_refused(fit, path):
-    rewrite(path, lambda document: member(document, "_coding")["fields"].pop("random"))
+    rewrite(path, lambda document: member(document, "coding")["fields"].pop("random"))
     assert js.load(path).predict(TABLE, [2]).equals(fit.predict(TABLE, [2]))
-    rewrite(path, lambda document: member(document, "_sample")["fields"].update(n=1))
+    rewrite(path, lambda document: member(document, "sample")["fields"].update(n=1))
     with pytest.raises(js.DataError, match="differ in 'n'"):
         js.load(path)
 
@@ -179,8 +179,8 @@ def test_a_users_function_is_kept_by_name_alone(tmp_path):
 
 
 def test_what_is_not_plain_data_is_refused_by_name(fit, tmp_path):
-    with pytest.raises(js.DataError, match=r"fit\._sample, whose type is object"):
-        replace(fit, _sample=object()).save(tmp_path / "a.fit")
+    with pytest.raises(js.DataError, match=r"record\.sample, whose type is object"):
+        replace(fit, _record=replace(fit._record, sample=object())).save(tmp_path / "a.fit")
     with pytest.raises(js.DataError, match="no folder"):
         fit.save(tmp_path / "absent" / "a.fit")
     assert not list(tmp_path.iterdir())

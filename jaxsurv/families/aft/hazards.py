@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.components.frailty_law import FrailtyLaw
+from jaxsurv.core.errors import critical_value
 from jaxsurv.core.runtime import compiled
-from jaxsurv.inference.wald import critical_value
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.hazards import Linearised
 from jaxsurv.prediction.linearised import LinearisedHazards

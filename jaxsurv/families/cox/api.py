@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
-
 from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.outcome import TIE_TOLERANCE
-from jaxsurv.data.prepare import Part, Prepared, prepare
+from jaxsurv.data.prepare import Part, prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.families.cox.cox_report import CoxFit
 from jaxsurv.families.cox.estimator import CoxEstimator
@@ -88,7 +86,7 @@ def cox(
     clustered = prepared.design.cluster is not None
     if clustered and robust is False:
         raise DataError("Clusters serve only the robust covariance; drop them or robust=False.")
-    robust = (clustered or not has_whole_weights(prepared)) if robust is None else robust
+    robust = (clustered or not prepared.has_whole_weights) if robust is None else robust
     estimator = CoxEstimator(
         robust=robust,
         counts=not robust,
@@ -98,12 +96,6 @@ def cox(
         parts=_own_parts(parts, prepared.coding.causes),
     )
     return PartialJob(prepared, estimator, CoxFit)
-
-
-def has_whole_weights(prepared: Prepared) -> bool:
-    """Whether the weights, if any, could be counts of rows."""
-    weight = prepared.design.weight
-    return weight is None or bool((weight == np.round(weight)).all())
 
 
 def _own_parts(parts: Mapping[str, Part], causes: tuple[Any, ...]) -> tuple[str | None, ...]:

@@ -10,7 +10,7 @@ from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
-from jaxsurv.families.cox.api import PartialJob, has_whole_weights
+from jaxsurv.families.cox.api import PartialJob
 from jaxsurv.families.cox.fine_gray import CENSORING_GROUPS, CENSORING_VARIANCES, FineGrayEstimator
 from jaxsurv.families.cox.fine_gray_report import FineGrayFit
 from jaxsurv.fitting.job import Job, model
@@ -76,7 +76,7 @@ def fine_gray(
     )
     estimator = FineGrayEstimator(
         robust=True,
-        counts=has_whole_weights(prepared) if counts is None else counts,
+        counts=prepared.has_whole_weights if counts is None else counts,
         firth=False,
         max_iterations=max_iterations,
         cause=np.asarray(_code(cause, prepared), np.int32),  # type: ignore[arg-type]

@@ -10,18 +10,17 @@ from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, wa
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.families.cox.report import PartialFit
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyDetails, CoxFrailtyEstimator
 from jaxsurv.families.cox_frailty.hazards import baseline, subjects
 from jaxsurv.families.cox_frailty.nesting import terms_nest, total_rank
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.inference.compare import boundary_mixture
-from jaxsurv.inference.nesting import parameters_nest
+from jaxsurv.inference.effects import effects_table
+from jaxsurv.inference.record import Record, parameters_nest
+from jaxsurv.inference.wald import boundary_mixture
 from jaxsurv.prediction.curves import step_times
 from jaxsurv.prediction.hazards import KINDS
 from jaxsurv.prediction.steps import StepHazards
 from jaxsurv.reporting import plots
-from jaxsurv.reporting.effects import effects_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +31,244 @@ _expected_events = compiled(CoxFrailtyEstimator.expected_events)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class CoxFrailtyRecord(Record):
+    """The record of a `CoxFrailtyFit`."""
+
+    estimator: CoxFrailtyEstimator
+    is_marginal: bool = False
+    """Whether `loglik` is the marginal likelihood whatever the method, as `compare` may need."""
+
+    kinds = KINDS
+    acts_on = "hazard"
+    has_steps = True
+
+    @property
+    def loglik(self) -> float:
+        """The restricted log-likelihood, or with method="PPL" or "ML" the marginal one."""
+        return float(self.estimator.objective(self.details.likelihoods, self.is_restricted))
+
+    @property
+    def effective_df(self) -> float:
+        """The effective number of coefficients and random effects, for the conditional AIC."""
+        return float(self.details.fitted.degrees)
+
+    def frailty_test(self, null: str = "adjusted") -> pd.Series:
+        """The likelihood-ratio test that the one estimated variance is zero."""
+        check_choice("null", null, ("adjusted", "thesis"))
+        if self.details.vector.size != 1:
+            raise DataError("This test is for one estimated variance. Use js.compare for others.")
+        without = self.estimator.objective(self.details.null, self.is_restricted)
+        statistic = 2 * (
+            self.loglik - float(without if null == "adjusted" else self.details.null.h)
+        )
+        statistic = statistic if abs(statistic) > 1e-7 else 0.0
+        p_value, law = boundary_mixture(statistic, 1, 1)
+        return pd.Series({"statistic": statistic, "df": 1, "p_value": p_value, "null": law})
+
+    @property
+    def details(self) -> CoxFrailtyDetails:
+        return self.estimate.details
+
+    @property
+    def modelled(self) -> tuple[Any, ...]:
+        return self.estimator.modelled(self.coding.names)
+
+    @property
+    def is_restricted(self) -> bool:
+        return bool(self.estimator.method.restricted) and not self.is_marginal
+
+    @property
+    def has_parts(self) -> bool:
+        return len(self.modelled) > 1
+
+    @property
+    def parameter_count(self) -> float:
+        return int(self.estimator.parameter_count(self.estimate, self.is_restricted))
+
+    @property
+    def is_subdistribution(self) -> bool:
+        return self.estimator.subdistribution
+
+    @property
+    def omits_causes(self) -> bool:
+        return not self.is_subdistribution and self.modelled != self.coding.causes
+
+    def group(self, group: str | None) -> str:
+        groups = self.coding.names.groups
+        if not groups:
+            raise DataError("This model has no random effects.")
+        check_choice("group", groups[0] if group is None else group, groups)
+        return groups[0] if group is None else group
+
+    def effect_names(self, term: int) -> list[str]:
+        slopes = self.coding.names.slopes[term]
+        return self.estimator.terms[term].effect_names(slopes, self.modelled)
+
+    def ratio_of(self, part: Any) -> str | None:
+        return "subhazard ratio" if self.estimator.subdistribution else self.ratio
+
+    def title(self) -> str:
+        estimator, causes = self.estimator, self.modelled
+        title = "Cause-specific Cox models" if len(causes) > 1 else "Cox model"
+        title = "Fine-Gray model" if estimator.subdistribution else title
+        title += f" for cause {causes[0]}" if len(causes) < len(self.coding.causes) else ""
+        law = "gamma" if estimator.gamma else "lognormal"
+        return f"{title} with {law} frailties" if estimator.terms else title
+
+    def family_facts(self) -> dict[str, str]:
+        estimator, names = self.estimator, self.coding.names
+        likelihood = "restricted" if self.is_restricted else "marginal"
+        likelihood = f"exact {likelihood}" if estimator.method.closed_form else likelihood
+        facts = {
+            "Method": f"{estimator.method.name}, on the {likelihood} likelihood",
+            "Ties": estimator.ties.capitalize(),
+            "Solver": "dense (exact determinants)",
+        }
+        if estimator.spans is not None:
+            facts["Solver"] = f"sparse (determinants from {estimator.spans} spans of time)"
+        elif estimator.search_spans is not None:
+            facts["Solver"] += ", after a sparse search"
+        if self.coding.strata:
+            facts["Strata"] = f"{len(self.coding.strata):,} of {self.coding.strata.name}"
+        pairs = zip(names.groups, estimator.terms, strict=True)
+        if fixed := [group for group, term in pairs if term.fixed is not None]:
+            facts["Fixed"] = f"the variance of {listing(fixed)}"
+        if self.details.vector.size == 1 and self.converged:
+            test = self.frailty_test()
+            facts["Zero variance"] = (
+                f"likelihood ratio {test.statistic:.3f}, p = {test.p_value:.3g}"
+            )
+        return facts
+
+    def family_notes(self) -> list[str]:
+        notes = []
+        if self.details.deficient and not self.estimate.boundary.any():
+            notes.append(
+                "A covariance matrix is singular: one effect is a combination of the others. "
+                "Standard errors hold its rank fixed."
+            )
+        method, gamma = self.estimator.method, self.estimator.gamma
+        if method.second and not self.converged:
+            other = "ML" if gamma else "HL(0,1)"
+            notes.append(f"Second-order methods can run away when events are few; try {other!r}.")
+        if gamma and self.details.vector.size and not (method.second or method.closed_form):
+            cure = "method='ML'" if len(self.estimator.terms) == 1 else "distribution='lognormal'"
+            notes.append(
+                f"{method.name} is a first-order method, which underestimates a gamma frailty's "
+                f"variance when clusters have few events, and can hide it from a test. Use {cure}."
+            )
+        return notes
+
+    def refuses(self, what: str) -> str | None:
+        if what == "parametric" and self.omits_causes:
+            return "it leaves the other causes' hazards unmodelled. Fit it without cause="
+        return None
+
+    def criteria(self) -> dict[str, float]:
+        own, count = self.details.likelihoods, self.details.vector.size
+        restricted, marginal = (float(self.estimator.objective(own, r)) for r in (True, False))
+        return {
+            "restricted_aic": np.nan if self.is_marginal else 2 * count - 2 * restricted,
+            "partial_aic": 2 * (count + len(self.coefficients)) - 2 * marginal,
+            "conditional_aic": 2 * self.effective_df - 2 * float(own.conditional),
+        }
+
+    def likelihood_kind(self) -> Any:
+        estimator, strata = self.estimator, self.coding.strata
+        hazard = "subdistribution" if estimator.subdistribution else "cause-specific"
+        return (
+            f"{'restricted' if self.is_restricted else 'marginal'} likelihood ({estimator.ties}) "
+            f"of the {hazard} hazard of {listing(self.modelled)}"
+            + (f", stratified by {':'.join(sorted(strata.by))}" if strata else "")
+        )
+
+    def on_one_scale(self, fits: tuple[Record, ...]) -> tuple[Record, ...]:
+        """Restricted likelihoods compare only if the covariates are equal; if not, use marginal."""
+        fits = tuple(self.without_effects(fit) if fit.is_partial else fit for fit in fits)
+        ours = [fit for fit in fits if isinstance(fit, CoxFrailtyRecord)]
+        exact = {f.estimator.method.closed_form for f in ours if f.coding.random}
+        if len(exact) > 1 and self.estimator.method.closed_form:
+            warn(
+                "A fit by method='ML' has the exact likelihood, and another has Laplace's "
+                "approximation, so they are not tested against each other. Give both one method.",
+                FitWarning,
+            )
+        if all(_same_covariates(f, self) and f.is_restricted == self.is_restricted for f in ours):
+            return fits
+        return tuple(
+            replace(f, is_marginal=True) if isinstance(f, CoxFrailtyRecord) else f for f in fits
+        )
+
+    def without_effects(self, plain: Record) -> Record:
+        """A Cox or Fine-Gray fit as one of ours, if it is this model at variance zero."""
+        null, count = self.details.null, len(self.coefficients)
+        if not _same_covariates(plain, self) or abs(plain.loglik - null.conditional) > 1e-5:
+            raise DataError(
+                f"{plain.title()} {plain.coding.formula.text!r} is not the frailty model with "
+                f"its variances at zero: the covariates, strata or ties differ (here ties="
+                f"{self.estimator.ties!r}), or a variance is fixed. Fit it with js.cox_frailty "
+                "and no random term."
+            )
+        fitted = self.details.fitted._replace(effects=(), degrees=count)  # type: ignore[arg-type]
+        details = self.details._replace(fitted=fitted, likelihoods=null, vector=np.zeros(0))  # type: ignore[arg-type]
+        estimate, estimator = replace(plain.estimate, details=details), self.estimator
+        return replace(
+            self,
+            estimator=replace(estimator, terms=()),
+            estimate=estimate,
+            coding=plain.coding,
+            data=plain.data,
+        )
+
+    def nests_in(self, larger: Record) -> bool:
+        if not isinstance(larger, CoxFrailtyRecord):
+            return False
+        integrals = {(f.estimator.gamma, f.estimator.method.closed_form) for f in (self, larger)}
+        if self.coding.random and len(integrals) > 1:
+            return False
+        ours, theirs = (
+            list(zip(fit.coding.random, fit.estimator.terms, strict=True)) for fit in (self, larger)
+        )
+        nested = terms_nest(ours, theirs)
+        return nested and parameters_nest(self, larger, but=("correlation", "covariance"))
+
+    def boundary_restrictions(self, smaller: Record) -> int:
+        """The rank that the covariance matrices lose."""
+        assert isinstance(smaller, CoxFrailtyRecord)
+        lost = total_rank(self.estimator.terms) - total_rank(smaller.estimator.terms)
+        return int(np.clip(lost, 0, max(self.details.vector.size - smaller.details.vector.size, 0)))
+
+    def default_times(self) -> np.ndarray:
+        return step_times(np.asarray(self.details.fitted.steps.time), self.sample.last_time)
+
+    def hazards(
+        self,
+        new: NewRows,
+        *,
+        frailty: Any = "marginal",
+        interval: str = "log-log",
+        product_limit: bool = False,
+    ) -> StepHazards:
+        fitted, gamma = self.details.fitted, self.estimator.gamma
+        coef = self.estimate.values[self.coefficients].reshape(fitted.coef_slopes.shape[:2])
+        rows, rule = subjects(fitted, coef, self.coding, new, frailty, gamma)
+        return StepHazards(
+            subjects=rows,
+            causes=self.modelled,
+            last_time=self.sample.last_time,
+            baseline=baseline(fitted),
+            covariance=np.eye(rows.slopes.shape[2]),
+            rule=rule,
+            interval=interval,
+            product_limit=product_limit,
+            subdistribution=self.is_subdistribution,
+            competing=self.omits_causes,
+        )
+
+    def expected_events(self, data: Prepared) -> np.ndarray:
+        return _expected_events(self.estimator, data.design, self.estimate)
+
+
 class CoxFrailtyFit(Fit):
     """The result of `jaxsurv.cox_frailty`.
 
@@ -45,18 +282,12 @@ class CoxFrailtyFit(Fit):
     but intervals are on the log-log scale by default.
     """
 
-    _estimator: CoxFrailtyEstimator
-    _marginal: bool = False
-    """Whether `loglik` is the marginal likelihood whatever the method, as `compare` may need."""
-
-    _kinds = KINDS
-    _acts_on = "hazard"
-    _steps = True
+    _record: CoxFrailtyRecord
 
     @property
     def loglik(self) -> float:
         """The restricted log-likelihood, or with method="PPL" or "ML" the marginal one."""
-        return float(self._estimator.objective(self._details.likelihoods, self._is_restricted))
+        return self._record.loglik
 
     @property
     def likelihoods(self) -> pd.Series:
@@ -67,18 +298,20 @@ class CoxFrailtyFit(Fit):
         coefficients too; and, if the method has one, the "second_order" term of those integrals.
         With method="ML" the integral over the effects is exact.
         """
-        found = self._details.likelihoods._asdict()
+        found = self._record.details.likelihoods._asdict()
         second = found.pop("second")
-        for term, effects in zip(self._coding.random, self._details.fitted.effects, strict=True):
+        for term, effects in zip(
+            self._record.coding.random, self._record.details.fitted.effects, strict=True
+        ):
             found["h"] = found["h"] - len(term.groups) / 2 * _logdet(2 * np.pi * effects.covariance)
-        if self._estimator.method.second:
+        if self._record.estimator.method.second:
             found["second_order"] = second
         return pd.Series(found, dtype=float, name="loglik")
 
     @property
     def effective_df(self) -> float:
         """The effective number of coefficients and random effects, for the conditional AIC."""
-        return float(self._details.fitted.degrees)
+        return self._record.effective_df
 
     @property
     def criteria(self) -> pd.Series:
@@ -86,16 +319,18 @@ class CoxFrailtyFit(Fit):
 
         The restricted one compares random terms only, between fits with the same covariates.
         """
-        return pd.Series(self._criteria(), name="aic")
+        return pd.Series(self._record.criteria(), name="aic")
 
     def covariance(self, group: str | None = None) -> pd.DataFrame:
         """The covariance matrix of a cluster's effects, by default for the outermost group."""
         from scipy.linalg import block_diag
 
-        group = self._group(group)
-        chosen = [k for k, name in enumerate(self._coding.names.groups) if name == group]
-        names = pd.Index([name for k in chosen for name in self._effect_names(k)], name="effect")
-        matrix = block_diag(*(self._details.fitted.effects[k].covariance for k in chosen))
+        group = self._record.group(group)
+        chosen = [k for k, name in enumerate(self._record.coding.names.groups) if name == group]
+        names = pd.Index(
+            [name for k in chosen for name in self._record.effect_names(k)], name="effect"
+        )
+        matrix = block_diag(*(self._record.details.fitted.effects[k].covariance for k in chosen))
         return pd.DataFrame(matrix, names, names)
 
     def correlation(self, group: str | None = None) -> pd.DataFrame:
@@ -112,16 +347,7 @@ class CoxFrailtyFit(Fit):
                 partial likelihood, as Christian (2011) prints it; beside a restricted likelihood,
                 that makes the statistic depend on the covariates' units.
         """
-        check_choice("null", null, ("adjusted", "thesis"))
-        if self._details.vector.size != 1:
-            raise DataError("This test is for one estimated variance. Use js.compare for others.")
-        without = self._estimator.objective(self._details.null, self._is_restricted)
-        statistic = 2 * (
-            self.loglik - float(without if null == "adjusted" else self._details.null.h)
-        )
-        statistic = statistic if abs(statistic) > 1e-7 else 0.0
-        p_value, law = boundary_mixture(statistic, 1, 1)
-        return pd.Series({"statistic": statistic, "df": 1, "p_value": p_value, "null": law})
+        return self._record.frailty_test(null)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's effects on the log hazard, at the mode of the h-likelihood.
@@ -129,230 +355,22 @@ class CoxFrailtyFit(Fit):
         A standard error is that of the prediction, and allows for the estimated coefficients.
         `group` names an effect as `variances` does, such as "centre[treat]".
         """
-        if not self._coding.random:
+        if not self._record.coding.random:
             return super().random_effects(level)
         tables = []
         for k, (term, own) in enumerate(
-            zip(self._coding.random, self._details.fitted.effects, strict=True)
+            zip(self._record.coding.random, self._record.details.fitted.effects, strict=True)
         ):
-            for j, effect in enumerate(self._effect_names(k)):
+            for j, effect in enumerate(self._record.effect_names(k)):
                 name = term.groups.name + ("" if effect == "intercept" else f"[{effect}]")
                 error = np.sqrt(np.maximum(own.error[:, j, j], 0.0))
                 tables.append(effects_table(term.groups, own.mode[:, j], error, level, name))
         return pd.concat(tables, ignore_index=True)
 
-    @property
-    def _details(self) -> CoxFrailtyDetails:
-        return self._estimate.details
-
-    @property
-    def _modelled(self) -> tuple[Any, ...]:
-        return self._estimator.modelled(self._coding.names)
-
-    @property
-    def _is_restricted(self) -> bool:
-        return bool(self._estimator.method.restricted) and not self._marginal
-
-    @property
-    def _has_parts(self) -> bool:
-        return len(self._modelled) > 1
-
-    @property
-    def _parameter_count(self) -> float:
-        return int(self._estimator.parameter_count(self._estimate, self._is_restricted))
-
-    @property
-    def _is_subdistribution(self) -> bool:
-        return self._estimator.subdistribution
-
-    @property
-    def _omits_causes(self) -> bool:
-        return not self._is_subdistribution and self._modelled != self._coding.causes
-
-    def _group(self, group: str | None) -> str:
-        groups = self._coding.names.groups
-        if not groups:
-            raise DataError("This model has no random effects.")
-        check_choice("group", groups[0] if group is None else group, groups)
-        return groups[0] if group is None else group
-
-    def _effect_names(self, term: int) -> list[str]:
-        slopes = self._coding.names.slopes[term]
-        return self._estimator.terms[term].effect_names(slopes, self._modelled)
-
-    def _ratio_of(self, part: Any) -> str | None:
-        return "subhazard ratio" if self._estimator.subdistribution else self._ratio
-
-    def _title(self) -> str:
-        estimator, causes = self._estimator, self._modelled
-        title = "Cause-specific Cox models" if len(causes) > 1 else "Cox model"
-        title = "Fine-Gray model" if estimator.subdistribution else title
-        title += f" for cause {causes[0]}" if len(causes) < len(self._coding.causes) else ""
-        law = "gamma" if estimator.gamma else "lognormal"
-        return f"{title} with {law} frailties" if estimator.terms else title
-
-    def _own_facts(self) -> dict[str, str]:
-        estimator, names = self._estimator, self._coding.names
-        likelihood = "restricted" if self._is_restricted else "marginal"
-        likelihood = f"exact {likelihood}" if estimator.method.closed_form else likelihood
-        facts = {
-            "Method": f"{estimator.method.name}, on the {likelihood} likelihood",
-            "Ties": estimator.ties.capitalize(),
-            "Solver": "dense (exact determinants)",
-        }
-        if estimator.spans is not None:
-            facts["Solver"] = f"sparse (determinants from {estimator.spans} spans of time)"
-        elif estimator.search_spans is not None:
-            facts["Solver"] += ", after a sparse search"
-        if self._coding.strata:
-            facts["Strata"] = f"{len(self._coding.strata):,} of {self._coding.strata.name}"
-        pairs = zip(names.groups, estimator.terms, strict=True)
-        if fixed := [group for group, term in pairs if term.fixed is not None]:
-            facts["Fixed"] = f"the variance of {listing(fixed)}"
-        if self._details.vector.size == 1 and self.converged:
-            test = self.frailty_test()
-            facts["Zero variance"] = (
-                f"likelihood ratio {test.statistic:.3f}, p = {test.p_value:.3g}"
-            )
-        return facts
-
-    def _own_notes(self) -> list[str]:
-        notes = []
-        if self._details.deficient and not self._estimate.boundary.any():
-            notes.append(
-                "A covariance matrix is singular: one effect is a combination of the others. "
-                "Standard errors hold its rank fixed."
-            )
-        method, gamma = self._estimator.method, self._estimator.gamma
-        if method.second and not self.converged:
-            other = "ML" if gamma else "HL(0,1)"
-            notes.append(f"Second-order methods can run away when events are few; try {other!r}.")
-        if gamma and self._details.vector.size and not (method.second or method.closed_form):
-            cure = "method='ML'" if len(self._estimator.terms) == 1 else "distribution='lognormal'"
-            notes.append(
-                f"{method.name} is a first-order method, which underestimates a gamma frailty's "
-                f"variance when clusters have few events, and can hide it from a test. Use {cure}."
-            )
-        return notes
-
-    def _refuses(self, what: str) -> str | None:
-        if what == "parametric" and self._omits_causes:
-            return "it leaves the other causes' hazards unmodelled. Fit it without cause="
-        return None
-
-    def _criteria(self) -> dict[str, float]:
-        own, count = self._details.likelihoods, self._details.vector.size
-        restricted, marginal = (float(self._estimator.objective(own, r)) for r in (True, False))
-        return {
-            "restricted_aic": np.nan if self._marginal else 2 * count - 2 * restricted,
-            "partial_aic": 2 * (count + len(self._coefficients)) - 2 * marginal,
-            "conditional_aic": 2 * self.effective_df - 2 * float(own.conditional),
-        }
-
-    def _likelihood_kind(self) -> Any:
-        estimator, strata = self._estimator, self._coding.strata
-        hazard = "subdistribution" if estimator.subdistribution else "cause-specific"
-        return (
-            f"{'restricted' if self._is_restricted else 'marginal'} likelihood ({estimator.ties}) "
-            f"of the {hazard} hazard of {listing(self._modelled)}"
-            + (f", stratified by {':'.join(sorted(strata.by))}" if strata else "")
-        )
-
-    def _on_one_scale(self, fits: tuple[Fit, ...]) -> tuple[Fit, ...]:
-        """Restricted likelihoods compare only if the covariates are equal; if not, use marginal."""
-        fits = tuple(
-            self._without_effects(fit) if isinstance(fit, PartialFit) else fit for fit in fits
-        )
-        ours = [fit for fit in fits if isinstance(fit, CoxFrailtyFit)]
-        exact = {f._estimator.method.closed_form for f in ours if f._coding.random}
-        if len(exact) > 1 and self._estimator.method.closed_form:
-            warn(
-                "A fit by method='ML' has the exact likelihood, and another has Laplace's "
-                "approximation, so they are not tested against each other. Give both one method.",
-                FitWarning,
-            )
-        if all(_same_covariates(f, self) and f._is_restricted == self._is_restricted for f in ours):
-            return fits
-        return tuple(
-            replace(f, _marginal=True) if isinstance(f, CoxFrailtyFit) else f for f in fits
-        )
-
-    def _without_effects(self, plain: Fit) -> Fit:
-        """A Cox or Fine-Gray fit as one of ours, if it is this model at variance zero."""
-        null, count = self._details.null, len(self._coefficients)
-        if not _same_covariates(plain, self) or abs(plain.loglik - null.conditional) > 1e-5:
-            raise DataError(
-                f"{plain._title()} {plain._coding.formula.text!r} is not the frailty model with "
-                f"its variances at zero: the covariates, strata or ties differ (here ties="
-                f"{self._estimator.ties!r}), or a variance is fixed. Fit it with js.cox_frailty "
-                "and no random term."
-            )
-        fitted = self._details.fitted._replace(effects=(), degrees=count)  # type: ignore[arg-type]
-        details = self._details._replace(fitted=fitted, likelihoods=null, vector=np.zeros(0))  # type: ignore[arg-type]
-        estimate, estimator = replace(plain._estimate, details=details), self._estimator
-        return replace(
-            self,
-            _estimator=replace(estimator, terms=()),
-            _estimate=estimate,
-            _coding=plain._coding,
-            _data=plain._data,
-        )
-
-    def _nests_in(self, larger: Fit) -> bool:
-        if not isinstance(larger, CoxFrailtyFit):
-            return False
-        integrals = {(f._estimator.gamma, f._estimator.method.closed_form) for f in (self, larger)}
-        if self._coding.random and len(integrals) > 1:
-            return False
-        ours, theirs = (
-            list(zip(fit._coding.random, fit._estimator.terms, strict=True))
-            for fit in (self, larger)
-        )
-        nested = terms_nest(ours, theirs)
-        return nested and parameters_nest(self, larger, but=("correlation", "covariance"))
-
-    def _boundary_restrictions(self, smaller: Fit) -> int:
-        """The rank that the covariance matrices lose."""
-        assert isinstance(smaller, CoxFrailtyFit)
-        lost = total_rank(self._estimator.terms) - total_rank(smaller._estimator.terms)
-        return int(
-            np.clip(lost, 0, max(self._details.vector.size - smaller._details.vector.size, 0))
-        )
-
-    def _default_times(self) -> np.ndarray:
-        return step_times(np.asarray(self._details.fitted.steps.time), self._sample.last_time)
-
-    def _hazards(
-        self,
-        new: NewRows,
-        *,
-        frailty: Any = "marginal",
-        interval: str = "log-log",
-        product_limit: bool = False,
-    ) -> StepHazards:
-        fitted, gamma = self._details.fitted, self._estimator.gamma
-        coef = self._estimate.values[self._coefficients].reshape(fitted.coef_slopes.shape[:2])
-        rows, rule = subjects(fitted, coef, self._coding, new, frailty, gamma)
-        return StepHazards(
-            subjects=rows,
-            causes=self._modelled,
-            last_time=self._sample.last_time,
-            baseline=baseline(fitted),
-            covariance=np.eye(rows.slopes.shape[2]),
-            rule=rule,
-            interval=interval,
-            product_limit=product_limit,
-            subdistribution=self._is_subdistribution,
-            competing=self._omits_causes,
-        )
-
-    def _expected_events(self, data: Prepared) -> np.ndarray:
-        return _expected_events(self._estimator, data.design, self._estimate)
-
     def _incidence_by_cluster(self, data: Any, times: np.ndarray, group: str) -> np.ndarray:
         """One row's incidence in each cluster of `group`, then in a new one."""
-        new, groups = self._coding.code(data), self._coding.names.groups
-        count = len(self._coding.random[groups.index(group)].groups)
+        new, groups = self._record.coding.code(data), self._record.coding.names.groups
+        count = len(self._record.coding.random[groups.index(group)].groups)
         if len(new.x) != 1 or count > _MOST_CLUSTER_CURVES:
             raise DataError(
                 f"This plot shows one row of data, in at most {_MOST_CLUSTER_CURVES} clusters."
@@ -369,7 +387,9 @@ class CoxFrailtyFit(Fit):
                 groups=tuple(codes if own == group else rows - 1 for own in groups),
             )
             return (
-                self._hazards(repeated, frailty="cluster").curves("incidence", times, 0.95).estimate
+                self._record.hazards(repeated, frailty="cluster")
+                .curves("incidence", times, 0.95)
+                .estimate
             )
 
         return np.concatenate([curves(np.arange(count)), curves(np.array([-1]))])
@@ -378,24 +398,24 @@ class CoxFrailtyFit(Fit):
         self, ax: "Axes | None", data: Any = None, cause: Any = None, group: str | None = None
     ) -> "Axes":
         """One row's cumulative incidence in each cluster of `group`, and averaged over them."""
-        group, times = self._group(group), self._default_times()
-        cause = self._modelled[0] if cause is None else cause
-        if cause not in self._modelled:
-            raise DataError(f"cause={cause!r} is not among {listing(self._modelled)}.")
+        group, times = self._record.group(group), self._record.default_times()
+        cause = self._record.modelled[0] if cause is None else cause
+        if cause not in self._record.modelled:
+            raise DataError(f"cause={cause!r} is not among {listing(self._record.modelled)}.")
         curves = self._incidence_by_cluster(data, times, group)
-        curves = curves if curves.ndim == 2 else curves[..., self._modelled.index(cause)]
+        curves = curves if curves.ndim == 2 else curves[..., self._record.modelled.index(cause)]
         ax = plots.axes(ax)
         lines = ax.step(times, curves[:-1].T, where="post", color="C0", linewidth=0.8, alpha=0.5)
         lines[0].set_label(plots.literal(f"Each {group}"))
         ax.step(times, curves[-1], where="post", color="black", linewidth=2, label="Averaged")
-        of = plots.literal(f" of cause {cause}") if len(self._coding.causes) > 1 else ""
+        of = plots.literal(f" of cause {cause}") if len(self._record.coding.causes) > 1 else ""
         ax.set(xlabel="Time", ylabel=f"Incidence{of}", xlim=(0, None), ylim=(0, None))
         ax.legend(frameon=False)
         return ax
 
 
-def _same_covariates(fit: Fit, other: Fit) -> bool:
-    return set(fit._coding.x.names) == set(other._coding.x.names)
+def _same_covariates(fit: Record, other: Record) -> bool:
+    return set(fit.coding.x.names) == set(other.coding.x.names)
 
 
 def _logdet(matrix: Any) -> float:

@@ -16,13 +16,12 @@ from jaxsurv.data.coding import NewRows
 from jaxsurv.data.ordering import row_order
 from jaxsurv.estimation.life_table import LifeTable, life_table
 from jaxsurv.estimation.tally import padded_tally
+from jaxsurv.families.cure.contents import CureContents
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.reporting import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxsurv.families.cure.report import CureFit
 
 MOST_GROUPS = 10
 
@@ -43,10 +42,10 @@ class _Group(NamedTuple):
     rows: np.ndarray
 
 
-def overlay(fit: "CureFit", by: str | None, of: str, ax: "Axes | None") -> "Axes":
+def overlay(fit: CureContents, by: str | None, of: str, ax: "Axes | None") -> "Axes":
     """Each group's mean fitted curve as a bold line, over its nonparametric steps."""
     check_choice("of", of, ("survival", "incidence"))
-    ax, causes = plots.axes(ax), fit._coding.causes
+    ax, causes = plots.axes(ax), fit.coding.causes
     for k, group in enumerate(_groups(fit, by)):
         time, observed = _observed(fit, group.rows, of)
         grid = np.linspace(0, time[-1], 256)
@@ -64,7 +63,7 @@ def overlay(fit: "CureFit", by: str | None, of: str, ax: "Axes | None") -> "Axes
     return ax
 
 
-def distances(fit: "CureFit", by: str | None) -> pd.Series:
+def distances(fit: CureContents, by: str | None) -> pd.Series:
     """For each group, the largest gap between its mean fitted survival and Kaplan-Meier's."""
     gaps = {}
     for group in _groups(fit, by):
@@ -93,11 +92,11 @@ def _largest_gap(curve: Callable, times: np.ndarray, heights: np.ndarray) -> flo
     return gap
 
 
-def _groups(fit: "CureFit", by: str | None) -> list[_Group]:
-    table = fit._rows("a comparison with the observed curves").table
+def _groups(fit: CureContents, by: str | None) -> list[_Group]:
+    table = fit.rows("a comparison with the observed curves").table
     if by is None:
         return [_Group("", np.arange(len(table)))]
-    check_choice("by", by, fit._coding.predictors(tuple(fit._coding.parts)))
+    check_choice("by", by, fit.coding.predictors(tuple(fit.coding.parts)))
     code, values = pd.factorize(table.columns[by], sort=True)
     if len(values) > MOST_GROUPS:
         raise DataError(f"by={by!r} has {len(values):,} values; the limit is {MOST_GROUPS}.")
@@ -105,9 +104,9 @@ def _groups(fit: "CureFit", by: str | None) -> list[_Group]:
     return [_Group(name, np.flatnonzero(code == k)) for k, name in enumerate(names)]
 
 
-def _observed(fit: "CureFit", rows: np.ndarray, of: str) -> tuple[np.ndarray, np.ndarray]:
+def _observed(fit: CureContents, rows: np.ndarray, of: str) -> tuple[np.ndarray, np.ndarray]:
     """The times of the steps from zero on, and a column of heights for each curve."""
-    whole = fit._rows("the observed curves").design
+    whole = fit.rows("the observed curves").design
     entry, weight = (None if a is None else a[rows] for a in (whole.entry, whole.weight))
     design = Design(whole.time[rows], whole.cause[rows], whole.mask[rows], whole.x[rows, :0])
     design = replace(design, entry=entry, weight=weight, n_causes=whole.n_causes, is_sorted=True)
@@ -119,8 +118,8 @@ def _observed(fit: "CureFit", rows: np.ndarray, of: str) -> tuple[np.ndarray, np
     return np.append(0.0, table.time[steps]), np.vstack([first, heights])
 
 
-def _fitted(fit: "CureFit", rows: np.ndarray, of: str, times: np.ndarray) -> np.ndarray:
-    data = fit._rows("the fitted curves")
+def _fitted(fit: CureContents, rows: np.ndarray, of: str, times: np.ndarray) -> np.ndarray:
+    data = fit.rows("the fitted curves")
     design, rows = data.design, np.sort(data.table.rows[rows])[:: 1 + len(rows) // _MOST_ROWS]
     # Spacing them in the input's order keeps the choice independent of their times.
     order = np.argsort(data.table.rows)
@@ -128,7 +127,7 @@ def _fitted(fit: "CureFit", rows: np.ndarray, of: str, times: np.ndarray) -> np.
     offset = None if design.offset is None else np.asarray(design.offset)[rows]
     extra = {name: np.asarray(matrix)[rows] for name, matrix in design.extra.items()}
     new = NewRows(data.table.take(rows), len(rows), np.asarray(design.x)[rows], offset, extra=extra)
-    curves = fit._hazards(new).curves(of, times, 0.95).estimate.reshape(len(rows), len(times), -1)
+    curves = fit.hazards(new).curves(of, times, 0.95).estimate.reshape(len(rows), len(times), -1)
     return np.average(
         curves, axis=0, weights=None if design.weight is None else design.weight[rows]
     )

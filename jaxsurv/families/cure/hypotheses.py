@@ -1,7 +1,7 @@
 """Likelihood-ratio tests within the family of cure models (Tan 2010, Sections 3.3 and 4.3)."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxsurv.components.parametric import Piecewise, Weibull
 from jaxsurv.core.batch import key_data, run_replicates
 from jaxsurv.core.errors import DataError, FitWarning, check_count, suggestion, warn
 from jaxsurv.core.estimate import Status, run_estimator
+from jaxsurv.families.cure.contents import CureContents
 from jaxsurv.families.cure.estimator import MixtureEstimator
 from jaxsurv.families.cure.presence import NullDeviances, deviance, restricted
 from jaxsurv.inference.bootstrap import MOST_REPLICATES
@@ -18,9 +19,6 @@ from jaxsurv.inference.chi_square import chi_square_table
 from jaxsurv.inference.schemes import simulation
 from jaxsurv.inference.wald import boundary_mixture
 from jaxsurv.reporting.progress import progress_bar
-
-if TYPE_CHECKING:
-    from jaxsurv.families.cure.report import CureFit
 
 _HYPOTHESES = {
     "H02": ("no_incidence_terms", "no covariate acts on the incidence"),
@@ -40,25 +38,25 @@ def cause_number(label: Any, causes: tuple[Any, ...], option: str = "reference")
     return names.index(str(label)) + 1
 
 
-def test_cure(fit: "CureFit", bootstrap: int, seed: int, reference: Any) -> pd.DataFrame:
+def test_cure(fit: CureContents, bootstrap: int, seed: int, reference: Any) -> pd.DataFrame:
     """See `CureFit.test_cure`."""
-    own, bootstrap = fit._estimator, check_count("bootstrap", bootstrap, 0, MOST_REPLICATES)
+    own, bootstrap = fit.estimator, check_count("bootstrap", bootstrap, 0, MOST_REPLICATES)
     if not isinstance(own, MixtureEstimator) or own.effect_on != "latency":
         raise DataError(
             "The test for long-term survivors needs a smooth latency, such as 'weibull', and no "
             "cluster effect on the incidence: otherwise the model without cure is not determined."
         )
-    number = cause_number(reference, fit._coding.causes)
+    number = cause_number(reference, fit.coding.causes)
     number = int(own.restrictions.reference) or number if reference is None else number
     null, larger = (_refit(fit, reference=number, no_cure=held) for held in (True, False))
     for model in (null, larger):
-        _warn_if_doubtful(model, f"the {model._form} model")
+        _warn_if_doubtful(model, f"the {model.form} model")
     statistic = deviance(null.loglik, larger.loglik)
     p_value, law = boundary_mixture(statistic, 1, 1)
     rows = {"asymptotic": (statistic, p_value, law)}
     if bootstrap:
-        scheme, design = simulation(null, "a parametric bootstrap"), fit._rows("the test").design
-        run = NullDeviances(larger._estimator, design, scheme, key_data(seed))
+        scheme, design = simulation(null, "a parametric bootstrap"), fit.rows("the test").design
+        run = NullDeviances(larger.estimator, design, scheme, key_data(seed))
         with progress_bar("Bootstrap", bootstrap) as advance:
             draws = run_replicates(run, bootstrap, advance)
         draws = draws[np.isfinite(draws)]
@@ -70,18 +68,18 @@ def test_cure(fit: "CureFit", bootstrap: int, seed: int, reference: Any) -> pd.D
     return table.rename_axis("method")
 
 
-def hypotheses(fit: "CureFit") -> pd.DataFrame:
+def hypotheses(fit: CureContents) -> pd.DataFrame:
     """See `CureFit.hypotheses`."""
     _warn_if_doubtful(fit, "the full model")
-    own, tests = fit._estimator, {}
+    own, tests = fit.estimator, {}
     applies = {
-        "H02": fit._form != "bounded",
-        "H04": isinstance(own, MixtureEstimator) or fit._form == "bounded",
+        "H02": fit.form != "bounded",
+        "H04": isinstance(own, MixtureEstimator) or fit.form == "bounded",
         "H05": isinstance(getattr(own, "baseline", None), Weibull | Gamma | Piecewise),
     }
     for name, (restriction, _) in _HYPOTHESES.items():
         smaller = _refit(fit, **{restriction: True}) if applies.get(name, True) else fit
-        if df := int(fit._parameter_count - smaller._parameter_count):
+        if df := int(fit.parameter_count - smaller.parameter_count):
             _warn_if_doubtful(smaller, f"the model of {name}")
             if smaller.loglik > fit.loglik + 1e-4:
                 warn(
@@ -93,46 +91,46 @@ def hypotheses(fit: "CureFit") -> pd.DataFrame:
     return table.assign(restriction=[_HYPOTHESES[name][1] for name in tests])
 
 
-def nests(smaller: "CureFit", larger: Any) -> bool:
+def nests(smaller: CureContents, larger: Any) -> bool:
     """Whether one fit is a special case of another of its kind, with a known null law."""
-    own, other = (fit._estimator.restrictions for fit in (smaller, larger))
+    own, other = (fit.estimator.restrictions for fit in (smaller, larger))
     (own_terms, own_groups), (terms, groups) = map(_terms, (smaller, larger))
     if not own_terms <= terms or not own_groups <= groups:
         return False
     if other.common_latency > own.common_latency or other.no_level > own.no_level:
         return False
-    if isinstance(smaller._estimator, MixtureEstimator) and not (
-        smaller._details.solution.baseline.nests_in(larger._details.solution.baseline)
+    if isinstance(smaller.estimator, MixtureEstimator) and not (
+        smaller.details.solution.baseline.nests_in(larger.details.solution.baseline)
     ):
         return False
-    if smaller._form == "no-cure" and larger._form == "interior":
+    if smaller.form == "no-cure" and larger.form == "interior":
         # Under no cure, the effects of covariates on its odds are not determined.
-        return larger._coding.parts["incidence"].terms == ("Intercept",)
-    if smaller._form == larger._form == "boundary":
-        plain = smaller._coding.parts["incidence"].terms == ("Intercept",)
+        return larger.coding.parts["incidence"].terms == ("Intercept",)
+    if smaller.form == larger.form == "boundary":
+        plain = smaller.coding.parts["incidence"].terms == ("Intercept",)
         return bool(plain or own.reference == other.reference)
     order = ("bounded", "no-cure", "boundary", "interior")
-    return order.index(smaller._form) <= order.index(larger._form)
+    return order.index(smaller.form) <= order.index(larger.form)
 
 
-def _terms(fit: "CureFit") -> tuple[set, set]:
+def _terms(fit: CureContents) -> tuple[set, set]:
     """The fit's columns by formula, and its cluster effects."""
-    coding = fit._coding
+    coding = fit.coding
     terms = {(name, term) for name, part in coding.parts.items() for term in part.names}
-    if len(coding.causes) == 1 and fit._form != "interior":
+    if len(coding.causes) == 1 and fit.form != "interior":
         terms = {(name, term) for name, term in terms if name != "incidence"}
-    groups = {(term.groups.by, fit._details.solution.effect_on) for term in coding.random}
+    groups = {(term.groups.by, fit.details.solution.effect_on) for term in coding.random}
     return terms | {("latency", term) for term in coding.x.names}, groups
 
 
-def _refit(fit: "CureFit", **changes: Any) -> "CureFit":
-    estimator = restricted(fit._estimator, **changes)
-    estimate = run_estimator(estimator, fit._rows("the test").design)
-    return replace(fit, _estimator=estimator, _estimate=estimate)
+def _refit(fit: CureContents, **changes: Any) -> CureContents:
+    estimator = restricted(fit.estimator, **changes)
+    estimate = run_estimator(estimator, fit.rows("the test").design)
+    return replace(fit, estimator=estimator, estimate=estimate)
 
 
-def _warn_if_doubtful(fit: "CureFit", name: str) -> None:
-    if fit._estimate.status > Status.BOUNDARY:
+def _warn_if_doubtful(fit: CureContents, name: str) -> None:
+    if fit.estimate.status > Status.BOUNDARY:
         warn(
             f"The fit of {name} has the status {fit.status!r}, so the test is doubtful.", FitWarning
         )

@@ -1,17 +1,13 @@
 """Say in words why a cure model's fit is doubtful."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxsurv.core.errors import listing
 from jaxsurv.core.estimate import Status
+from jaxsurv.families.cure.contents import CureContents
 from jaxsurv.families.cure.smooth import MixtureSolution
 from jaxsurv.families.cure.starts import SAME_MODE
-from jaxsurv.reporting.notes import coarse_quadrature
-
-if TYPE_CHECKING:
-    from jaxsurv.families.cure.report import CureFit
+from jaxsurv.inference.diagnostics import coarse_quadrature
 
 # An exponential latency that a tenth outlast has an eighth of its failures in the last third.
 _MOST_UNSEEN, _MOST_LATE = 0.1, 0.15
@@ -19,15 +15,15 @@ _MOST_UNSEEN, _MOST_LATE = 0.1, 0.15
 _CLOSE_RIVAL = 3.0
 
 
-def latency_is(fit: "CureFit", name: str) -> bool:
+def latency_is(fit: CureContents, name: str) -> bool:
     """Whether the latency is the smooth one that describes itself so."""
-    solution = fit._details.solution
+    solution = fit.details.solution
     return isinstance(solution, MixtureSolution) and solution.baseline.describe() == name
 
 
-def starts(fit: "CureFit") -> dict[str, str]:
+def starts(fit: CureContents) -> dict[str, str]:
     """The summary's line on how far the starts agree."""
-    logliks = fit._details.modes.loglik
+    logliks = fit.details.modes.loglik
     if len(logliks) == 1:
         return {}
     text = f"{np.sum(logliks > fit.loglik - SAME_MODE)} of {len(logliks)} reached this maximum"
@@ -35,26 +31,26 @@ def starts(fit: "CureFit") -> dict[str, str]:
     return {"Starts": f"{text}; others are at {_shown(rivals)}" if rivals.size else text}
 
 
-def notes(fit: "CureFit") -> list[str]:
+def notes(fit: CureContents) -> list[str]:
     """All that applies of the doubts below."""
-    if fit._estimate.status == Status.FAILED:
+    if fit.estimate.status == Status.FAILED:
         return []
     checks = (_no_cure, _short_follow_up, _empty_intervals, _several_modes)
     found = [note for check in checks if (note := check(fit))]
-    if (change := fit._details.loglik_shift) is not None:
-        nodes, growth = fit._estimator.nodes, fit._details.error_growth  # type: ignore[attr-defined]
-        found += coarse_quadrature(fit._estimate, nodes, change, error_growth=growth)
+    if (change := fit.details.loglik_shift) is not None:
+        nodes, growth = fit.estimator.nodes, fit.details.error_growth  # type: ignore[attr-defined]
+        found += coarse_quadrature(fit.estimate, nodes, change, error_growth=growth)
     return found
 
 
-def _no_cure(fit: "CureFit") -> str | None:
-    rising = fit._estimate.diverging & (fit._estimate.values > 0)
+def _no_cure(fit: CureContents) -> str | None:
+    rising = fit.estimate.diverging & (fit.estimate.values > 0)
     for label, is_rising, is_on_boundary in zip(
-        fit._labels, rising, fit._estimate.boundary, strict=True
+        fit.labels, rising, fit.estimate.boundary, strict=True
     ):
         if label.part == "cure" and is_on_boundary:
             return "Gamma is zero, so nobody is cured and the fit is that of form='no-cure'."
-        if is_rising and label.part.startswith("incidence") and fit._form == "interior":
+        if is_rising and label.part.startswith("incidence") and fit.form == "interior":
             return (
                 "Odds of failure grow without limit if no one, or no one in a group, seems cured. "
                 "With a smooth latency, form='boundary' allows for that, and test_cure() tests it."
@@ -62,13 +58,13 @@ def _no_cure(fit: "CureFit") -> str | None:
     return None
 
 
-def _short_follow_up(fit: "CureFit") -> str | None:
-    tail = float(fit._details.tail)
-    if fit._form == "no-cure" or not tail > (_MOST_LATE if fit._steps else _MOST_UNSEEN):
+def _short_follow_up(fit: CureContents) -> str | None:
+    tail = float(fit.details.tail)
+    if fit.form == "no-cure" or not tail > (_MOST_LATE if fit.has_steps else _MOST_UNSEEN):
         return None
     reason = (
         f"{tail:.0%} of the fitted failures fall in its last third, so there is no plateau"
-        if fit._steps
+        if fit.has_steps
         else f"{tail:.0%} of the uncured would outlast it, by the fitted latency"
     )
     return (
@@ -77,14 +73,14 @@ def _short_follow_up(fit: "CureFit") -> str | None:
     )
 
 
-def _empty_intervals(fit: "CureFit") -> str | None:
-    events = fit._details.piece_events
+def _empty_intervals(fit: CureContents) -> str | None:
+    events = fit.details.piece_events
     if events is None:
         return None
-    cuts = fit._details.solution.baseline.cuts
+    cuts = fit.details.solution.baseline.cuts
     ends = np.concatenate([[0], cuts[np.isfinite(cuts)], [np.inf]])
-    names = [f" of cause {cause}" for cause in fit._coding.causes]
-    if len(names) == 1 or fit._estimator.restrictions.common_latency:
+    names = [f" of cause {cause}" for cause in fit.coding.causes]
+    if len(names) == 1 or fit.estimator.restrictions.common_latency:
         events, names = events.sum(axis=0, keepdims=True), [""]
     empty = [
         f"no events{names[cause]} from {ends[k]:g} to {ends[k + 1]:g}"
@@ -98,7 +94,7 @@ def _empty_intervals(fit: "CureFit") -> str | None:
     )
 
 
-def _several_modes(fit: "CureFit") -> str | None:
+def _several_modes(fit: CureContents) -> str | None:
     rivals = _rivals(fit)
     close = rivals[rivals > fit.loglik - _CLOSE_RIVAL]
     if not close.size:
@@ -110,9 +106,9 @@ def _several_modes(fit: "CureFit") -> str | None:
     )
 
 
-def _rivals(fit: "CureFit") -> np.ndarray:
+def _rivals(fit: CureContents) -> np.ndarray:
     """The log-likelihoods of the lower modes, highest first."""
-    loglik, _, settled = fit._details.modes
+    loglik, _, settled = fit.details.modes
     return np.unique(loglik[settled & (loglik <= fit.loglik - SAME_MODE)].round(3))[::-1]
 
 

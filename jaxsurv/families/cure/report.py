@@ -8,23 +8,109 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
-from jaxsurv.families.cure import checks as cure_checks
-from jaxsurv.families.cure import hypotheses as cure_tests
-from jaxsurv.families.cure import notes as cure_notes
+from jaxsurv.families.cure import checks, hypotheses, notes
 from jaxsurv.families.cure.bounded import BoundedEstimator
+from jaxsurv.families.cure.contents import CureContents
 from jaxsurv.families.cure.estimator import MixtureEstimator
 from jaxsurv.families.cure.hazards import KINDS, CureHazards, CureModel, Subject, posterior_fates
 from jaxsurv.families.cure.parameters import Covariates
-from jaxsurv.families.cure.solution import CureDetails, CureEstimator
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.inference.effects import effects_table
+from jaxsurv.inference.record import Record
 from jaxsurv.prediction.contrasts import Predictor
 from jaxsurv.prediction.hazards import FRAILTIES
-from jaxsurv.reporting.effects import effects_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _posterior_fates = compiled(posterior_fates)
+
+
+class CureRecord(CureContents):
+    """The record of a `CureFit`."""
+
+    kinds = (*KINDS, "restricted_mean")
+    timeless_kinds = ("linear_predictor", *(name for name in KINDS if KINDS[name].timeless))
+
+    @property
+    def has_parts(self) -> bool:
+        return True
+
+    def title(self) -> str:
+        return "Mixture of causes, with no cure" if self.form == "no-cure" else "Mixture cure model"
+
+    def family_facts(self) -> dict[str, str]:
+        own, causes = self.estimator, self.coding.causes
+        reference = f"cause {causes[own.restrictions.reference - 1]}"
+        facts = {
+            "Incidence": f"log odds against {'cure' if self.form == 'interior' else reference}"
+        }
+        if self.form != "interior" and len(causes) == 1:
+            facts = {}
+        if not isinstance(own, MixtureEstimator):
+            return facts | {"Latency": "Cox, with Breslow's rule for ties"} | notes.starts(self)
+        facts["Latency"] = self.details.solution.baseline.describe()
+        if self.coding.random:
+            facts["Cluster effect"] = f"normal, on the {own.effect_on}; {own.nodes} adaptive nodes"
+        return facts | notes.starts(self)
+
+    def family_notes(self) -> list[str]:
+        return notes.notes(self)
+
+    def ratio_of(self, part: Any) -> str | None:
+        kind = str(part).partition(":")[0]
+        is_gamma = notes.latency_is(self, "gamma")
+        return {"incidence": "odds ratio", "shape": "shape ratio"}.get(
+            kind, "rate ratio" if is_gamma else "hazard ratio"
+        )
+
+    def nests_in(self, larger: Record) -> bool:
+        return type(larger) is type(self) and hypotheses.nests(self, larger)
+
+    def boundary_restrictions(self, smaller: Record) -> int:
+        assert isinstance(smaller, CureRecord)
+        at_zero = smaller.form == "no-cure" != self.form
+        return super().boundary_restrictions(smaller) + at_zero
+
+    def bootstrapped(self) -> np.ndarray:
+        kept = super().bootstrapped()
+        labels = [self.labels[k] for k in kept]
+        has_basis = any(a.part.startswith("baseline:") and "[" in a.term for a in labels)
+        return kept[[not (has_basis and a.part.startswith("baseline:")) for a in labels]]
+
+    def heading(self, part: Any) -> str:
+        kind, _, cause = part.partition(":")
+        return kind.capitalize() + (f" of cause {cause}" if cause else "")
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        return tuple(self.coding.parts)
+
+    @property
+    def predictors(self) -> dict[Any, Predictor]:
+        parts = dict.fromkeys(self.labels[k].part for k in self.coefficients) or ["latency"]
+        kinds = {part: part.partition(":")[0] for part in parts}
+        return {k: Predictor() if v == "latency" else Predictor(v, False) for k, v in kinds.items()}
+
+    def hazards(self, new: NewRows, *, frailty: str = "marginal") -> CureHazards:
+        check_choice("frailty", frailty, FRAILTIES)
+        if frailty == "cluster" and not self.coding.random:
+            raise DataError("frailty='cluster' needs a model with a random term such as (1 | g).")
+        effect, variance = np.zeros((2, len(new.x)))
+        averaged = np.full(len(new.x), float(frailty != "zero"))
+        for code in new.groups:
+            assert self.details.effects is not None
+            seen = code >= 0
+            effect[seen], variance[seen] = (moment[code[seen]] for moment in self.details.effects)
+            averaged[seen] = 0.0
+        offset = np.zeros(len(new.x)) if new.offset is None else new.offset
+        covariates = Covariates.of(new.x, new.extra)
+        return CureHazards(
+            subjects=Subject(covariates, offset, effect, np.sqrt(variance), averaged),
+            causes=self.coding.causes,
+            last_time=self.sample.last_time,
+            model=CureModel(self.details.solution),
+        )
 
 
 class CureFit(Fit):
@@ -39,9 +125,7 @@ class CureFit(Fit):
     `plot("check", by=, of=)` sets the fitted curves against Kaplan-Meier's or Aalen-Johansen's.
     """
 
-    _estimator: CureEstimator
-    _kinds = (*KINDS, "restricted_mean")
-    _timeless_kinds = ("linear_predictor", *(name for name in KINDS if KINDS[name].timeless))
+    _record: CureRecord
 
     def test_cure(
         self, bootstrap: int = 0, *, seed: int = 0, reference: Any = None
@@ -53,7 +137,7 @@ class CureFit(Fit):
                 from the no-cure fit. The first row's limit is conservative with long follow-up.
             reference: The boundary model's reference cause; by default the fit's, or the last.
         """
-        return cure_tests.test_cure(self, bootstrap, seed, reference)
+        return hypotheses.test_cure(self._record, bootstrap, seed, reference)
 
     def hypotheses(self) -> pd.DataFrame:
         """Likelihood-ratio tests of those of Tan's H02 to H05 that restrict this model.
@@ -61,138 +145,74 @@ class CureFit(Fit):
         They say that no covariate acts on the incidence (H02) or on a latency (H03), that all
         causes have the same latency (H04), and that the latencies are exponential (H05).
         """
-        return cure_tests.hypotheses(self)
+        return hypotheses.hypotheses(self._record)
 
     def modes(self) -> pd.DataFrame:
         """Where each start ended: its log-likelihood, and whether the likelihood was flat there."""
-        return pd.DataFrame(self._details.modes._asdict()).rename_axis("start")
+        return pd.DataFrame(self._record.details.modes._asdict()).rename_axis("start")
 
     def posterior(self) -> pd.DataFrame:
         """Each row's probability of each cause and of cure, given its outcome; NaN if unused."""
-        data = self._rows("posterior probabilities")
-        columns = pd.Index([*self._coding.causes, "cure"], dtype=object)
-        return data.by_row(_posterior_fates(self._details, data.design), columns)
+        data = self._record.rows("posterior probabilities")
+        columns = pd.Index([*self._record.coding.causes, "cure"], dtype=object)
+        return data.by_row(_posterior_fates(self._record.details, data.design), columns)
 
     def distance(self, by: str | None = None) -> pd.Series:
         """The Kolmogorov-Smirnov distance from the mean fitted survival to Kaplan-Meier's.
 
         It describes the fit, within each value of the covariate `by`; it is not a test.
         """
-        return cure_checks.distances(self, by)
+        return checks.distances(self._record, by)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's effect: its posterior mean and standard deviation at the estimate."""
-        if self._details.effects is None:
+        if self._record.details.effects is None:
             return super().random_effects(level)
-        (mean, variance), sd = self._details.effects, self._details.solution.parameters.sd[0]
-        groups = self._coding.random[0].groups
+        (mean, variance), sd = (
+            self._record.details.effects,
+            self._record.details.solution.parameters.sd[0],
+        )
+        groups = self._record.coding.random[0].groups
         return effects_table(groups, sd * mean, abs(sd) * np.sqrt(variance), level)
 
-    @property
-    def _details(self) -> CureDetails:
-        return self._estimate.details
-
-    @property
-    def _form(self) -> str:
-        own = self._estimator.restrictions
-        return "no-cure" if own.no_cure else "boundary" if own.reference else "interior"
-
-    @property
-    def _has_parts(self) -> bool:
-        return True
-
-    def _title(self) -> str:
-        return (
-            "Mixture of causes, with no cure" if self._form == "no-cure" else "Mixture cure model"
-        )
-
-    def _own_facts(self) -> dict[str, str]:
-        own, causes = self._estimator, self._coding.causes
-        reference = f"cause {causes[own.restrictions.reference - 1]}"
-        facts = {
-            "Incidence": f"log odds against {'cure' if self._form == 'interior' else reference}"
-        }
-        if self._form != "interior" and len(causes) == 1:
-            facts = {}
-        if not isinstance(own, MixtureEstimator):
-            return (
-                facts | {"Latency": "Cox, with Breslow's rule for ties"} | cure_notes.starts(self)
-            )
-        facts["Latency"] = self._details.solution.baseline.describe()
-        if self._coding.random:
-            facts["Cluster effect"] = f"normal, on the {own.effect_on}; {own.nodes} adaptive nodes"
-        return facts | cure_notes.starts(self)
-
-    def _own_notes(self) -> list[str]:
-        return cure_notes.notes(self)
-
-    def _ratio_of(self, part: Any) -> str | None:
-        kind = str(part).partition(":")[0]
-        is_gamma = cure_notes.latency_is(self, "gamma")
-        return {"incidence": "odds ratio", "shape": "shape ratio"}.get(
-            kind, "rate ratio" if is_gamma else "hazard ratio"
-        )
-
-    def _nests_in(self, larger: Fit) -> bool:
-        return type(larger) is type(self) and cure_tests.nests(self, larger)
-
-    def _boundary_restrictions(self, smaller: Fit) -> int:
-        assert isinstance(smaller, CureFit)
-        at_zero = smaller._form == "no-cure" != self._form
-        return super()._boundary_restrictions(smaller) + at_zero
-
-    def _bootstrapped(self) -> np.ndarray:
-        kept = super()._bootstrapped()
-        labels = [self._labels[k] for k in kept]
-        has_basis = any(a.part.startswith("baseline:") and "[" in a.term for a in labels)
-        return kept[[not (has_basis and a.part.startswith("baseline:")) for a in labels]]
-
-    def _heading(self, part: Any) -> str:
-        kind, _, cause = part.partition(":")
-        return kind.capitalize() + (f" of cause {cause}" if cause else "")
-
-    @property
-    def _formulas(self) -> tuple[str, ...]:
-        return tuple(self._coding.parts)
-
-    @property
-    def _predictors(self) -> dict[Any, Predictor]:
-        parts = dict.fromkeys(self._labels[k].part for k in self._coefficients) or ["latency"]
-        kinds = {part: part.partition(":")[0] for part in parts}
-        return {k: Predictor() if v == "latency" else Predictor(v, False) for k, v in kinds.items()}
-
-    def _hazards(self, new: NewRows, *, frailty: str = "marginal") -> CureHazards:
-        check_choice("frailty", frailty, FRAILTIES)
-        if frailty == "cluster" and not self._coding.random:
-            raise DataError("frailty='cluster' needs a model with a random term such as (1 | g).")
-        effect, variance = np.zeros((2, len(new.x)))
-        averaged = np.full(len(new.x), float(frailty != "zero"))
-        for code in new.groups:
-            assert self._details.effects is not None
-            seen = code >= 0
-            effect[seen], variance[seen] = (moment[code[seen]] for moment in self._details.effects)
-            averaged[seen] = 0.0
-        offset = np.zeros(len(new.x)) if new.offset is None else new.offset
-        covariates = Covariates.of(new.x, new.extra)
-        return CureHazards(
-            subjects=Subject(covariates, offset, effect, np.sqrt(variance), averaged),
-            causes=self._coding.causes,
-            last_time=self._sample.last_time,
-            model=CureModel(self._details.solution),
-        )
-
     def _plot_check(self, ax: "Axes | None", by: str | None = None, of: str = "survival") -> "Axes":
-        return cure_checks.overlay(self, by, of, ax)
+        return checks.overlay(self._record, by, of, ax)
+
+
+class StepCureRecord(CureRecord):
+    """The record of a `StepCureFit`."""
+
+    kinds = (*(name for name in KINDS if not KINDS[name].is_hazard), "restricted_mean")
+    has_steps = True
+
+    def likelihood_kind(self) -> Any:
+        return "nonparametric likelihood"
 
 
 class StepCureFit(CureFit):
     """The result of `jaxsurv.cure` with latency="cox". It predicts no hazards."""
 
-    _kinds = (*(name for name in KINDS if not KINDS[name].is_hazard), "restricted_mean")
-    _steps = True
+    _record: StepCureRecord
 
-    def _likelihood_kind(self) -> Any:
-        return "nonparametric likelihood"
+
+class BoundedRecord(StepCureRecord):
+    """The record of a `BoundedFit`."""
+
+    estimator: BoundedEstimator
+    acts_on = "hazard"
+
+    @property
+    def form(self) -> str:
+        return "bounded"
+
+    def title(self) -> str:
+        return "Proportional cause-specific hazards with a bounded baseline"
+
+    def family_facts(self) -> dict[str, str]:
+        return {"Probabilities": "at zero covariates, from the plateau of Breslow's estimate"}
+
+    def likelihood_kind(self) -> Any:
+        return "partial likelihood of the failures and their causes"
 
 
 class BoundedFit(StepCureFit):
@@ -201,18 +221,4 @@ class BoundedFit(StepCureFit):
     `tidy()` has each cause's share of the failures and each fate's probability, at zero covariates.
     """
 
-    _estimator: BoundedEstimator
-    _acts_on = "hazard"
-
-    @property
-    def _form(self) -> str:
-        return "bounded"
-
-    def _title(self) -> str:
-        return "Proportional cause-specific hazards with a bounded baseline"
-
-    def _own_facts(self) -> dict[str, str]:
-        return {"Probabilities": "at zero covariates, from the plateau of Breslow's estimate"}
-
-    def _likelihood_kind(self) -> Any:
-        return "partial likelihood of the failures and their causes"
+    _record: BoundedRecord

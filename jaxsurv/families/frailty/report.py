@@ -25,12 +25,12 @@ from jaxsurv.families.frailty.rows import martingale_residuals
 from jaxsurv.families.frailty.solution import FrailtySolution
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference import wald
-from jaxsurv.inference.nesting import parameters_nest
+from jaxsurv.inference.diagnostics import coarse_quadrature
+from jaxsurv.inference.effects import effects_table
+from jaxsurv.inference.record import Record, parameters_nest
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.hazards import FRAILTIES, KINDS
 from jaxsurv.prediction.smooth import SmoothHazards
-from jaxsurv.reporting.effects import effects_table
-from jaxsurv.reporting.notes import coarse_quadrature
 
 _kendall_tau = compiled(kendall_tau)
 _martingale_residuals = compiled(martingale_residuals)
@@ -43,99 +43,46 @@ def _cluster_effects(details: FrailtyDetails) -> tuple[Effects, ...]:
     return solution.frailties.effects(solution.parameters, solution.point, details.evidence)
 
 
-class FrailtyFit(Fit):
-    """The result of `jaxsurv.frailty`.
+class FrailtyRecord(Record):
+    """The record of a `FrailtyFit`."""
 
-    Predictions take `frailty=`: "marginal" averages over the frailties, "zero" sets their logs to
-    zero, and "cluster" uses the posterior mean for the clusters that each row names. There, a
-    cluster that the fit never saw is averaged over, with a warning.
-    """
+    estimator: FrailtyEstimator
+    kinds = (*KINDS, "hazard")
 
-    _estimator: FrailtyEstimator
-    _kinds = (*KINDS, "hazard")
-
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each cluster's effect on the linear predictor, given its rows and the estimates.
-
-        For normal effects, the estimate and its error are the posterior mean and standard
-        deviation. For other laws the estimate is the log of the posterior mean, `frailty`.
-        """
-        if not self._coding.random:
-            return super().random_effects(level)
-        frailties, names = self._solution.frailties, [["intercept"]] * len(self._effects)
-        if isinstance(frailties, NormalFrailties):
-            names = frailties.effect_names(self._coding.names)
-        tables = []
-        for term, own, effects in zip(self._coding.random, self._effects, names, strict=True):
-            for effect, mean, variance in zip(effects, own.mean.T, own.variance.T, strict=True):
-                name, error = effect_term(term.groups.name, effect), np.sqrt(variance)
-                tables.append(effects_table(term.groups, mean, error, level, name, **own.columns))
-        return pd.concat(tables, ignore_index=True)
-
-    def kendall_tau(self, level: float = 0.95) -> pd.DataFrame:
-        """Kendall's tau for two members of one cluster at each level, given their covariates."""
-        solution = self._solution
-        if not self._coding.random:
-            raise DataError("This model has no frailty, so its rows are independent.")
-        is_normal = isinstance(solution.frailties, NormalFrailties)
-        if (
-            solution.causes > 1
-            or any(self._coding.names.slopes)
-            or (is_normal and solution.accelerated)
-        ):
-            raise DataError(
-                "Kendall's tau is given for one cause and frailties that multiply the hazard, "
-                "with no random slopes."
-            )
-        tau, variance = _kendall_tau(solution)
-        error = np.sqrt(np.where(variance > 0, variance, np.nan))
-        low, high = wald.interval(tau, error, "logit", level)
-        columns = {"estimate": tau, "std_error": error, "conf_low": low, "conf_high": high}
-        return pd.DataFrame(columns, pd.Index(self._coding.names.groups, name="group"))
-
-    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """As `Fit.residuals`, with each frailty at its posterior mean."""
-        is_plain = not self._estimator.truncated and self._rows("residuals").design.upper is None
-        if kind != "martingale" and not is_plain:
-            raise DataError("With truncation or interval censoring, use kind='martingale'.")
-        return super().residuals(kind)
-
-    def _expected_events(self, data: Prepared) -> np.ndarray:
-        events = np.asarray(data.design.cause)[:, None] == 1 + np.arange(self._solution.causes)
-        return events - _martingale_residuals(
-            self._solution, data.design, self._estimator.truncated
-        )
+    def expected_events(self, data: Prepared) -> np.ndarray:
+        events = np.asarray(data.design.cause)[:, None] == 1 + np.arange(self.solution.causes)
+        return events - _martingale_residuals(self.solution, data.design, self.estimator.truncated)
 
     @property
-    def _acts_on(self) -> str | None:  # type: ignore[override]
-        if self._solution.varying is not None:
+    def acts_on(self) -> str | None:  # type: ignore[override]
+        if self.solution.varying is not None:
             return None
-        return "time" if self._solution.accelerated else "hazard"
+        return "time" if self.solution.accelerated else "hazard"
 
     @property
-    def _solution(self) -> FrailtySolution:
-        return self._estimate.details.solution
+    def solution(self) -> FrailtySolution:
+        return self.estimate.details.solution
 
     @cached_property
-    def _effects(self) -> tuple[Effects, ...]:
-        return _cluster_effects(self._estimate.details)
+    def effects(self) -> tuple[Effects, ...]:
+        return _cluster_effects(self.estimate.details)
 
-    def _hazards(self, new: NewRows, *, frailty: str = "marginal") -> SmoothHazards:
+    def hazards(self, new: NewRows, *, frailty: str = "marginal") -> SmoothHazards:
         check_choice("frailty", frailty, FRAILTIES)
-        effects = self._effects if new.groups else ()
+        effects = self.effects if new.groups else ()
         return SmoothHazards(
-            subjects=subjects(self._solution, new, frailty != "zero", effects),
-            causes=self._coding.causes,
-            last_time=self._sample.last_time,
-            model=FrailtyModel(self._solution),
+            subjects=subjects(self.solution, new, frailty != "zero", effects),
+            causes=self.coding.causes,
+            last_time=self.sample.last_time,
+            model=FrailtyModel(self.solution),
         )
 
-    def _check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
-        solution, member = self._solution, members(self._solution)[0]
+    def check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
+        solution, member = self.solution, members(self.solution)[0]
         is_monotone = is_ours(type(member)) and not isinstance(member, NaturalSpline)
         if (is_monotone and solution.varying is None) or not times.any():
             return
-        hazards = self._hazards(replace(new, groups=()), frailty="zero")
+        hazards = self.hazards(replace(new, groups=()), frailty="zero")
         logs = hazards.by_blocks(lambda b: b.log_hazard(times[None, times > 0]).value, times.size)
         if np.isneginf(logs).any():
             warn(
@@ -144,20 +91,20 @@ class FrailtyFit(Fit):
                 FitWarning,
             )
 
-    def _title(self) -> str:
-        solution = self._solution
+    def title(self) -> str:
+        solution = self.solution
         family = "Proportional hazards" if solution.causes == 1 else "Cause-specific hazards"
         family = "Hazards with time-varying effects" if solution.varying else family
         family = "Accelerated failure time" if solution.accelerated else family
         return family + solution.frailties.describe()
 
-    def _ratio_of(self, part: Any) -> str:
-        if self._solution.varying is not None:
+    def ratio_of(self, part: Any) -> str:
+        if self.solution.varying is not None:
             return "cum. hazard ratio"
-        return "time ratio" if self._solution.accelerated else "hazard ratio"
+        return "time ratio" if self.solution.accelerated else "hazard ratio"
 
-    def _own_facts(self) -> dict[str, str]:
-        solution, formula = self._solution, self._coding.formula
+    def family_facts(self) -> dict[str, str]:
+        solution, formula = self.solution, self.coding.formula
         first, *others = (member.describe() for member in members(solution))
         each = " and ".join(["cause"] * (solution.causes > 1) + ["stratum"] * (solution.strata > 1))
         if any(other != first for other in others):
@@ -165,24 +112,24 @@ class FrailtyFit(Fit):
         facts = {"Baseline": f"{first}, one for each {each}" if others else first}
         if solution.varying is not None:
             facts["Time-varying"] = f"coefficients hold at time {float(solution.varying.pivot):.4g}"
-        if self._coding.random and formula.outcome is not None and formula.outcome.entry:
+        if self.coding.random and formula.outcome is not None and formula.outcome.entry:
             facts["Entry"] = (
                 "truncated: clusters are conditioned on surviving to it"
-                if self._estimator.truncated
+                if self.estimator.truncated
                 else "recurrent: it marks the time at risk, and does not select frailties"
             )
         if isinstance(getattr(solution.frailties, "law", None), PositiveStable):
             facts["Frailty"] = "has no variance; the table gives nu, which is Kendall's tau"
-        if self._estimator.reml:
+        if self.estimator.reml:
             facts["Method"] = "REML; the log-likelihood is the restricted one"
         return facts | solution.frailties.facts()
 
-    def _own_notes(self) -> list[str]:
-        details, notes = self._estimate.details, []
+    def family_notes(self) -> list[str]:
+        details, notes = self.estimate.details, []
         shifts = details.loglik_shift, details.estimate_shift, details.error_growth
         if any(shifts[:2]):  # They are zero where the integrals are exact.
-            notes += coarse_quadrature(self._estimate, details.solution.frailties.nodes, *shifts)
-        clusters, terms = self._sample.clusters, len(self._coefficients)
+            notes += coarse_quadrature(self.estimate, details.solution.frailties.nodes, *shifts)
+        clusters, terms = self.sample.clusters, len(self.coefficients)
         if clusters is not None and clusters <= terms:
             notes.append(
                 f"With {clusters} clusters for {terms} coefficients the robust covariance is "
@@ -195,24 +142,24 @@ class FrailtyFit(Fit):
             )
         return notes
 
-    def _likelihood_kind(self) -> str:
-        if not self._estimator.reml:
-            return super()._likelihood_kind()
+    def likelihood_kind(self) -> str:
+        if not self.estimator.reml:
+            return super().likelihood_kind()
         terms, solution = (
-            sorted(a.term for a in self._parameters() if a.role == "coefficient"),
-            self._solution,
+            sorted(a.term for a in self.parameters() if a.role == "coefficient"),
+            self.solution,
         )
-        fixed = [*terms, *(a.term for a in self._parameters() if a.part == "time_varying")]
+        fixed = [*terms, *(a.term for a in self.parameters() if a.part == "time_varying")]
         baselines = "; ".join(member.describe() for member in members(solution))
         scale = "log time" if solution.accelerated else "the log hazard"
         return f"likelihood restricted for [{', '.join(fixed)}] on {scale} ({baselines})"
 
-    def _nests_in(self, larger: Fit) -> bool:
-        if not isinstance(larger, FrailtyFit) or not parameters_nest(
+    def nests_in(self, larger: Record) -> bool:
+        if not isinstance(larger, FrailtyRecord) or not parameters_nest(
             self, larger, but=("baseline",)
         ):
             return False
-        own, other = (fit._coding for fit in (self, larger))
+        own, other = (fit.coding for fit in (self, larger))
         slopes = [
             {(term.groups.by[-1], name) for term in coding.random for name in term.effects.names}
             for coding in (own, other)
@@ -220,12 +167,77 @@ class FrailtyFit(Fit):
         return (
             own.formula.strata in ((), other.formula.strata)
             and slopes[0] <= slopes[1]
-            and (not own.random or self._estimator.truncated == larger._estimator.truncated)
-            and nests(self._solution, larger._solution)
+            and (not own.random or self.estimator.truncated == larger.estimator.truncated)
+            and nests(self.solution, larger.solution)
         )
 
-    def _refuses(self, what: str) -> str | None:
-        outcome = self._coding.formula.outcome
+    def refuses(self, what: str) -> str | None:
+        outcome = self.coding.formula.outcome
         if what == "parametric" and outcome is not None and (outcome.entry or outcome.upper):
             return "the model does not say how entry or inspection times arise"
         return None
+
+
+class FrailtyFit(Fit):
+    """The result of `jaxsurv.frailty`.
+
+    Predictions take `frailty=`: "marginal" averages over the frailties, "zero" sets their logs to
+    zero, and "cluster" uses the posterior mean for the clusters that each row names. There, a
+    cluster that the fit never saw is averaged over, with a warning.
+    """
+
+    _record: FrailtyRecord
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's effect on the linear predictor, given its rows and the estimates.
+
+        For normal effects, the estimate and its error are the posterior mean and standard
+        deviation. For other laws the estimate is the log of the posterior mean, `frailty`.
+        """
+        if not self._record.coding.random:
+            return super().random_effects(level)
+        frailties, names = (
+            self._record.solution.frailties,
+            [["intercept"]] * len(self._record.effects),
+        )
+        if isinstance(frailties, NormalFrailties):
+            names = frailties.effect_names(self._record.coding.names)
+        tables = []
+        for term, own, effects in zip(
+            self._record.coding.random, self._record.effects, names, strict=True
+        ):
+            for effect, mean, variance in zip(effects, own.mean.T, own.variance.T, strict=True):
+                name, error = effect_term(term.groups.name, effect), np.sqrt(variance)
+                tables.append(effects_table(term.groups, mean, error, level, name, **own.columns))
+        return pd.concat(tables, ignore_index=True)
+
+    def kendall_tau(self, level: float = 0.95) -> pd.DataFrame:
+        """Kendall's tau for two members of one cluster at each level, given their covariates."""
+        solution = self._record.solution
+        if not self._record.coding.random:
+            raise DataError("This model has no frailty, so its rows are independent.")
+        is_normal = isinstance(solution.frailties, NormalFrailties)
+        if (
+            solution.causes > 1
+            or any(self._record.coding.names.slopes)
+            or (is_normal and solution.accelerated)
+        ):
+            raise DataError(
+                "Kendall's tau is given for one cause and frailties that multiply the hazard, "
+                "with no random slopes."
+            )
+        tau, variance = _kendall_tau(solution)
+        error = np.sqrt(np.where(variance > 0, variance, np.nan))
+        low, high = wald.interval(tau, error, "logit", level)
+        columns = {"estimate": tau, "std_error": error, "conf_low": low, "conf_high": high}
+        return pd.DataFrame(columns, pd.Index(self._record.coding.names.groups, name="group"))
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """As `Fit.residuals`, with each frailty at its posterior mean."""
+        is_plain = (
+            not self._record.estimator.truncated
+            and self._record.rows("residuals").design.upper is None
+        )
+        if kind != "martingale" and not is_plain:
+            raise DataError("With truncation or interval censoring, use kind='martingale'.")
+        return super().residuals(kind)

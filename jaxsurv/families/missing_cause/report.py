@@ -26,7 +26,7 @@ from jaxsurv.families.missing_cause.working_models import (
     Working,
 )
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.inference.nesting import parameters_nest
+from jaxsurv.inference.record import Record, parameters_nest
 from jaxsurv.prediction.clusters import with_unit_errors
 from jaxsurv.prediction.curves import step_times
 from jaxsurv.prediction.hazards import KINDS, Hazards
@@ -61,157 +61,113 @@ def _imputations(estimator: ImputedEstimator, design: Design, working: Working) 
     return jax.lax.map(lambda k: estimator.draw(design, working, k).argmax(axis=1), numbers)
 
 
-class UnknownCauseFit(Fit):
-    """What the fits of `jaxsurv.missing_cause` and `jaxsurv.vertical` share."""
+class UnknownCauseRecord(Record):
+    """The record of an `UnknownCauseFit`."""
 
     @property
-    def _has_parts(self) -> bool:
+    def has_parts(self) -> bool:
         return True
 
     @property
-    def _smooth(self) -> bool:
-        return self._estimate.details.hazards.steps is None
+    def is_smooth(self) -> bool:
+        return self.estimate.details.hazards.steps is None
 
     @property
-    def _steps(self) -> bool:  # type: ignore[override]
-        return not self._smooth
+    def has_steps(self) -> bool:  # type: ignore[override]
+        return not self.is_smooth
 
     @property
-    def _kinds(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*KINDS, *["hazard"] * self._smooth)
+    def kinds(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*KINDS, *["hazard"] * self.is_smooth)
 
-    def _with_baseline(self, stepped: StepHazards) -> Hazards:
+    def with_baseline(self, stepped: StepHazards) -> Hazards:
         """`stepped` itself, unless its baseline is smooth."""
-        if not self._smooth:
+        if not self.is_smooth:
             return stepped
         check_choice("product_limit", stepped.product_limit, (False,))
         return SmoothCauseHazards(
             subjects=stepped.subjects,
             causes=stepped.causes,
             last_time=stepped.last_time,
-            fitted=self._estimate.details.hazards,
+            fitted=self.estimate.details.hazards,
             stepped=stepped,
         )
 
-    def _default_times(self) -> np.ndarray:
-        steps = self._estimate.details.hazards.steps
+    def default_times(self) -> np.ndarray:
+        steps = self.estimate.details.hazards.steps
         if steps is None:
-            return super()._default_times()
-        return step_times(steps.time, self._sample.last_time)
+            return super().default_times()
+        return step_times(steps.time, self.sample.last_time)
 
-    def _unknown_share(self) -> str:
-        unknown = self._sample.unknown
-        failures = unknown + sum(self._sample.events)
+    def unknown_share(self) -> str:
+        unknown = self.sample.unknown
+        failures = unknown + sum(self.sample.events)
         return f"{unknown:,} of {failures:,} failures ({unknown / failures:.1%})"
 
-    def _strata(self) -> str:
-        return f" within {self._coding.strata.name}" if self._coding.strata else ""
+    def strata_words(self) -> str:
+        return f" within {self.coding.strata.name}" if self.coding.strata else ""
 
-    def _terms_of(self, part: str) -> str:
-        return " + ".join(dict.fromkeys(self._coding.parts[part].terms)) or "1"
+    def terms_of(self, part: str) -> str:
+        return " + ".join(dict.fromkeys(self.coding.parts[part].terms)) or "1"
 
-    def _aliased(self, among: np.ndarray) -> list[str]:
+    def aliased(self, among: np.ndarray) -> list[str]:
         """A note on the flagged parameters that could not be estimated."""
-        dropped = np.flatnonzero(among & ~self._estimate.used)
+        dropped = np.flatnonzero(among & ~self.estimate.used)
         if not dropped.size:
             return []
-        names = listing(f"{self._labels[k].part}: {self._labels[k].term}" for k in dropped)
+        names = listing(f"{self.labels[k].part}: {self.labels[k].term}" for k in dropped)
         return [
             f"{names} is aliased: among the failures that inform it, its column is constant or a "
             "combination of earlier ones. It is left out, which extrapolates to any other rows."
         ]
 
 
-class MissingCauseFit(UnknownCauseFit):
-    """The result of `jaxsurv.missing_cause`.
+class UnknownCauseFit(Fit):
+    """What the fits of `jaxsurv.missing_cause` and `jaxsurv.vertical` share."""
 
-    `interval=` and `product_limit=` of `predict` are as for `jaxsurv.cox`. Only a smooth baseline
-    gives a "hazard".
-    """
+    _record: UnknownCauseRecord
 
-    _estimator: Any
-    _acts_on = "hazard"
 
-    def completed(self, data: Any = None) -> list[pd.DataFrame]:
-        """The completed tables of method="mi", each with an imputed cause for every unknown.
+class MissingCauseRecord(UnknownCauseRecord):
+    """The record of a `MissingCauseFit`."""
 
-        Args:
-            data: The fitted table, to keep all its columns. By default, only those the fit read.
-        """
-        if not isinstance(self._estimator, ImputedEstimator):
-            raise DataError("Only method='mi' completes the data.")
-        rows, outcome = self._rows("the completed tables"), self._coding.formula.outcome
-        assert outcome is not None
-        order = np.argsort(rows.table.rows)
-        if data is None:
-            frame = pd.DataFrame(dict(rows.table.columns), rows.table.rows).iloc[order]
-        elif len(frame := as_frame(data, self._coding.formula.text)) == rows.total:
-            frame = frame.iloc[rows.table.rows[order]]
-        else:
-            raise DataError(f"data has {len(frame):,} rows; the fitted table had {rows.total:,}.")
-        column = str(outcome.status).strip("`")
-        if column not in frame:
-            raise DataError(f"To be completed, the status must be a column, not {column!r}.")
-        hidden, labels = rows.design.cause[order] == UNKNOWN_CAUSE, pd.Index(self._coding.causes)
-        tables = []
-        for drawn in _imputations(self._estimator, rows.design, self._estimate.details.imputer):
-            status = frame[column].to_numpy(object, copy=True)
-            status[hidden] = labels[drawn[order][hidden]]
-            tables.append(frame.assign(**{column: pd.Series(status, frame.index).infer_objects()}))
-        return tables
-
-    def information(self) -> dict[str, pd.DataFrame]:
-        """The "observed" information of the profile likelihood, as "complete" less "missing".
-
-        The first is what the data hold, and the second what they would hold with every cause known
-        (Louis 1982).
-        """
-        complete, used = self._estimate.details.complete_covariance, self._estimate.used
-        if complete is None or self._estimator.variance != "model":
-            raise DataError("This needs method='ml' with a step baseline and variance='model'.")
-        index = pd.MultiIndex.from_tuples(
-            [(label.part, label.term) for label in self._parameters()], names=["part", "term"]
-        )
-        observed, complete = (
-            pd.DataFrame(np.linalg.inv(covariance[np.ix_(used, used)]), index, index)
-            for covariance in (self._estimate.covariance, complete)
-        )
-        return {"observed": observed, "complete": complete, "missing": complete - observed}
+    estimator: Any
+    acts_on = "hazard"
 
     @property
-    def _method(self) -> str:
-        if isinstance(self._estimator, ImputedEstimator):
+    def method(self) -> str:
+        if isinstance(self.estimator, ImputedEstimator):
             return "mi"
-        return "ml" if isinstance(self._estimator, SmoothEstimator) else self._estimator.method
+        return "ml" if isinstance(self.estimator, SmoothEstimator) else self.estimator.method
 
-    def _title(self) -> str:
-        return f"Cause-specific hazards with unknown causes: {_METHODS[self._method]}"
+    def title(self) -> str:
+        return f"Cause-specific hazards with unknown causes: {_METHODS[self.method]}"
 
-    def _own_facts(self) -> dict[str, str]:
-        estimator, parts = self._estimator, self._coding.parts
-        facts = {"Unknown causes": self._unknown_share()}
-        if self._smooth:
+    def family_facts(self) -> dict[str, str]:
+        estimator, parts = self.estimator, self.coding.parts
+        facts = {"Unknown causes": self.unknown_share()}
+        if self.is_smooth:
             facts["Baselines"] = type(estimator.baseline).__name__.lower()
-        elif self._sample.unknown:
+        elif self.sample.unknown:
             models = {SELECTION: "Selection model", CAUSE_MODEL: "Cause model"}
-            facts |= {name: self._terms_of(part) for part, name in models.items() if part in parts}
-        if (chances := self._estimate.details.chances) is not None:
+            facts |= {name: self.terms_of(part) for part, name in models.items() if part in parts}
+        if (chances := self.estimate.details.chances) is not None:
             source = "supplied" if PROBABILITIES in parts else "fitted"
             facts["Largest weight"] = f"{1 / chances[0]:.3g}, from {source} probabilities"
-        if self._method == "recode":
-            facts["Recoded as"] = str(self._coding.causes[estimator.recode - 1])
-        if self._method == "mi":
+        if self.method == "recode":
+            facts["Recoded as"] = str(self.coding.causes[estimator.recode - 1])
+        if self.method == "mi":
             rule = "proper, with Rubin's rule" if estimator.proper else "as by Lu and Tsiatis"
             facts["Imputations"] = f"{estimator.imputations}, {rule}"
-        if not self._sample.clusters:
+        if not self.sample.clusters:
             facts["Variance"] = _VARIANCES[estimator.variance]
         return facts
 
-    def _own_notes(self) -> list[str]:
+    def family_notes(self) -> list[str]:
         notes, clusters, terms = (
-            self._working_notes() + self._imputation_notes(),
-            self._sample.clusters,
-            len(self._coefficients),
+            self.working_notes() + self.imputation_notes(),
+            self.sample.clusters,
+            len(self.coefficients),
         )
         if clusters is not None and clusters <= terms:
             notes.append(
@@ -220,12 +176,12 @@ class MissingCauseFit(UnknownCauseFit):
             )
         return notes
 
-    def _imputation_notes(self) -> list[str]:
+    def imputation_notes(self) -> list[str]:
         """Rubin's degrees of freedom, with the unknown share as that of the missing information."""
-        if self._method != "mi" or not self._estimator.proper:
+        if self.method != "mi" or not self.estimator.proper:
             return []
-        count, unknown = self._estimator.imputations, self._sample.unknown
-        share = unknown / (unknown + sum(self._sample.events))
+        count, unknown = self.estimator.imputations, self.sample.unknown
+        share = unknown / (unknown + sum(self.sample.events))
         between = (count + 1) * share / (count + share)
         if count - 1 >= _FEWEST_DF * between**2:
             return []
@@ -235,19 +191,19 @@ class MissingCauseFit(UnknownCauseFit):
             "intervals are too short. Use imputations=50 or more."
         ]
 
-    def _working_notes(self) -> list[str]:
-        working = np.array([label.role == "other" for label in self._labels], bool)
-        if self._smooth or self.status == "failed":
+    def working_notes(self) -> list[str]:
+        working = np.array([label.role == "other" for label in self.labels], bool)
+        if self.is_smooth or self.status == "failed":
             return []
-        if not self._sample.unknown and self._method not in ("gr", "ml"):
+        if not self.sample.unknown and self.method not in ("gr", "ml"):
             return []
-        notes = self._aliased(working)
-        if (self._estimate.diverging & working).any() and self._method not in ("gr", "ml"):
+        notes = self.aliased(working)
+        if (self.estimate.diverging & working).any() and self.method not in ("gr", "ml"):
             notes.append(
                 "A working model is separated, so some of its probabilities are 0 or 1. The hazard "
                 "ratios are those of that limit; a simpler selection= or cause_model= avoids it."
             )
-        chances = self._estimate.details.chances
+        chances = self.estimate.details.chances
         if chances is not None and chances[0] < _SMALL_CHANCES[0]:
             notes.append(
                 f"The weights are extreme: one failure of known cause stands for "
@@ -262,68 +218,136 @@ class MissingCauseFit(UnknownCauseFit):
             )
         return notes
 
-    def _likelihood_kind(self) -> str:
-        if self._smooth:
+    def likelihood_kind(self) -> str:
+        if self.is_smooth:
             return "full likelihood"
-        if self._method == "ml":
-            return f"profile likelihood for unknown causes{self._strata()}"
-        way = self._own_facts().get("Recoded as", "deleted")
-        return f"{self._estimator.ties} partial likelihood (unknown: {way}){self._strata()}"
+        if self.method == "ml":
+            return f"profile likelihood for unknown causes{self.strata_words()}"
+        way = self.family_facts().get("Recoded as", "deleted")
+        return f"{self.estimator.ties} partial likelihood (unknown: {way}){self.strata_words()}"
 
-    def _nests_in(self, larger: Fit) -> bool:
-        if self._refuses("profile") or larger._refuses("profile"):
+    def nests_in(self, larger: Record) -> bool:
+        if self.refuses("profile") or larger.refuses("profile"):
             return False
-        if not isinstance(larger, MissingCauseFit) or not self._smooth:
-            return super()._nests_in(larger)
-        baselines = tuple({label.part for label in self._labels if label.role == "other"})
+        if not isinstance(larger, MissingCauseRecord) or not self.is_smooth:
+            return super().nests_in(larger)
+        baselines = tuple({label.part for label in self.labels if label.role == "other"})
         return parameters_nest(self, larger, but=baselines) and baselines_nest(self, larger)
 
-    def _heading(self, part: Any) -> str:
+    def heading(self, part: Any) -> str:
         # The names of the other parts hold the user's labels, whose case must stay.
-        return f"Cause {part}" if part in self._coding.causes else part[0].upper() + part[1:]
+        return f"Cause {part}" if part in self.coding.causes else part[0].upper() + part[1:]
 
-    def _bootstrapped(self) -> np.ndarray:
-        has_knots = self._smooth and any("[" in a.term for a in self._estimator.baseline.labels())
-        return self._coefficients if has_knots else super()._bootstrapped()
+    def bootstrapped(self) -> np.ndarray:
+        has_knots = self.is_smooth and any("[" in a.term for a in self.estimator.baseline.labels())
+        return self.coefficients if has_knots else super().bootstrapped()
 
-    def _refuses(self, what: str) -> str | None:
+    def refuses(self, what: str) -> str | None:
         if what == "profile" and not np.isfinite(self.loglik):
-            return f"method={self._method!r} maximises no likelihood"
-        if what == "profile" and self._estimator.variance == "robust":
+            return f"method={self.method!r} maximises no likelihood"
+        if what == "profile" and self.estimator.variance == "robust":
             return "a robust covariance means that the likelihood is not to be trusted"
         return None
 
     @cached_property
-    def _settled(self) -> Estimate:
-        details = self._estimate.details
+    def settled(self) -> Estimate:
+        details = self.estimate.details
         if details.influence is None:
-            return self._estimate
-        design = self._rows("curves").design
+            return self.estimate
+        design = self.rows("curves").design
         steps, units = with_unit_errors(details.hazards.steps, details.influence, design)
         details = details._replace(hazards=details.hazards._replace(steps=steps), influence=None)
-        return replace(self._estimate, details=details._replace(units=units))
+        return replace(self.estimate, details=details._replace(units=units))
 
-    def _hazards(
+    def hazards(
         self, new: NewRows, *, interval: str = "log", product_limit: bool = False
     ) -> Hazards:
-        details, causes = self._settled.details, self._coding.causes
+        details, causes = self.settled.details, self.coding.causes
         stepped = StepHazards(
             subjects=subjects(details.hazards, len(causes), details.hazards.point.size, new),
             causes=causes,
-            last_time=self._sample.last_time,
+            last_time=self.sample.last_time,
             baseline=details.hazards.steps,
             covariance=details.hazards.covariance,
-            sandwich=bool(self._sample.clusters),
+            sandwich=bool(self.sample.clusters),
             units=details.units,
             interval=interval,
             product_limit=product_limit,
         )
-        return self._with_baseline(stepped)
+        return self.with_baseline(stepped)
 
 
-def baselines_nest(smaller: Fit, larger: Fit) -> bool:
+class MissingCauseFit(UnknownCauseFit):
+    """The result of `jaxsurv.missing_cause`.
+
+    `interval=` and `product_limit=` of `predict` are as for `jaxsurv.cox`. Only a smooth baseline
+    gives a "hazard".
+    """
+
+    _record: MissingCauseRecord
+
+    def completed(self, data: Any = None) -> list[pd.DataFrame]:
+        """The completed tables of method="mi", each with an imputed cause for every unknown.
+
+        Args:
+            data: The fitted table, to keep all its columns. By default, only those the fit read.
+        """
+        if not isinstance(self._record.estimator, ImputedEstimator):
+            raise DataError("Only method='mi' completes the data.")
+        rows, outcome = (
+            self._record.rows("the completed tables"),
+            self._record.coding.formula.outcome,
+        )
+        assert outcome is not None
+        order = np.argsort(rows.table.rows)
+        if data is None:
+            frame = pd.DataFrame(dict(rows.table.columns), rows.table.rows).iloc[order]
+        elif len(frame := as_frame(data, self._record.coding.formula.text)) == rows.total:
+            frame = frame.iloc[rows.table.rows[order]]
+        else:
+            raise DataError(f"data has {len(frame):,} rows; the fitted table had {rows.total:,}.")
+        column = str(outcome.status).strip("`")
+        if column not in frame:
+            raise DataError(f"To be completed, the status must be a column, not {column!r}.")
+        hidden, labels = (
+            rows.design.cause[order] == UNKNOWN_CAUSE,
+            pd.Index(self._record.coding.causes),
+        )
+        tables = []
+        for drawn in _imputations(
+            self._record.estimator, rows.design, self._record.estimate.details.imputer
+        ):
+            status = frame[column].to_numpy(object, copy=True)
+            status[hidden] = labels[drawn[order][hidden]]
+            tables.append(frame.assign(**{column: pd.Series(status, frame.index).infer_objects()}))
+        return tables
+
+    def information(self) -> dict[str, pd.DataFrame]:
+        """The "observed" information of the profile likelihood, as "complete" less "missing".
+
+        The first is what the data hold, and the second what they would hold with every cause known
+        (Louis 1982).
+        """
+        complete, used = (
+            self._record.estimate.details.complete_covariance,
+            self._record.estimate.used,
+        )
+        if complete is None or self._record.estimator.variance != "model":
+            raise DataError("This needs method='ml' with a step baseline and variance='model'.")
+        index = pd.MultiIndex.from_tuples(
+            [(label.part, label.term) for label in self._record.parameters()],
+            names=["part", "term"],
+        )
+        observed, complete = (
+            pd.DataFrame(np.linalg.inv(covariance[np.ix_(used, used)]), index, index)
+            for covariance in (self._record.estimate.covariance, complete)
+        )
+        return {"observed": observed, "complete": complete, "missing": complete - observed}
+
+
+def baselines_nest(smaller: Record, larger: Record) -> bool:
     """Whether each smooth baseline of one fit is a special case of the other's."""
-    stacks = [fit._estimate.details.hazards.baseline for fit in (smaller, larger)]
+    stacks = [fit.estimate.details.hazards.baseline for fit in (smaller, larger)]
     for k in range(len(jax.tree.leaves(stacks[0])[0])):
         own, other = jax.tree.map(lambda a, k=k: a[k] if np.ndim(a) else a, stacks)
         if not own.nests_in(other):

@@ -52,4 +52,11 @@ def kaplan_meier(
         tie_tolerance=tie_tolerance,
         missing=missing,
     )
-    return curves_job(*grouped, KaplanMeierFit, horizon=horizon, counts=counts, interval=interval)
+    return curves_job(
+        *grouped,
+        KaplanMeierFit,
+        "restricted_mean",
+        horizon=horizon,
+        counts=counts,
+        interval=interval,
+    )

@@ -60,6 +60,7 @@ def cumulative_incidence(
     return curves_job(
         *grouped,
         CumulativeIncidenceFit,
+        "incidence",
         horizon=horizon,
         counts=counts,
         interval=interval,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import numpy as np
@@ -16,7 +16,9 @@ from jaxsurv.families.nonparametric.estimator import CurvesEstimator
 from jaxsurv.families.nonparametric.hazards import GroupHazards
 from jaxsurv.families.nonparametric.rank_tests import Counts, RankTest
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.predictions import check_options
 from jaxsurv.inference.chi_square import quadratic_form
+from jaxsurv.inference.record import Record
 from jaxsurv.prediction.clusters import few_units
 from jaxsurv.prediction.curves import check_times, step_times, times_to_draw
 from jaxsurv.prediction.hazards import KINDS
@@ -44,6 +46,184 @@ def compact(details: Any) -> Any:
     return details._replace(table=rows(table, table.leaving > 0), arrivals=arrivals)
 
 
+class LifeTableRecord(Record):
+    """The record of a `LifeTableFit`."""
+
+    estimator: CurvesEstimator
+    ratio = None
+    kinds = KINDS
+    has_steps = True
+
+    @property
+    def groups(self) -> pd.Index:
+        """The label of each curve."""
+        strata = self.coding.strata
+        return pd.Index(strata.names(), name=strata.name) if strata else pd.Index(["all"])
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The values at the horizon. Before the first event they have no error."""
+        table = super().tidy(level)
+        certain = np.diag(self.estimate.covariance)[self.estimate.used] == 0
+        table.loc[certain, "std_error"] = 0.0
+        table.loc[certain, "conf_low"] = table.loc[certain, "conf_high"] = table["estimate"]
+        return table
+
+    def quantile(self, probability: float, level: float, cause: Any = None) -> pd.DataFrame:
+        if not isinstance(probability, Real) or not 0 < probability < 1:
+            raise DataError(f"probability must be between 0 and 1, not {probability!r}.")
+        hazards, shares = self.hazards(self.new_rows(None)), np.array([probability], float)
+        found = np.hstack(hazards.quantiles(shares, level, self.place_of(cause))[0][:3])
+        return pd.DataFrame(found, self.groups, ["estimate", "conf_low", "conf_high"])
+
+    @cached_property
+    def settled(self) -> Estimate:
+        return replace(self.estimate, details=self.details._replace(table=self.whole_table))
+
+    @property
+    def weights_count(self) -> bool:
+        return self.estimator.counts
+
+    @cached_property
+    def details(self) -> Any:
+        return compact(self.estimate.details)
+
+    @property
+    def table(self) -> Any:
+        return self.details.table
+
+    @cached_property
+    def whole_table(self) -> Any:
+        """With the curves that a quick fit leaves until they are asked for."""
+        table = self.table
+        return table.completed(self.estimator.variance) if table.hazard is None else table
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """Where each group's entries begin in the table, and where the last group's end."""
+        return np.searchsorted(self.table.stratum, np.arange(len(self.groups) + 1))
+
+    @property
+    def captions(self) -> list[str]:
+        return [f"{self.groups.name} = {g}" if self.coding.strata else "" for g in self.groups]
+
+    def span(self, group: int) -> slice:
+        return slice(*self.bounds[group : group + 2])
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.bounds[:-1])
+
+    def at_risk(self, group: int, times: np.ndarray) -> np.ndarray:
+        def from_then_on(time: np.ndarray, weight: np.ndarray, since: np.ndarray) -> np.ndarray:
+            return np.append(np.cumsum(weight[::-1])[::-1], 0.0)[np.searchsorted(time, since)]
+
+        table, span = self.table, self.span(group)
+        staying = from_then_on(table.time[span], table.leaving[span], times)
+        if self.details.arrivals is None:
+            return staying
+        stratum, time, weight = self.details.arrivals
+        # Those who enter at the origin are there from the start.
+        since = np.maximum(times, np.finfo(float).tiny)
+        present = staying - from_then_on(time[stratum == group], weight[stratum == group], since)
+        return np.where(present > 1e-12 * staying, present, 0.0)
+
+    def default_times(self) -> np.ndarray:
+        return step_times(self.table.time[self.table.events.any(axis=1)], self.sample.last_time)
+
+    def new_rows(self, data: Any, frailty: Any = None) -> NewRows:
+        if data is not None or not self.coding.strata:
+            return self.coding.code(data)
+        count = len(self.groups)
+        blank = replace(self.coding, strata=None).code(pd.DataFrame(index=range(count)))
+        return replace(blank, strata=np.arange(count))
+
+    def hazards(self, new: NewRows, *, interval: Any = None) -> GroupHazards:
+        return GroupHazards(
+            subjects=np.zeros(len(new.x), int) if new.strata is None else new.strata,
+            causes=self.coding.causes,
+            last_time=self.sample.last_time,
+            table=self.table,
+            whole_table=lambda: self.whole_table,
+            bounds=self.bounds,
+            interval=self.estimator.interval if interval is None else interval,
+        )
+
+    def rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:
+        """A statistic with its degrees of freedom, and the observed and expected events."""
+        if not isinstance(rho, Real) or not 0 <= rho < np.inf:
+            raise DataError(f"rho must be a number that is not negative, not {rho!r}.")
+        if reason := self.no_test():
+            raise DataError(f"The groups cannot be tested: {reason}.")
+        strata, compared = self.coding.strata, self.estimator.compared
+        assert strata is not None
+        members, group = np.unique(strata.members[:, :compared], axis=0, return_inverse=True)
+        stratum = np.unique(strata.members[:, compared:], axis=0, return_inverse=True)[1]
+        totals, covariance = np.zeros((2, len(members))), np.zeros((len(members),) * 2)
+        for cells in (np.flatnonzero(stratum == k) for k in range(stratum.max() + 1)):
+            if (counts := self.counts(cells)).events.size:
+                *own, block = test(counts, cause, rho)
+                totals[:, group[cells]] += own
+                covariance[np.ix_(group[cells], group[cells])] += block
+        groups = replace(strata, by=strata.by[:compared], labels=strata.labels[:compared])
+        index = pd.Index(replace(groups, members=members).names(), name=groups.name)
+        table = pd.DataFrame(totals.T, index, ["observed", "expected"])
+        return quadratic_form(totals[0] - totals[1], covariance), table
+
+    def counts(self, cells: np.ndarray) -> Counts:
+        table = self.table
+        rows = [
+            span.start + np.flatnonzero(table.events[span].any(1)) for span in map(self.span, cells)
+        ]
+        times = np.unique(table.time[np.concatenate(rows)])
+        events = np.zeros((len(times), len(cells), table.events.shape[1]))
+        for k, own in enumerate(rows):
+            events[np.searchsorted(times, table.time[own]), k] = table.events[own]
+        return Counts(np.stack([self.at_risk(cell, times) for cell in cells], axis=1), events)
+
+    def no_test(self) -> str | None:
+        """Why the groups cannot be compared, if they cannot."""
+        strata, compared = self.coding.strata, self.estimator.compared
+        groups = np.prod([len(labels) for labels in strata.labels[:compared]]) if strata else 1
+        if groups < 2:
+            return "there is only one"
+        if self.sample.clusters:
+            return "the test supposes independent rows; use js.cox or js.fine_gray with cluster="
+        if not self.estimator.counts:
+            return "the test needs counts, not sampling weights; use js.cox or js.fine_gray"
+        if min(groups, len(self.groups)) * len(self.table.time) > MOST_TEST_CELLS:
+            return f"times by groups exceed the limit of {MOST_TEST_CELLS:,}; use fewer groups"
+        return None
+
+    def facts(self) -> dict[str, str]:
+        return {name: text for name, text in super().facts().items() if name != "Status"}
+
+    def family_notes(self) -> list[str]:
+        _, arrivals, horizon, units = self.estimate.details
+        notes = [] if units is None else [str(doubt) for doubt in few_units(units)]
+        if not np.isnan(self.estimator.horizon):
+            ends = self.hazards(self.new_rows(None)).followed_until()
+            if (short := ends < horizon).any():
+                which = f" in {listing(self.groups[short])}" if self.coding.strata else ""
+                notes.append(
+                    f"Follow-up{which} ends at time {ends.min():g}, before the horizon of "
+                    f"{horizon:g}. The values there suppose that nobody fails in between."
+                )
+        if arrivals is None:
+            return notes
+        table = self.table
+        emptied = (table.survival.value[:-1, 0] == 0) & (table.stratum[1:] == table.stratum[:-1])
+        if emptied.any():
+            notes.append(
+                f"Everyone at risk fails at time {table.time[emptied.argmax()]:g}, before others "
+                "enter, so survival is zero from then on. Raise the entry times to start later."
+            )
+        return notes
+
+    def refuses(self, what: str) -> str | None:
+        if self.coding.weights and self.estimator.counts:
+            return "a row with a count stands for several subjects; repeat the rows instead"
+        return super().refuses(what)
+
+
 class LifeTableFit(Fit):
     """A step curve for each group.
 
@@ -52,17 +232,12 @@ class LifeTableFit(Fit):
     A curve stays level after its group's last time.
     """
 
-    _estimator: CurvesEstimator
-    _reports: ClassVar[str]
-    _ratio = None
-    _kinds = KINDS
-    _steps = True
+    _record: LifeTableRecord
 
     @property
     def groups(self) -> pd.Index:
         """The label of each curve."""
-        strata = self._coding.strata
-        return pd.Index(strata.names(), name=strata.name) if strata else pd.Index(["all"])
+        return self._record.groups
 
     def predict(self, data: Any = None, times: Any = None, **options: Any) -> pd.DataFrame:
         """As `Fit.predict`; by default for every group, at the times at which a curve changes."""
@@ -78,43 +253,20 @@ class LifeTableFit(Fit):
         """Refused, since each group has a step curve of its own."""
         raise DataError(_NO_COEFFICIENTS.format("hazard ratio"))
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The values at the horizon. Before the first event they have no error."""
-        table = super().tidy(level)
-        certain = np.diag(self._estimate.covariance)[self._estimate.used] == 0
-        table.loc[certain, "std_error"] = 0.0
-        table.loc[certain, "conf_low"] = table.loc[certain, "conf_high"] = table["estimate"]
-        return table
-
     def _with_groups(self, table: pd.DataFrame, data: Any) -> pd.DataFrame:
-        if data is None and self._coding.strata:
+        if data is None and self._record.coding.strata:
             table.insert(1, "group", self.groups[table["row"]])
         return table
-
-    def _quantile(self, probability: float, level: float, cause: Any = None) -> pd.DataFrame:
-        if not isinstance(probability, Real) or not 0 < probability < 1:
-            raise DataError(f"probability must be between 0 and 1, not {probability!r}.")
-        hazards, shares = self._hazards(self._new_rows(None)), np.array([probability], float)
-        found = np.hstack(hazards.quantiles(shares, level, self._place_of(cause))[0][:3])
-        return pd.DataFrame(found, self.groups, ["estimate", "conf_low", "conf_high"])
-
-    @cached_property
-    def _settled(self) -> Estimate:
-        return replace(self._estimate, details=self._details._replace(table=self._whole_table))
-
-    @property
-    def _weights_count(self) -> bool:
-        return self._estimator.counts
 
     def at_risk(self, times: Any) -> pd.DataFrame:
         """The weighted number at risk just before each of `times`, with a row for each group."""
         times = check_times(times, len(self.groups))
-        numbers = [self._at_risk(group, times) for group in range(len(self.groups))]
+        numbers = [self._record.at_risk(group, times) for group in range(len(self.groups))]
         return pd.DataFrame(np.array(numbers), self.groups, pd.Index(times, name="time"))
 
     def life_table(self) -> pd.DataFrame:
         """For each group and distinct time: those at risk, events, censorings and survival."""
-        table, causes = self._table, self._coding.causes
+        table, causes = self._record.table, self._record.coding.causes
         names = [f"events_{cause}" for cause in causes] if len(causes) > 1 else ["events"]
         return pd.DataFrame(
             {
@@ -142,20 +294,22 @@ class LifeTableFit(Fit):
             kind: A kind of `predict`, with its arguments, or "stacked" with `group=`.
             cause: The one cause to show, for a kind that has a curve for each.
         """
-        kind = self._kinds[0] if kind is None else kind
-        if kind not in self._kinds or options.get("data") is not None:
+        kind = self._record.kinds[0] if kind is None else kind
+        if kind not in self._record.kinds or options.get("data") is not None:
             if cause is not None:
                 raise DataError("cause= applies only to a plot of every group's curves.")
             return super().plot(kind, ax=ax, **options)
         table = self._followed(kind, **options)
         if cause is not None:
-            if "cause" not in table or cause not in self._coding.causes:
+            if "cause" not in table or cause not in self._record.coding.causes:
                 raise DataError(f"There is no {kind} curve for cause={cause!r}.")
             table = table[table["cause"] == cause]
         ylabel = kind.replace("_", " ").capitalize()
-        ax = plots.curves(table, self._captions, ylabel, steps=kind != "restricted_mean", ax=ax)
+        ax = plots.curves(
+            table, self._record.captions, ylabel, steps=kind != "restricted_mean", ax=ax
+        )
         if at_risk:
-            plots.numbers_at_risk(ax, self._captions, self.at_risk)
+            plots.numbers_at_risk(ax, self._record.captions, self.at_risk)
         return ax
 
     def _plot_stacked(self, ax: "Axes | None", group: Any = None) -> "Axes":
@@ -163,157 +317,19 @@ class LifeTableFit(Fit):
             raise DataError(f"A stacked plot shows one group= of {self.groups.tolist()}.")
         row = 0 if group is None else self.groups.get_loc(group)
         table = self._followed("incidence").query(f"row == {row}")
-        return plots.stacked(table, self._captions[row], table["time"].max(), ax=ax)
+        return plots.stacked(table, self._record.captions[row], table["time"].max(), ax=ax)
 
     def _followed(
         self, kind: str, data: None = None, times: Any = None, level: float = 0.95, **options: Any
     ) -> pd.DataFrame:
         """Every group's curve with all its steps, for as long as the group is followed."""
-        self._check_predicts(options, level)
-        new, last = self._new_rows(None), self._table.time[self._bounds[1:] - 1]
-        hazards = self._hazards(new, **options)
+        check_options(self._record, options, level)
+        new, last = (
+            self._record.new_rows(None),
+            self._record.table.time[self._record.bounds[1:] - 1],
+        )
+        hazards = self._record.hazards(new, **options)
         end = last.max() if times is None else check_times(times, 1).max()
         times = np.union1d(times_to_draw(hazards.jump_times(), last.max(), end), last[last <= end])
         table = hazards.curves(kind, times, level).table(new, times)
         return table[table["time"] <= last[table["row"]]]
-
-    @cached_property
-    def _details(self) -> Any:
-        return compact(self._estimate.details)
-
-    @property
-    def _table(self) -> Any:
-        return self._details.table
-
-    @cached_property
-    def _whole_table(self) -> Any:
-        """With the curves that a quick fit leaves until they are asked for."""
-        table = self._table
-        return table.completed(self._estimator.variance) if table.hazard is None else table
-
-    @cached_property
-    def _bounds(self) -> np.ndarray:
-        """Where each group's entries begin in the table, and where the last group's end."""
-        return np.searchsorted(self._table.stratum, np.arange(len(self.groups) + 1))
-
-    @property
-    def _captions(self) -> list[str]:
-        return [f"{self.groups.name} = {g}" if self._coding.strata else "" for g in self.groups]
-
-    def _span(self, group: int) -> slice:
-        return slice(*self._bounds[group : group + 2])
-
-    def _by_group(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self._bounds[:-1])
-
-    def _at_risk(self, group: int, times: np.ndarray) -> np.ndarray:
-        def from_then_on(time: np.ndarray, weight: np.ndarray, since: np.ndarray) -> np.ndarray:
-            return np.append(np.cumsum(weight[::-1])[::-1], 0.0)[np.searchsorted(time, since)]
-
-        table, span = self._table, self._span(group)
-        staying = from_then_on(table.time[span], table.leaving[span], times)
-        if self._details.arrivals is None:
-            return staying
-        stratum, time, weight = self._details.arrivals
-        # Those who enter at the origin are there from the start.
-        since = np.maximum(times, np.finfo(float).tiny)
-        present = staying - from_then_on(time[stratum == group], weight[stratum == group], since)
-        return np.where(present > 1e-12 * staying, present, 0.0)
-
-    def _default_times(self) -> np.ndarray:
-        return step_times(self._table.time[self._table.events.any(axis=1)], self._sample.last_time)
-
-    def _new_rows(self, data: Any, frailty: Any = None) -> NewRows:
-        if data is not None or not self._coding.strata:
-            return self._coding.code(data)
-        count = len(self.groups)
-        blank = replace(self._coding, strata=None).code(pd.DataFrame(index=range(count)))
-        return replace(blank, strata=np.arange(count))
-
-    def _hazards(self, new: NewRows, *, interval: Any = None) -> GroupHazards:
-        return GroupHazards(
-            subjects=np.zeros(len(new.x), int) if new.strata is None else new.strata,
-            causes=self._coding.causes,
-            last_time=self._sample.last_time,
-            table=self._table,
-            whole_table=lambda: self._whole_table,
-            bounds=self._bounds,
-            interval=self._estimator.interval if interval is None else interval,
-        )
-
-    def _rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:
-        """A statistic with its degrees of freedom, and the observed and expected events."""
-        if not isinstance(rho, Real) or not 0 <= rho < np.inf:
-            raise DataError(f"rho must be a number that is not negative, not {rho!r}.")
-        if reason := self._no_test():
-            raise DataError(f"The groups cannot be tested: {reason}.")
-        strata, compared = self._coding.strata, self._estimator.compared
-        assert strata is not None
-        members, group = np.unique(strata.members[:, :compared], axis=0, return_inverse=True)
-        stratum = np.unique(strata.members[:, compared:], axis=0, return_inverse=True)[1]
-        totals, covariance = np.zeros((2, len(members))), np.zeros((len(members),) * 2)
-        for cells in (np.flatnonzero(stratum == k) for k in range(stratum.max() + 1)):
-            if (counts := self._counts(cells)).events.size:
-                *own, block = test(counts, cause, rho)
-                totals[:, group[cells]] += own
-                covariance[np.ix_(group[cells], group[cells])] += block
-        groups = replace(strata, by=strata.by[:compared], labels=strata.labels[:compared])
-        index = pd.Index(replace(groups, members=members).names(), name=groups.name)
-        table = pd.DataFrame(totals.T, index, ["observed", "expected"])
-        return quadratic_form(totals[0] - totals[1], covariance), table
-
-    def _counts(self, cells: np.ndarray) -> Counts:
-        table = self._table
-        rows = [
-            span.start + np.flatnonzero(table.events[span].any(1))
-            for span in map(self._span, cells)
-        ]
-        times = np.unique(table.time[np.concatenate(rows)])
-        events = np.zeros((len(times), len(cells), table.events.shape[1]))
-        for k, own in enumerate(rows):
-            events[np.searchsorted(times, table.time[own]), k] = table.events[own]
-        return Counts(np.stack([self._at_risk(cell, times) for cell in cells], axis=1), events)
-
-    def _no_test(self) -> str | None:
-        """Why the groups cannot be compared, if they cannot."""
-        strata, compared = self._coding.strata, self._estimator.compared
-        groups = np.prod([len(labels) for labels in strata.labels[:compared]]) if strata else 1
-        if groups < 2:
-            return "there is only one"
-        if self._sample.clusters:
-            return "the test supposes independent rows; use js.cox or js.fine_gray with cluster="
-        if not self._estimator.counts:
-            return "the test needs counts, not sampling weights; use js.cox or js.fine_gray"
-        if min(groups, len(self.groups)) * len(self._table.time) > MOST_TEST_CELLS:
-            return f"times by groups exceed the limit of {MOST_TEST_CELLS:,}; use fewer groups"
-        return None
-
-    def _facts(self) -> dict[str, str]:
-        return {name: text for name, text in super()._facts().items() if name != "Status"}
-
-    def _own_notes(self) -> list[str]:
-        _, arrivals, horizon, units = self._estimate.details
-        notes = [] if units is None else [str(doubt) for doubt in few_units(units)]
-        if not np.isnan(self._estimator.horizon):
-            ends = self._hazards(self._new_rows(None)).followed_until()
-            if (short := ends < horizon).any():
-                which = f" in {listing(self.groups[short])}" if self._coding.strata else ""
-                notes.append(
-                    f"Follow-up{which} ends at time {ends.min():g}, before the horizon of "
-                    f"{horizon:g}. The values there suppose that nobody fails in between."
-                )
-        if arrivals is None:
-            return notes
-        table = self._table
-        emptied = (table.survival.value[:-1, 0] == 0) & (table.stratum[1:] == table.stratum[:-1])
-        if emptied.any():
-            notes.append(
-                f"Everyone at risk fails at time {table.time[emptied.argmax()]:g}, before others "
-                "enter, so survival is zero from then on. Raise the entry times to start later."
-            )
-        return notes
-
-    def _refuses(self, what: str) -> str | None:
-        if self._coding.weights and self._estimator.counts:
-            return "a row with a count stands for several subjects; repeat the rows instead"
-        return super()._refuses(what)

@@ -14,7 +14,6 @@ from jaxsurv.data.histories import check_first_events
 from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
-from jaxsurv.families.cox.api import has_whole_weights
 from jaxsurv.families.nonparametric.clusters import with_cluster_variances
 from jaxsurv.families.nonparametric.estimator import CurvesEstimator, in_numpy
 from jaxsurv.families.nonparametric.groups import LifeTableFit, compact
@@ -71,6 +70,7 @@ def curves_job(
     prepared: Prepared,
     compared: int,
     fit: type[F],
+    reports: str,
     *,
     horizon: float | None,
     counts: bool | None,
@@ -83,7 +83,7 @@ def curves_job(
     if horizon is not None and not (isinstance(horizon, Real) and 0 < horizon < np.inf):
         raise DataError(f"horizon must be a positive time, not {horizon!r}.")
     design = prepared.design
-    counts = has_whole_weights(prepared) if counts is None else counts
+    counts = prepared.has_whole_weights if counts is None else counts
     if design.cluster is not None and variance == "aalen":
         raise DataError("variance='aalen' supposes independent rows, so it takes no clusters.")
     if not counts and design.cluster is None and (design.entry is not None or variance == "aalen"):
@@ -92,7 +92,7 @@ def curves_job(
             "unless cluster= names the subjects. If the weights count subjects, pass counts=True."
         )
     estimator = CurvesEstimator(
-        reports=fit._reports,
+        reports=reports,
         slots=1 if design.strata is None else design.strata.size,
         compared=compared,
         horizon=np.asarray(np.nan if horizon is None else horizon, float),  # type: ignore[arg-type]

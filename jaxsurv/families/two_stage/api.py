@@ -15,6 +15,7 @@ from jaxsurv.data.table import as_frame
 from jaxsurv.families.two_stage.data import measured_rows
 from jaxsurv.families.two_stage.estimator import LOSSES, OUTCOME, Loss, TwoStageEstimator
 from jaxsurv.families.two_stage.report import TwoStageFit
+from jaxsurv.fitting.fit import new_fit
 from jaxsurv.fitting.job import Job, model, warned
 
 
@@ -25,7 +26,7 @@ class _TwoStageJob(Job[TwoStageFit]):
     def run(self) -> TwoStageFit:
         data = self.data
         members = self.estimator, self.estimate(), data.coding, data.sample, data
-        return warned(self.fit(*members, self.stratum_names))  # type: ignore[arg-type]
+        return warned(new_fit(self.fit, *members, self.stratum_names))  # type: ignore[arg-type]
 
 
 @model

@@ -9,6 +9,8 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.families.two_stage.estimator import OUTCOME, TwoStageEstimator
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.predictions import predictor_table
+from jaxsurv.inference.record import Record
 
 _INVERSE_LINKS = {
     "squared": np.positive,
@@ -21,29 +23,87 @@ _TOLERATED_SHORTFALL = 0.025
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TwoStageFit(Fit):
-    """The result of `jaxsurv.two_stage_fit`."""
+class TwoStageRecord(Record):
+    """The record of a `TwoStageFit`."""
 
-    _estimator: TwoStageEstimator
-    _stratum_names: tuple[Any, ...] = ()
+    estimator: TwoStageEstimator
+    stratum_names: tuple[Any, ...] = ()
 
-    _resamples_by_weight = True
+    resamples_by_weight = True
 
     @property
     def strata(self) -> pd.DataFrame:
         """Each stratum's size at stage one, the number measured, and their weight."""
-        count, details = len(self._stratum_names), self._estimate.details
+        count, details = len(self.stratum_names), self.estimate.details
         sizes, measured = details.sizes[:count], details.measured[:count]
         columns = {"size": np.rint(sizes).astype(int), "measured": measured.astype(int)}
         weight = sizes / np.where(measured > 0, measured, np.nan)
-        index = pd.Index(self._stratum_names, name="stratum")
+        index = pd.Index(self.stratum_names, name="stratum")
         return pd.DataFrame(columns | {"weight": weight}, index)
+
+    def inverse_link(self) -> Any:
+        if not isinstance(self.estimator.loss, str):
+            raise DataError("Your own loss defines no mean; predict with kind='linear_predictor'.")
+        return _INVERSE_LINKS[self.estimator.loss]
+
+    def ratio_of(self, part: Any) -> str | None:
+        return {"logistic": "odds ratio", "poisson": "rate ratio"}.get(str(self.estimator.loss))
+
+    def title(self) -> str:
+        models = {
+            "squared": "Linear model",
+            "logistic": "Logistic model",
+            "poisson": "Poisson model",
+        }
+        return f"{models.get(str(self.estimator.loss), 'Convex loss')} for a two-stage sample"
+
+    def facts(self) -> dict[str, str]:
+        data = f"{self.sample.rows:,} measured of {self.strata['size'].sum():,} subjects"
+        if self.sample.dropped:
+            data += f"; {self.sample.dropped:,} more dropped for a missing value"
+        first = "robust" if self.estimator.robust else "model-based"
+        return {
+            "Formula": self.coding.formula.text,
+            "Data": data,
+            "Variance": f"two-stage, {first} at stage one",
+            "Status": self.status,
+        }
+
+    def tables(self, level: float) -> dict[str, pd.DataFrame]:
+        return super().tables(level) | {"Strata": self.strata}
+
+    def family_notes(self) -> list[str]:
+        strata = self.strata
+        single = strata.index[(strata["measured"] == 1) & (strata["size"] > 1)]
+        if not len(single):
+            return _small_quotas(strata[strata["measured"] > 0], len(self.coefficients))
+        return [
+            f"The stratum {listing(single)} has one measured subject, so the standard errors miss "
+            "its share of the variance. Merge it with a neighbour."
+        ]
+
+    def refuses(self, what: str) -> str | None:
+        return {
+            "profile": "a weighted loss is no likelihood",
+            "parametric": "the model does not say how new outcomes would be sampled at stage two",
+        }.get(what)
+
+
+class TwoStageFit(Fit):
+    """The result of `jaxsurv.two_stage_fit`."""
+
+    _record: TwoStageRecord
+
+    @property
+    def strata(self) -> pd.DataFrame:
+        """Each stratum's size at stage one, the number measured, and their weight."""
+        return self._record.strata
 
     @property
     def complete_data_se(self) -> pd.Series:
         """The standard errors that measuring every stage-one subject would give."""
-        variance = np.diag(self._estimate.details.complete)[self._coefficients]
-        return pd.Series(np.sqrt(variance), self._index(), name="se")
+        variance = np.diag(self._record.estimate.details.complete)[self._record.coefficients]
+        return pd.Series(np.sqrt(variance), self._record.index(), name="se")
 
     def predict(
         self,
@@ -60,64 +120,24 @@ class TwoStageFit(Fit):
         check_choice("kind", kind, ("mean", "linear_predictor"))
         for name in options:
             raise DataError(f"predict has no option {name!r}.")
-        new, inverse = self._new_rows(data), self._inverse_link() if kind == "mean" else np.positive
-        table = self._predictor_table(self._fixed_part(new, {}), inverse, new, level)
+        new, inverse = (
+            self._record.new_rows(data),
+            self._record.inverse_link() if kind == "mean" else np.positive,
+        )
+        table = predictor_table(
+            self._record, self._record.linear_predictors(new), inverse, new, level
+        )
         return table.drop(columns="time")
 
     def residuals(self, kind: str = "response") -> pd.Series:
         """The outcome less its fitted mean, under the index of the data; NaN where not measured."""
         check_choice("kind", kind, ("response",))
-        data = self._rows("residuals")
-        fitted = self._inverse_link()(self._coding.x.matrix(data.table) @ self.coef.to_numpy())
+        data = self._record.rows("residuals")
+        fitted = self._record.inverse_link()(
+            self._record.coding.x.matrix(data.table) @ self.coef.to_numpy()
+        )
         outcome = np.asarray(data.design.extra[OUTCOME])[: len(fitted)]
         return data.by_row(outcome - fitted, kind)
-
-    def _inverse_link(self) -> Any:
-        if not isinstance(self._estimator.loss, str):
-            raise DataError("Your own loss defines no mean; predict with kind='linear_predictor'.")
-        return _INVERSE_LINKS[self._estimator.loss]
-
-    def _ratio_of(self, part: Any) -> str | None:
-        return {"logistic": "odds ratio", "poisson": "rate ratio"}.get(str(self._estimator.loss))
-
-    def _title(self) -> str:
-        models = {
-            "squared": "Linear model",
-            "logistic": "Logistic model",
-            "poisson": "Poisson model",
-        }
-        return f"{models.get(str(self._estimator.loss), 'Convex loss')} for a two-stage sample"
-
-    def _facts(self) -> dict[str, str]:
-        data = f"{self.nobs:,} measured of {self.strata['size'].sum():,} subjects"
-        if self._sample.dropped:
-            data += f"; {self._sample.dropped:,} more dropped for a missing value"
-        first = "robust" if self._estimator.robust else "model-based"
-        return {
-            "Formula": self._coding.formula.text,
-            "Data": data,
-            "Variance": f"two-stage, {first} at stage one",
-            "Status": self.status,
-        }
-
-    def _tables(self, level: float) -> dict[str, pd.DataFrame]:
-        return super()._tables(level) | {"Strata": self.strata}
-
-    def _own_notes(self) -> list[str]:
-        strata = self.strata
-        single = strata.index[(strata["measured"] == 1) & (strata["size"] > 1)]
-        if not len(single):
-            return _small_quotas(strata[strata["measured"] > 0], len(self._coefficients))
-        return [
-            f"The stratum {listing(single)} has one measured subject, so the standard errors miss "
-            "its share of the variance. Merge it with a neighbour."
-        ]
-
-    def _refuses(self, what: str) -> str | None:
-        return {
-            "profile": "a weighted loss is no likelihood",
-            "parametric": "the model does not say how new outcomes would be sampled at stage two",
-        }.get(what)
 
 
 def _small_quotas(strata: pd.DataFrame, terms: int) -> list[str]:

@@ -68,7 +68,7 @@ def test_the_estimate_is_a_fixed_point_of_the_written_algorithm(fit, rats):
 def test_the_thesis_update_reaches_the_same_point_in_more_rounds(fit, rats):
     slow = js.aft_frailty(RATS, rats, update="em", smoothing="identity", resamples=0)
     np.testing.assert_allclose(slow.tidy().estimate, fit.tidy().estimate, atol=1e-4)
-    assert slow._estimate.iterations > 10 * fit._estimate.iterations
+    assert slow._record.estimate.iterations > 10 * fit._record.estimate.iterations
     assert slow.se.isna().all()
 
 

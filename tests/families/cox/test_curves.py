@@ -91,8 +91,8 @@ def test_a_saved_fit_holds_the_curves_that_are_found_on_request(model, tmp_path)
     fit = model("Surv(time, status) ~ z", competing(), weights="count")
     fit.save(tmp_path / "fit")
     saved = js.load(tmp_path / "fit")
-    assert saved._table.hazard is not None
-    assert saved._table.area is not None
+    assert saved._record.table.hazard is not None
+    assert saved._record.table.area is not None
     for kind in ("survival", "cumulative_hazard", "restricted_mean"):
         pd.testing.assert_frame_equal(saved.predict(kind=kind), fit.predict(kind=kind))
 

@@ -194,7 +194,7 @@ def test_a_sparse_search_ends_at_the_dense_solution(data, formula, options):
     np.testing.assert_allclose(found.tidy().std_error, dense.tidy().std_error, rtol=0.01)
     np.testing.assert_allclose(*(f.random_effects().std_error for f in (found, dense)), atol=1e-6)
     np.testing.assert_allclose(found.loglik, dense.loglik, rtol=0, atol=5e-8)
-    np.testing.assert_allclose(found._details.null, dense._details.null, atol=1e-8)
+    np.testing.assert_allclose(found._record.details.null, dense._record.details.null, atol=1e-8)
 
 
 @pytest.mark.slow

@@ -147,7 +147,7 @@ def test_ready_made_hypotheses_match_separate_fits(fit, bmt):
 
 def test_predictions_and_their_intervals_match_the_formulas(fit):
     values, time = oracle.tidy_values(fit)[0], 500.0
-    covariance = fit._estimate.covariance[np.ix_(*[fit._estimate.used] * 2)]
+    covariance = fit._record.estimate.covariance[np.ix_(*[fit._record.estimate.used] * 2)]
 
     def formulas(point):
         own = dict(zip(values, point, strict=True))

@@ -67,7 +67,7 @@ def test_the_delta_method_takes_parameters_by_name(plain):
 def test_names_may_hold_signs_commas_and_spaces(plain):
     terms = ["treat[T.rIFN-g]", "ns(x, 3)[1]", "age", "age", "age:sex"]
     labels = [Label(part, term) for part, term in zip([1, 1, 1, 2, 2], terms, strict=True)]
-    names = Terms.of(labels, np.ones(5, bool), plain._coding)
+    names = Terms.of(labels, np.ones(5, bool), plain._record.coding)
     found = names.restrictions(
         "treat[T.rIFN-g]-2*ns(x, 3)[1] == 1e-1, 1/age = 2/age+`age:sex`, age"
     )

@@ -47,8 +47,8 @@ def assert_maximises(fit, loglik, tolerance=1e-6):
     point, errors = fit.tidy()[["estimate", "std_error"]].to_numpy().T
     assert_allclose(fit.loglik, loglik(*point), atol=tolerance, rtol=0)
     # Along axes that whiten the fit's covariance, the slope is zero and the Hessian minus one.
-    used = fit._estimate.used
-    axes = np.linalg.cholesky(fit._estimate.covariance[np.ix_(used, used)]).T
+    used = fit._record.estimate.used
+    axes = np.linalg.cholesky(fit._record.estimate.covariance[np.ix_(used, used)]).T
     assert_allclose(np.linalg.norm(axes, axis=0), errors)
     step, centre = 2e-3, loglik(*point)
     for axis in [*axes, *((axes + np.roll(axes, 1, axis=0)) / np.sqrt(2))]:

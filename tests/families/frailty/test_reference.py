@@ -90,7 +90,7 @@ def weibull_as_parfm(fit):
 def test_natural_splines(name):
     fit, expected = fitted(name)
     assert fit.status == "converged"
-    close(fit._solution.baseline.knots, expected["log_time_knots"])
+    close(fit._record.solution.baseline.knots, expected["log_time_knots"])
     close([*fit.coef, *fit.se], [*expected["coef"], *expected["se"]])
     close(fit.variances[::-1], expected.get("variance", []))
     close(part(fit, "variance").std_error[::-1], expected.get("variance_se", []))

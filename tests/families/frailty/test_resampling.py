@@ -48,7 +48,7 @@ def test_robust_errors_of_a_frailty_fit_are_the_sandwich_over_clusters():
         [(loglik(rows, *point + h) - loglik(rows, *point - h)) / 2e-5 for h in steps]
         for _, rows in data.groupby("pair")
     ]
-    influence = scores @ plain._estimate.covariance
+    influence = scores @ plain._record.estimate.covariance
     assert_allclose(robust.tidy().std_error, np.linalg.norm(influence, axis=0), rtol=1e-6)
 
 
@@ -58,7 +58,7 @@ def test_robust_errors_of_a_frailty_fit_are_the_sandwich_over_clusters():
 def test_simulated_rows_follow_the_predicted_incidence(options, tmp_path):
     fit = js.frailty(CAUSES, COMPETING, **options)
     draw = compiled(lambda e, d, s, seed: e.simulate(d, s, jax.random.key(seed)))
-    arguments = fit._estimator, fit._data.design, fit._estimate
+    arguments = fit._record.estimator, fit._record.data.design, fit._record.estimate
     time, cause = np.stack([draw(*arguments, np.array(k)) for k in range(300)], axis=1)[..., :240]
     expected = (
         fit.predict(COMPETING.head(8), [0.7], kind="incidence").groupby("cause").estimate.mean()

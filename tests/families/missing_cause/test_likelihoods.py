@@ -79,7 +79,7 @@ def test_profile_likelihood_incidence_and_its_error(profile):
     counts = 1.0 * DENSE.failed
     by_point = differences(lambda p: incidence(p, counts), point)
     variance = differences(lambda c: incidence(point, c), counts) ** 2 @ counts
-    variance += np.diag(by_point @ profile._estimate.covariance @ by_point.T)
+    variance += np.diag(by_point @ profile._record.estimate.covariance @ by_point.T)
     table = profile.predict(NEW[1:], 3.0, kind="incidence")
     np.testing.assert_allclose(table.estimate, incidence(point, counts), rtol=1e-9)
     np.testing.assert_allclose(log_scale_se(table), np.sqrt(variance), rtol=1e-6)

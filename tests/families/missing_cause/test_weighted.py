@@ -57,7 +57,7 @@ def test_incidence_and_its_error_follow_the_jackknife(method, tolerance):
 
 def test_doubly_robust_probabilities_rise_and_sum_to_one_at_extreme_covariates():
     fit, times = js.missing_cause(FORMULA, DATA), np.linspace(0, 20, 81)
-    assert (fit._estimate.details.hazards.steps.hazard < 0).any()
+    assert (fit._record.estimate.details.hazards.steps.hazard < 0).any()
     extreme = NEW.assign(x=[9.0, -9.0])
     incidence = fit.predict(extreme, times, kind="incidence").estimate.to_numpy().reshape(2, -1, 3)
     survival = fit.predict(extreme, times).estimate.to_numpy().reshape(2, -1)
