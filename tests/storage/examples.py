@@ -121,6 +121,7 @@ EXAMPLES = {
     ),
     "frailty-by-cause": partial(js.frailty, BY_CAUSE, baseline="weibull", covariance="independent"),
     "cox_frailty-gamma": partial(js.cox_frailty, SHARED, distribution="gamma", method="HL(0,2)"),
+    "cox_frailty-ml": partial(js.cox_frailty, SHARED, distribution="gamma"),
     "cox_frailty-nested": partial(
         js.cox_frailty, f"{ONE}x + strata(z) + (1 | centre/doctor)", method="PPL", ties="efron"
     ),

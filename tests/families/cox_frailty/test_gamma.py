@@ -113,7 +113,7 @@ def test_several_causes_maximise_the_integral(data, covariance):
 @slow
 def test_a_subdistribution_without_censoring_keeps_the_other_failures_at_risk(data):
     formula = "Surv(time, cause, censored=0) ~ x + (1 | doctor)"
-    data = data.assign(cause=1 + 1 * (data.index % 5 == 0))
+    data = data.assign(cause=1 + 1 * (data.time > data.time.median()))
     fit = gamma(formula, data, hazard="subdistribution", cause=1)
     kept = data.assign(time=data.time.where(data.cause == 1, 1e3), cause=1 * (data.cause == 1))
     plain = gamma(formula, kept)
