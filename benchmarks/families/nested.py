@@ -19,7 +19,6 @@ from benchmarks.race import growth, race
 from benchmarks.timing import Ours, in_turn, process, warm
 from jaxsurv.core.batch import cores
 from jaxsurv.core.runtime import Effort, double_precision
-from jaxsurv.numerics.exponential import exp
 from jaxsurv.studies.papers.tang2012 import nested
 
 TITLE = "Nested frailty and simulation studies"
@@ -71,7 +70,7 @@ def exponential_floor(data):
     @partial(jax.jit, compiler_options=Effort(quick=False, small=True, one_core=True).options())
     def exponentials(values):
         # Like the kernel, it goes over and over a short array that stays in cache.
-        return jax.lax.fori_loop(0, count // values.size, lambda _, x: exp(-x), values)
+        return jax.lax.fori_loop(0, count // values.size, lambda _, x: jax.numpy.exp(-x), values)
 
     values = np.linspace(0, 3, 2000)
     whole, floor = in_turn([kernel, lambda: exponentials(values).block_until_ready()])

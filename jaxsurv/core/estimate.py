@@ -1,9 +1,9 @@
 """The fixed-shape arrays that every estimator returns, and the estimator's interface."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -116,6 +116,14 @@ class Estimator(eqx.Module):
     def labels(self, names: Names) -> tuple[Label, ...]:
         """One label for each entry of `Estimate.values`."""
 
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"]) -> Estimate:
+        """The fit with each independent unit weighted by its rows' multiplier, for a bootstrap."""
+        return self(replace(design, weight=design.row_weight * multiplier))
+
+    def without_errors(self) -> Self:
+        """A copy that spares any resampling for standard errors, which a bootstrap does not use."""
+        return self
+
     def parameter_count(self, estimate: Estimate) -> Array:
         """What the AIC counts. Values that are derived from others are left out."""
         return estimate.used.sum()
@@ -131,6 +139,16 @@ class Estimator(eqx.Module):
     def loglik_without_variance(self, estimate: Estimate) -> Array | None:
         """The maximum with the model's only variance at zero, if the fit has found that too."""
         return None
+
+
+class Simulator(Estimator):
+    """An estimator whose fitted model generates outcomes, as the parametric bootstrap needs."""
+
+    @abc.abstractmethod
+    def simulate(
+        self, design: Design, estimate: Estimate, key: Array
+    ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
+        """An uncensored failure time and its cause for each row, with new random effects."""
 
 
 def run_estimator(estimator: Estimator, design: Design, *, short_steps: bool = False) -> Any:

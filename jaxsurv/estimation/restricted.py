@@ -4,7 +4,8 @@ The maximum under a quadratic pull lies exactly on the profile likelihood, at wh
 and the force of the pull is the profile's slope there. Moving the target steers it.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate
+from jaxsurv.estimation.likelihood import LikelihoodEstimator
 from jaxsurv.likelihoods.normal_effects import SLACK
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import ascent
-from jaxsurv.numerics.optimize import Problem, optimize
+from jaxsurv.numerics.optimize import optimize
 
 _MOST_ITERATIONS = 200
 
@@ -29,13 +31,13 @@ class Landing(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def own_point(estimator: Any, design: Design, estimate: Estimate) -> Array:
-    """The unrestricted maximum, in the coordinates of the estimator's surface."""
-    return estimator.surface(design, estimate).point
+def own_point(estimator: LikelihoodEstimator, design: Design, estimate: Estimate) -> Array:
+    """The unrestricted maximum, in the coordinates of the estimator's likelihood."""
+    return estimator.likelihood(design, estimate).point
 
 
 def pulled_maximum(
-    estimator: Any,
+    estimator: LikelihoodEstimator,
     design: Design,
     estimate: Estimate,
     move: Float[Array, " coordinates"],
@@ -46,30 +48,30 @@ def pulled_maximum(
 
     The start, `move`, and the result's point are measured from the unrestricted maximum.
     """
-    surface = estimator.surface(design, estimate)
+    likelihood = estimator.likelihood(design, estimate)
     involved = (matrix != 0).any(axis=0)
 
     def pull(point: Array) -> Array:
-        gap = matrix @ jnp.where(involved, surface.report(point), 0.0) - target
+        gap = matrix @ jnp.where(involved, likelihood.report(point), 0.0) - target
         return -gap @ gap / 2
 
     def expand(point: Array) -> Expansion:
         # Forward mode keeps an undefined value that is not involved out of the derivatives.
         slope = jax.jacfwd(pull)
         own = Expansion(pull(point), slope(point), -jax.jacfwd(slope)(point))
-        return jax.tree.map(jnp.add, surface.expand(point), own)
+        return jax.tree.map(jnp.add, likelihood.expand(point), own)
 
-    none = jnp.zeros(surface.point.size, bool)
-    problem = Problem(
-        objective=lambda point: expand(point).value,
-        start=surface.point + move,
-        free=~none if surface.free is None else surface.free,
-        increments=none,
-        spreads=none if surface.roots is None else surface.roots,
-        expand=expand,
+    problem = replace(
+        likelihood,
+        point=likelihood.point + move,
+        contributions=None,
+        quicker=expand,
+        increments=False,
+        deviations=likelihood.roots,
         slack=SLACK,
-    )
+        variances=None,
+    ).problem()
     point, expansion, *_ = optimize(problem, max_iterations=_MOST_ITERATIONS, always_step=False)
     loglik = expansion.value - pull(point)
     converged = (ascent(expansion, problem.free)[1] < 1e-6) & jnp.isfinite(loglik)
-    return Landing(point - surface.point, surface.report(point), loglik, converged)
+    return Landing(point - likelihood.point, likelihood.report(point), loglik, converged)

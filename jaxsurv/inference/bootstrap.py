@@ -142,7 +142,7 @@ def bootstrap(
     scheme, words = choose_scheme(fit, method, cluster)
     design = fit.rows("the bootstrap").design
     # An estimator that resamples for its own standard errors need not do so in every replicate.
-    estimator = getattr(fit.estimator, "without_errors", lambda: fit.estimator)()
+    estimator = fit.estimator.without_errors()
     run = Replicates(estimator, design, scheme, key_data(seed))
     with progress_bar("Bootstrap", replicates, show=progress) as advance:
         values, status = run_replicates(run, replicates, advance)

@@ -1,4 +1,4 @@
-"""The profile likelihood of any fit whose estimator has a `surface`."""
+"""The profile likelihood of any fit whose estimator maximises a `Likelihood`."""
 
 import math
 from typing import Any
@@ -11,6 +11,7 @@ from jaxsurv.core.errors import DataError, FitWarning, warn
 from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.data.padding import bucket, pad
+from jaxsurv.estimation.likelihood import LikelihoodEstimator
 from jaxsurv.estimation.restricted import Landing, own_point, pulled_maximum
 from jaxsurv.inference import wald
 from jaxsurv.inference.record import Record
@@ -156,7 +157,7 @@ def _padded(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _check_possible(fit: Record, purpose: str) -> None:
     reason = fit.not_a_likelihood()
-    if reason is None and not hasattr(fit.estimator, "surface"):
+    if reason is None and not isinstance(fit.estimator, LikelihoodEstimator):
         reason = "it does not maximise a likelihood that can be profiled"
     if reason is not None:
         raise DataError(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError
+from jaxsurv.core.estimate import Simulator
 from jaxsurv.data.assemble import grouping
 from jaxsurv.data.clusters import nests
 from jaxsurv.data.padding import pad
@@ -31,7 +32,7 @@ def choose_scheme(fit: Record, method: str, cluster: Any) -> tuple[Scheme, str]:
             )
         return simulation(fit, "the parametric bootstrap"), "times drawn from the fitted model"
     purpose = f"the {method} bootstrap"
-    _check_possible(fit, method, purpose, "multiplied" if method == "multiplier" else None)
+    _check_possible(fit, method, purpose)
     data = fit.rows(purpose)
     code, name = _units(data, cluster)
     count = int(code.max()) + 1
@@ -57,7 +58,7 @@ def choose_scheme(fit: Record, method: str, cluster: Any) -> tuple[Scheme, str]:
 
 def simulation(fit: Record, purpose: str) -> Simulated:
     """The fitted model, with the Kaplan-Meier estimate of the censoring law."""
-    _check_possible(fit, "parametric", purpose, "simulate")
+    _check_possible(fit, "parametric", purpose)
     design = fit.rows(purpose).design
     obstacles = {
         "delayed entry or start-stop rows": design.entry,
@@ -76,12 +77,11 @@ def simulation(fit: Record, purpose: str) -> Simulated:
     return Simulated.of(fit.estimate, design)
 
 
-def _check_possible(fit: Record, method: str, purpose: str, hook: str | None) -> None:
+def _check_possible(fit: Record, method: str, purpose: str) -> None:
     reason = fit.refuses(method)
-    if reason is None and hook is not None and not hasattr(fit.estimator, hook):
-        lack = "takes no weights" if hook == "multiplied" else "does not generate failure times"
+    if reason is None and method == "parametric" and not isinstance(fit.estimator, Simulator):
         others = "" if fit.refuses("cluster") else ". Use the cluster bootstrap"
-        reason = f"its estimator {lack}{others}"
+        reason = f"its estimator does not generate failure times{others}"
     if reason is not None:
         raise DataError(f"This fit does not allow {purpose}: {reason.rstrip('.')}.")
 

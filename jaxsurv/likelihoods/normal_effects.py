@@ -81,6 +81,14 @@ def log_integrals(
     return nesting.outermost(_integrate(integrand, nesting, nodes, placement)[0])
 
 
+def contributions(
+    integrand: Callable[[Array], Integrand], point: Array, nesting: Nesting, nodes: int
+) -> Float[Array, " clusters"]:
+    """`log_integrals` as a function of the parameters; its derivatives hold the nodes still."""
+    placement = place(integrand(jax.lax.stop_gradient(point)), nesting, nodes)
+    return log_integrals(integrand(point), nesting, nodes, placement)
+
+
 def expansion(
     integrand: Callable[[Array], Integrand],
     point: Array,

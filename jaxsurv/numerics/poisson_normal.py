@@ -13,7 +13,6 @@ import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv.numerics.exponential import exp, log
 from jaxsurv.numerics.quadrature import gauss_hermite
 
 
@@ -78,7 +77,7 @@ def _node_term(rate: Array, move: Array, excess: Array, log_weight: ArrayLike) -
 
     `excess` is exp(move) - 1. The exponent never exceeds x^2 / 2, so no maximum need be taken out.
     """
-    return exp(log_weight - rate * (excess - move - move**2 / 2))
+    return jnp.exp(log_weight - rate * (excess - move - move**2 / 2))
 
 
 def adaptive_terms(peak: Peak, sd: Array, nodes: int) -> tuple[Array, Array]:
@@ -135,7 +134,7 @@ def expansion(log_rate: Array, sd: Array, count: Array, nodes: int) -> tuple[Arr
     slope_sd = centre * slope + scale * slope_x
     mixed = centre * bend + scale * bend_x
     twice_in_sd = centre * mixed + scale * (centre * bend_x + scale * bend_xx)
-    value = peak.height(count) + log(total * scale)
+    value = peak.height(count) + jnp.log(total * scale)
     results = (value, b, s, bend - slope**2, mixed - slope * slope_sd, twice_in_sd - slope_sd**2)
     return tuple(a.reshape(shape) for a in jax.lax.optimization_barrier(results))
 
@@ -155,7 +154,7 @@ def _node_moments(rate: Array, width: Array, nodes: int) -> tuple[Array, Array]:
     def add(sums: Array, node: tuple) -> tuple[Array, None]:
         point, log_weight, point_powers = node
         move = width * point
-        growth = exp(move)
+        growth = jnp.exp(move)
         # The floor stops XLA from turning the quotient into a second exponential.
         up, down = growth - 1, 1 / jnp.maximum(growth, 1e-300) - 1
         both = _node_term(rate, move, up, log_weight) * powers(up)

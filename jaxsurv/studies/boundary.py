@@ -16,13 +16,13 @@ from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.inference.profile import RANGES
 from jaxsurv.inference.wald import boundary_mixture
 from jaxsurv.likelihoods.normal_effects import SLACK
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import ascent
 from jaxsurv.numerics.optimize import Problem, optimize
-from jaxsurv.numerics.surface import Surface
 
 REJECTED = "boundary_rejected"
 """The column of the replicates that holds `rejections`."""
@@ -62,7 +62,7 @@ class BoundaryTest(NamedTuple):
 
         label = labels[position]
         # A likelihood ratio ignores `cluster=`. A baseline's shape or scale of zero is no model.
-        has_likelihood = hasattr(estimator, "surface") and design.cluster is None
+        has_likelihood = isinstance(estimator, LikelihoodEstimator) and design.cluster is None
         by_likelihood = has_likelihood and not str(label.part).startswith("baseline")
         df = 1 + sum(_vanishes_with(other, label) for other in labels) * by_likelihood
         critical = brentq(lambda x: boundary_mixture(x, df, 1)[0] - (1 - level), 0, 1000)
@@ -91,46 +91,46 @@ def rejections(
         by_likelihood, is_known = by_likelihood & ~is_variance, by_likelihood & is_variance
         statistic = jnp.where(is_known, 2 * (estimate.loglik - without), statistic)
     if by_likelihood.any():
-        surface = estimator.surface(design, estimate)  # type: ignore[attr-defined]
+        assert isinstance(estimator, LikelihoodEstimator)
+        likelihood = estimator.likelihood(design, estimate)
         # The likelihood of a variance falls faster towards zero than its curvature says, so Wald's
         # statistic is the smaller. Where even that rejects, the second fit can be spared.
         is_settled = at_null | (is_variance & (statistic > critical))
 
         def refined(test: tuple) -> Array:
             is_open, k, edge, wald = test
-            return jax.lax.cond(is_open, lambda: _deviance(surface, k, edge), lambda: wald)
+            return jax.lax.cond(is_open, lambda: _deviance(likelihood, k, edge), lambda: wald)
 
         is_open = by_likelihood & is_fitted & ~is_settled
         statistic = jax.lax.map(refined, (is_open, position, null, statistic))
     return jnp.where(is_fitted & ~jnp.isnan(statistic), statistic > critical, jnp.nan)
 
 
-def _deviance(surface: Surface, position: Array, edge: Array) -> Array:
+def _deviance(likelihood: Likelihood, position: Array, edge: Array) -> Array:
     """Twice the fall of the maximised log-likelihood when one value is held at `edge`.
 
     A steep penalty in the distance from the edge holds it exactly there, in any coordinates.
     """
 
     def value(point: Array) -> Array:
-        return surface.report(point)[position]
+        return likelihood.report(point)[position]
 
     def distance(point: Array) -> Array:
         """From the edge, with the estimate at 1."""
-        return (value(point) - edge) / (value(surface.point) - edge)
+        return (value(point) - edge) / (value(likelihood.point) - edge)
 
-    slope, none = jax.jacfwd(distance), jnp.zeros(surface.point.size, bool)
-    free = ~none if surface.free is None else surface.free
-    roots = none if surface.roots is None else surface.roots
+    slope, none = jax.jacfwd(distance), jnp.zeros(likelihood.point.size, bool)
+    free, roots = likelihood.free, likelihood.roots
 
     def maximum(weight: Array) -> Array:
         def expand(point: Array) -> Expansion:
             own = Expansion(-distance(point), -slope(point), jax.jacfwd(slope)(point))
-            return jax.tree.map(lambda a, b: a + weight * b, surface.expand(point), own)
+            return jax.tree.map(lambda a, b: a + weight * b, likelihood.expand(point), own)
 
         # The optimiser would move a standard deviation in short steps; these may leap to zero.
-        spreads = roots & (weight * slope(surface.point) == 0)
+        spreads = roots & (weight * slope(likelihood.point) == 0)
         objective: Any = None  # Newton's method needs only the expansion.
-        problem = Problem(objective, surface.point, free, none, spreads, expand, slack=SLACK)
+        problem = Problem(objective, likelihood.point, free, none, spreads, expand, slack=SLACK)
         point, expansion, *_ = optimize(problem, always_step=False)
         loglik = expansion.value + weight * distance(point)
         return jnp.where(ascent(expansion, free)[1] < 1e-3, loglik, jnp.nan)

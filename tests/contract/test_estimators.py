@@ -11,6 +11,8 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import compiled
+from jaxsurv.estimation.likelihood import LikelihoodEstimator
+from jaxsurv.numerics.derivatives import expand
 
 
 def require(case, clause):
@@ -30,6 +32,34 @@ def test_fit_converges_with_finite_errors(fit):
         *("part", "term", "estimate", "std_error"),
         *("statistic", "p_value", "conf_low", "conf_high"),
     ]
+
+
+@compiled
+def _both_expansions(estimator, design, estimate):
+    likelihood = estimator.likelihood(design, estimate)
+    point = likelihood.point + 0.05 * likelihood.free * np.cos(np.arange(likelihood.point.size))
+    top = likelihood.expand(likelihood.point).value, likelihood.report(likelihood.point)
+    if likelihood.contributions is None:
+        return top, None
+    both = likelihood.expand(point), expand(likelihood.loglik, point)
+    return top, (*both, likelihood.free)
+
+
+def test_the_likelihood_is_the_fits_and_its_quicker_rule_is_its_autodiff(fit):
+    record = fit._record
+    if not isinstance(record.estimator, LikelihoodEstimator) or not np.isfinite(fit.loglik):
+        pytest.skip("it maximises no likelihood that can be profiled")
+    top, both = _both_expansions(record.estimator, record.data.design, record.estimate)
+    np.testing.assert_allclose(top[1], record.estimate.values, rtol=1e-9, atol=1e-12)
+    if both is None:  # A profile likelihood, which `test_every_family` holds to refits.
+        return
+    quicker, plain, free = both
+    np.testing.assert_allclose([top[0], quicker.value], [fit.loglik, plain.value], rtol=1e-10)
+    np.testing.assert_allclose(quicker.score[free], plain.score[free], rtol=1e-8, atol=1e-8)
+    # Under quadrature, one differentiates the rule and the other applies it to the derivatives.
+    information = [expansion.information[np.ix_(free, free)] for expansion in (quicker, plain)]
+    slack = 1e-4 if record.coding.random else 1e-9
+    np.testing.assert_allclose(*information, atol=slack * np.abs(information[1]).max())
 
 
 def test_row_order_is_immaterial(case, fit):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
 from jaxsurv.families.aft.likelihood import Weighting, projections, rank_sums
 from jaxsurv.families.aft.residual_curve import ResidualCurve, product_limit_curve
 from jaxsurv.families.aft.rows import Ranking, Rows, martingale_terms
@@ -71,7 +71,7 @@ class RankDetails(NamedTuple):
     resamples: Int[Array, ""]
 
 
-class RankEstimator(RoundsEstimator):
+class RankEstimator(RoundsEstimator, Simulator):
     """See `jaxsurv.aft_rank` for the options."""
 
     smoothing: str | Array = "iterated"

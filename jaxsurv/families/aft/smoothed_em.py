@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.components.frailty_law import FrailtyLaw
 from jaxsurv.components.laws import SpreadLaw
 from jaxsurv.core.design import Design, Grouping, Names
-from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
 from jaxsurv.families.aft import frailty_updates as laws
 from jaxsurv.families.aft.estimator import RankEstimator
 from jaxsurv.families.aft.residual_curve import ResidualCurve, Steps
@@ -99,7 +99,7 @@ class AftFrailtyDetails(NamedTuple):
     resamples: Int[Array, ""]
 
 
-class AftFrailtyEstimator(RoundsEstimator):
+class AftFrailtyEstimator(RoundsEstimator, Simulator):
     """See `jaxsurv.aft_frailty` for the options.
 
     Attributes:

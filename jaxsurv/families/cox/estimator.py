@@ -1,21 +1,19 @@
 """Cox models, one for each cause, by maximum partial likelihood."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
-from jaxsurv.estimation.partial import expansion
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.step_draws import first_failure
+from jaxsurv.families.cox.likelihood import partial_likelihood
 from jaxsurv.families.cox.proportional import Hazard, PartialEstimator, standardised
 from jaxsurv.likelihoods.partial import Partial, risk_sets
-from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.risk_sets import RiskSets
-from jaxsurv.numerics.surface import Surface
 
 
-class CoxEstimator(PartialEstimator):
+class CoxEstimator(PartialEstimator, LikelihoodEstimator):
     """See `jaxsurv.cox` for the options.
 
     Attributes:
@@ -39,22 +37,11 @@ class CoxEstimator(PartialEstimator):
         stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, max(widths) - x.shape[1]))) for x in own])
         return standardised(design, partial, stacked[which], jnp.array(widths)[which])
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
-        """The summed partial likelihoods, for profile intervals and likelihood-ratio tests."""
-        sets, causes = risk_sets(design), jnp.arange(design.n_causes)
-        scale = jax.lax.map(lambda k: self.hazard(design, sets, k).scaling.scale, causes)
-
-        def expand(point: Array) -> Expansion:
-            def one(which: Array) -> Expansion:
-                partial, x, _, free, offset, _ = self.hazard(design, sets, which)
-                beta = point.reshape(scale.shape)[which]
-                return expansion(partial, x, offset, beta, free if self.firth else None)
-
-            value, score, blocks = jax.lax.map(one, causes)
-            return Expansion(value.sum(), score.ravel(), jax.scipy.linalg.block_diag(*blocks))
-
-        flat = scale.ravel()
-        return Surface(expand, estimate.values * flat, lambda point: point / flat, estimate.used)
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
+        sets, coef = risk_sets(design), estimate.values.reshape(design.n_causes, -1)
+        return partial_likelihood(
+            lambda which: self.hazard(design, sets, which), coef, estimate.used, self.firth
+        )
 
     def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
         """A new failure time and cause for each row; infinite if beyond the last event."""

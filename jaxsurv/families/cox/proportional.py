@@ -1,7 +1,6 @@
 """What Cox's model and Fine and Gray's share: a fit for each hazard, and their covariance."""
 
 import abc
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design
-from jaxsurv.core.estimate import Estimate, Estimator, status_code
+from jaxsurv.core.estimate import Estimate, Simulator, status_code
 from jaxsurv.estimation.increments import Breslow, Increments, Influence
 from jaxsurv.estimation.partial import (
     UNDETERMINED_VARIANCE,
@@ -77,7 +76,7 @@ class CoxDetails(NamedTuple):
     units: Int[Array, " strata"] | None = None
 
 
-class PartialEstimator(Estimator):
+class PartialEstimator(Simulator):
     """Proportional hazards with unspecified baselines, fitted one hazard at a time.
 
     Attributes:
@@ -175,10 +174,6 @@ class PartialEstimator(Estimator):
             weight = design.row_weight
             return scores * jax.lax.rsqrt(jnp.where(weight > 0, weight, 1.0))[:, None]
         return scores
-
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's weight multiplied, for a bootstrap."""
-        return self(replace(design, weight=design.row_weight * multiplier))
 
     def fitted_hazards(self, design: Design, estimate: Estimate) -> tuple[Array, Array]:
         """Each hazard's baseline steps and linear predictors, as `first_failure` takes them."""

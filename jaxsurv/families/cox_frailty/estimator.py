@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.covariance import START_SD, Entry
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.step_draws import first_failure, subdistribution_failure
+from jaxsurv.families.cox_frailty.adjusted import adjusted_likelihood
 from jaxsurv.families.cox_frailty.effects import Fitted, draw_effects, fitted
 from jaxsurv.families.cox_frailty.likelihood import RIDGE, Hierarchy, each
 from jaxsurv.families.cox_frailty.score import Likelihoods, Method, Profile
 from jaxsurv.families.cox_frailty.search import search
-from jaxsurv.families.cox_frailty.surface import profile_surface
 from jaxsurv.families.cox_frailty.terms import Covariances, RandomTerm
 from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
@@ -25,7 +26,6 @@ from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.newton import Curvature
 from jaxsurv.numerics.scaling import Scaling
 from jaxsurv.numerics.score_root import FARTHEST, Root
-from jaxsurv.numerics.surface import Surface
 
 # For standardised parameters, a variance beyond this means that the data say nothing.
 _UNDETERMINED = 1e-4 / RIDGE
@@ -49,7 +49,7 @@ class CoxFrailtyDetails(NamedTuple):
     deficient: Bool[Array, ""]
 
 
-class CoxFrailtyEstimator(Estimator):
+class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
     """See `jaxsurv.cox_frailty` for the options.
 
     Attributes:
@@ -142,13 +142,13 @@ class CoxFrailtyEstimator(Estimator):
         details = estimate.details
         return self.objective(details.null) if details.vector.size == len(self.terms) == 1 else None
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
-        """For profile intervals; see `profile_surface`."""
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
+        """For profile intervals; see `adjusted_likelihood`."""
         profile, scaling = self.profile(design)
         exact = self.method._replace(effects_move=True, beta_moves=True, adjusted=False)
         profile = replace(profile, method=exact._replace(second=self.method.second & self.gamma))
         scale = jnp.tile(scaling.scale, profile.model.causes)
-        return profile_surface(
+        return adjusted_likelihood(
             profile, scale, estimate.values[: scale.size], estimate.details.vector
         )
 

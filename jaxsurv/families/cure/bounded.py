@@ -102,10 +102,6 @@ class BoundedEstimator(CureEstimator):
         is_odds = jnp.arange(estimate.used.size) < design.n_causes
         return replace(estimate, used=estimate.used & ~is_odds)
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's weight times its multiplier."""
-        return self(replace(design, weight=design.row_weight * multiplier))
-
     def parameter_count(self, estimate: Estimate) -> Array:
         """The shares add up to one, and the fates' probabilities follow from them."""
         return estimate.used.sum() - len(estimate.details.solution.parameters.latency) - 2

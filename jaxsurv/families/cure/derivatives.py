@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.families.cure.likelihood import cumulative
 from jaxsurv.numerics.derivatives import Expansion, expand
-from jaxsurv.numerics.exponential import log
 
 
 class Logs(NamedTuple):
@@ -128,7 +127,7 @@ def _softmax(causes: Array, cured: Array) -> tuple[Array, Array, Array]:
     top = jnp.maximum(causes.max(axis=0), cured)
     causes, cured = jnp.exp(causes - top), jnp.exp(cured - top)
     total = sum(causes, cured)
-    return top + log(total), causes / total, cured / total
+    return top + jnp.log(total), causes / total, cured / total
 
 
 def _curvature(

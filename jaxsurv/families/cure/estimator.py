@@ -15,6 +15,7 @@ from jaxsurv.components.gamma import Gamma
 from jaxsurv.components.parametric import Piecewise, Weibull
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.families.cure.objective import MixtureLikelihood
 from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
 from jaxsurv.families.cure.smooth import MixtureSolution, moved_by
@@ -30,7 +31,6 @@ from jaxsurv.numerics.covariance import assess, error_growth
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import Optimum
 from jaxsurv.numerics.optimize import Problem, optimize
-from jaxsurv.numerics.surface import Surface
 from jaxsurv.numerics.zero_variances import Variances
 
 _START_SD = 0.5
@@ -40,7 +40,7 @@ _MOST_PASSES, _MOST_EM_STEPS = 100, 10_000
 _EM_TOLERANCE = 1e-7
 
 
-class MixtureEstimator(CureEstimator):
+class MixtureEstimator(CureEstimator, LikelihoodEstimator):
     """See `jaxsurv.cure` for the options."""
 
     baseline: Baseline
@@ -88,16 +88,16 @@ class MixtureEstimator(CureEstimator):
     def labels(self, names: Names) -> tuple[Label, ...]:
         return self.restrictions.labels(names, self.baseline.labels())
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
-        """The likelihood around its highest mode."""
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         solution = estimate.details.solution
-        likelihood, ties = MixtureLikelihood.of(solution, design), self._ties(solution)
-        return Surface(
-            partial(self._expand, likelihood, ties, None, None, False),
-            solution.parameters.vector(),
-            lambda point: solution.report(ties(point)),
-            ties.free,
-            self._roots(solution),
+        mixture, ties = MixtureLikelihood.of(solution, design), self._ties(solution)
+        return Likelihood(
+            point=solution.parameters.vector(),
+            report=lambda point: solution.report(ties(point)),
+            contributions=lambda point: mixture.contributions(self.nodes, ties(point)),
+            quicker=partial(self._expand, mixture, ties, None, None, False),
+            free=ties.free,
+            deviations=self._roots(solution),
         )
 
     def start(self, design: Design) -> MixtureSolution:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxsurv.components.baseline import safe_times
 from jaxsurv.core.design import Design
@@ -15,7 +15,7 @@ from jaxsurv.families.cure.derivatives import Logs, Owners, mixture_expansion
 from jaxsurv.families.cure.likelihood import NEVER
 from jaxsurv.families.cure.parameters import Covariates
 from jaxsurv.families.cure.smooth import MixtureSolution
-from jaxsurv.likelihoods.normal_effects import Integrand
+from jaxsurv.likelihoods.normal_effects import Integrand, Nesting, contributions
 from jaxsurv.numerics.derivatives import Expansion, over_row_blocks
 
 
@@ -49,6 +49,19 @@ class MixtureLikelihood(NamedTuple):
         if self.entry is not None:
             entered = model.joint(self.entry[0], jnp.zeros_like(cause), self.entry[1])
         return model.log_odds, entered, model.joint(self.exit[0], cause, self.exit[1])
+
+    def contributions(self, nodes: int, point: Array) -> Float[Array, " units"]:
+        """The log-likelihood of each row, or of each cluster with its effect integrated out."""
+        design = self.design
+        if not design.groups:
+            _, entered, joint = self.joint(point)
+            return (logsumexp(joint, axis=0) - logsumexp(entered, axis=0)) * design.row_weight
+
+        def integrals(entry: bool) -> Array:
+            integrand = partial(self.integrand, None, False, entry=entry)
+            return contributions(integrand, point, Nesting.of(design.groups, design.mask), nodes)
+
+        return integrals(False) if design.entry is None else integrals(False) - integrals(True)
 
     def expand(self, fates: Array | None, are_known: Array | bool, point: Array) -> Expansion:
         """The log-likelihood, or if the `fates` are taken as known, what an M-step maximises."""

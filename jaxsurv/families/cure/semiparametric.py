@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.families.cure.likelihood import CERTAIN, Fates, cumulative, surviving, with_outcome
 from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estimate
@@ -31,7 +32,6 @@ from jaxsurv.numerics.newton import TOLERANCE, Optimum, ascent
 from jaxsurv.numerics.riccati import Elimination
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.numerics.surface import Surface
 
 _MOST_PASSES = 200
 _LONGEST_MOVE = 2.0
@@ -71,7 +71,7 @@ class _Profile(NamedTuple):
     distance: Float[Array, ""]
 
 
-class _Likelihood(NamedTuple):
+class _Joint(NamedTuple):
     """The log-likelihood of one sorted design.
 
     Attributes:
@@ -183,12 +183,12 @@ def _lengthened(step: Array) -> Array:
     return -jnp.sign(step) * jnp.log(jnp.maximum(1 - jnp.abs(step), jnp.exp(-_LONGEST_MOVE)))
 
 
-class CoxCureEstimator(CureEstimator):
+class CoxCureEstimator(CureEstimator, LikelihoodEstimator):
     """See `jaxsurv.cure` for the options."""
 
     def __call__(self, design: Design) -> Estimate:
         scalings = Covariates.of(design.x, design.extra).scalings(design.mask, self.intercept, True)
-        own = self._likelihood(design, scalings)
+        own = self._joint(design, scalings)
         like, ties = own.like, own.ties
 
         def climb(fates: Array) -> tuple[_Profile, Array]:
@@ -222,10 +222,10 @@ class CoxCureEstimator(CureEstimator):
         details = CureDetails(solution, modes, solution.tail(design))
         return as_estimate(design, details, verdict, ties.free, best.expansion.value, passes)
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The profile likelihood of the coefficients."""
         solution = estimate.details.solution
-        own = self._likelihood(design, solution.scalings)
+        own = self._joint(design, solution.scalings)
         fates = jnp.exp(solution.fates(design, design.time).unfailed)
         fates = jnp.where(
             design.event, jnp.pad(own.fails, ((0, 1), (0, 0))), fates / fates.sum(axis=0)
@@ -236,16 +236,18 @@ class CoxCureEstimator(CureEstimator):
             profile, _ = self._climb(own, point, log_jumps, jnp.zeros(point.size, bool))
             return own.with_ties_pooled(profile.expansion)
 
-        return Surface(expansion, solution.parameters.vector(), solution.report, own.ties.free)
-
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's log-likelihood times its multiplier."""
-        return self(replace(design, weight=design.row_weight * multiplier))
+        return Likelihood(
+            point=solution.parameters.vector(),
+            report=solution.report,
+            contributions=None,
+            quicker=expansion,
+            free=own.ties.free,
+        )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return self.restrictions.labels(names)
 
-    def _likelihood(self, design: Design, scalings: Covariates) -> _Likelihood:
+    def _joint(self, design: Design, scalings: Covariates) -> _Joint:
         sets, like = risk_sets(design), Parameters.zeros(design)
         standard = Covariates.of(design.x, design.extra).standardised(scalings, design.mask)
         fails = design.mask & (design.cause == jnp.arange(1, design.n_causes + 1)[:, None])
@@ -254,9 +256,9 @@ class CoxCureEstimator(CureEstimator):
             exits = jnp.where(design.mask, design.time, jnp.inf)
             passed = jnp.stack([passed[0], jnp.searchsorted(exits, design.entry, "right")])
         ties = self.restrictions.ties(like, self.intercept)
-        return _Likelihood(design, sets, like, ties, standard, fails, passed)
+        return _Joint(design, sets, like, ties, standard, fails, passed)
 
-    def _start(self, own: _Likelihood, fates: Array) -> tuple[Array, Array]:
+    def _start(self, own: _Joint, fates: Array) -> tuple[Array, Array]:
         """No covariate effects, and the odds and jumps of an M-step for the guessed fates."""
         design = own.design
         bound = jnp.where(own.outlived[:, 0], 0.0, fates[:-1]) * design.row_weight
@@ -269,7 +271,7 @@ class CoxCureEstimator(CureEstimator):
         return own.like._replace(incidence=incidence).vector(), log_jumps
 
     def _climb(
-        self, own: _Likelihood, point: Array, log_jumps: Array, free: Array
+        self, own: _Joint, point: Array, log_jumps: Array, free: Array
     ) -> tuple[_Profile, Array]:
         """Newton's method, shortening any step that does not ascend."""
         profile = jax.jit(own.profile)  # Traced once, for its shapes and for the loop.

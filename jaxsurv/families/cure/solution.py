@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
-from jaxsurv.core.estimate import Estimate, Estimator, status_code
+from jaxsurv.core.estimate import Estimate, Simulator, status_code
 from jaxsurv.families.cure.likelihood import NEVER, Fates
 from jaxsurv.families.cure.parameters import Covariates, Parameters, Restrictions
 from jaxsurv.families.cure.starts import Modes
@@ -107,7 +107,7 @@ class CureDetails(NamedTuple):
     error_growth: Float[Array, ""] | float = 1.0
 
 
-class CureEstimator(Estimator):
+class CureEstimator(Simulator):
     """The base of the three kinds of cure model; see `jaxsurv.cure` for the options.
 
     Attributes:

@@ -1,7 +1,6 @@
 """Maximise a user's bare log-likelihood over a pytree of parameters."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,16 +11,15 @@ from jaxtyping import Array, Bool
 
 from jaxsurv.components.constraints import Constraints
 from jaxsurv.components.named import element_names, to_vector, with_vector
-from jaxsurv.core.design import Design, Grouping, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
-from jaxsurv.numerics.covariance import assess, delta_method
-from jaxsurv.numerics.derivatives import Objective, expand
-from jaxsurv.numerics.newton import Optimum, newton
-from jaxsurv.numerics.sandwich import jacobian, spread
-from jaxsurv.numerics.surface import Surface
+from jaxsurv.core.design import Design, Names
+from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
+from jaxsurv.numerics.covariance import delta_method
+from jaxsurv.numerics.derivatives import Objective
+from jaxsurv.numerics.newton import Optimum
 
 
-class BareEstimator(Estimator):
+class BareEstimator(LikelihoodEstimator):
     """See `jaxsurv.maximize` for the options. The user's data are `design.extra["data"]`, unpadded.
 
     Attributes:
@@ -38,20 +36,16 @@ class BareEstimator(Estimator):
     code: str
 
     def __call__(self, design: Design) -> Estimate:
-        objective, free = partial(self._total, design), jnp.array(self.free)
+        free = jnp.array(self.free)
         start = jnp.where(free, self.constraints.inverse(to_vector(self.start)), 0.0)
-        expansion = partial(expand, objective, width=design.mask.size)
-        optimum = newton(
-            expansion, start, free, max_iterations=self.max_iterations, always_step=True
-        )
-        verdict = assess(optimum, free)
-        endless, step = _endless(objective, optimum, verdict.covariance)
+        likelihood = self._likelihood(design, start)
+        optimum, verdict = maximum(likelihood, max_iterations=self.max_iterations)
+        endless, step = _endless(likelihood.loglik, optimum, verdict.covariance)
         boundary = endless & self.constraints.bounded(step)
         point = jnp.where(endless.any(), optimum.point, verdict.point)
         covariance = jnp.where(boundary[:, None] | boundary, 0.0, verdict.covariance)
         if self.robust:
-            rows = partial(self._rows, design)
-            covariance = robust_covariance(rows, point, covariance, design.cluster)
+            covariance = likelihood.sandwich(point, covariance, design.cluster)
         diverging = endless & ~boundary
         status = status_code(
             converged=verdict.converged,
@@ -68,14 +62,8 @@ class BareEstimator(Estimator):
         pairs = zip(element_names(self.start), self.constraints.scales(), strict=True)
         return tuple(Label("parameters", name, scale=scale) for name, scale in pairs)
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's log-likelihood times its multiplier."""
-        return self(replace(design, weight=design.row_weight * multiplier))
-
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
-        """The log-likelihood, for profiles."""
-        expansion = partial(expand, partial(self._total, design), width=design.mask.size)
-        return Surface(expansion, estimate.details, self.report, jnp.array(self.free))
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
+        return self._likelihood(design, estimate.details)
 
     def report(self, point: Array) -> Array:
         """The parameters on the user's scale, as one vector."""
@@ -88,16 +76,14 @@ class BareEstimator(Estimator):
             return values
         return jnp.where(design.weight > 0, design.weight * values, 0.0)
 
-    def _total(self, design: Design, point: Array) -> Array:
-        return self._rows(design, point).sum()
-
-
-def robust_covariance(
-    rows: Callable[[Array], Array], point: Array, covariance: Array, clusters: Grouping | None
-) -> Array:
-    """The sandwich around the scores of `rows`, given the inverse information."""
-    count = jax.eval_shape(rows, point).size
-    return spread(jacobian(rows, point, count // point.size) @ covariance, clusters)
+    def _likelihood(self, design: Design, point: Array) -> Likelihood:
+        return Likelihood(
+            point=point,
+            report=self.report,
+            contributions=partial(self._rows, design),
+            free=jnp.array(self.free),
+            width=design.mask.size,
+        )
 
 
 def _endless(

@@ -13,21 +13,19 @@ from jaxsurv.components.covariance import Unstructured
 from jaxsurv.components.model import Model
 from jaxsurv.components.named import element_names
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, effect_term, status_code
-from jaxsurv.families.custom.bare_estimator import robust_covariance
+from jaxsurv.core.estimate import Estimate, Label, Simulator, effect_term, status_code
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
 from jaxsurv.families.custom.coordinates import Coordinates, Level, Regressors
 from jaxsurv.families.custom.likelihood import Outcomes, by_row, stand_ins
 from jaxsurv.families.custom.marginal import ModelLikelihood, ModelSolution
 from jaxsurv.likelihoods.normal_effects import SLACK, Nesting
-from jaxsurv.numerics.covariance import assess, delta_method
+from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.inversion import draw_times
 from jaxsurv.numerics.newton import newton
-from jaxsurv.numerics.optimize import Problem, optimize
 from jaxsurv.numerics.scaling import Scaling
-from jaxsurv.numerics.surface import Surface
 
 
-class ModelEstimator(Estimator):
+class ModelEstimator(LikelihoodEstimator, Simulator):
     """See `jaxsurv.fit` for the options.
 
     Attributes:
@@ -53,16 +51,15 @@ class ModelEstimator(Estimator):
 
     def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
         """The fit with each independent unit's log-likelihood times its rows' multiplier."""
-        likelihood = self.likelihood(design, self.coordinates(design), multiplier)
+        likelihood = self.marginal(design, self.coordinates(design), multiplier)
         start = likelihood.coordinates.start()
         if design.groups:
             likelihood, start = self._warmed(likelihood, start, design.row_weight @ design.event)
-        coordinates, problem = likelihood.coordinates, self._problem(likelihood, start)
-        optimum = optimize(problem, max_iterations=self.max_iterations)
-        verdict = assess(optimum, problem.free, problem.roots, likelihood.rounding(optimum.point))
+        coordinates, whole = likelihood.coordinates, self._likelihood(likelihood, start)
+        optimum, verdict = maximum(whole, max_iterations=self.max_iterations)
         point, covariance, loglik = verdict.point, verdict.covariance, optimum.expansion.value
         if design.cluster is not None:
-            covariance = robust_covariance(likelihood.values, point, covariance, design.cluster)
+            covariance = whole.sandwich(point, covariance, design.cluster)
         solution = ModelSolution(coordinates, point, covariance)
         if design.groups:
             solution = solution._replace(
@@ -82,7 +79,7 @@ class ModelEstimator(Estimator):
             failed=verdict.failed | ~design.event.any(),
         )
         values, covariance = delta_method(coordinates.report, point, covariance)
-        flags = (boundary, verdict.diverging, problem.free)
+        flags = (boundary, verdict.diverging, whole.free)
         return Estimate(values, covariance, loglik, status, optimum.iterations, *flags, solution)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
@@ -114,11 +111,9 @@ class ModelEstimator(Estimator):
         value, slope = jax.vmap(jax.value_and_grad(lambda t: model.log_cumulative_hazard(t)))(times)
         return {"cumulative_hazard": jnp.exp(value), "hazard": jnp.exp(value) * slope}
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
-        """The log-likelihood, for profiles."""
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         coordinates, point = estimate.details[:2]
-        problem = self._problem(self.likelihood(design, coordinates), point)
-        return Surface(problem.expand, point, coordinates.report, problem.free, problem.roots)
+        return self._likelihood(self.marginal(design, coordinates), point)
 
     def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
         """A failure time and a cause for each row, with new random effects."""
@@ -159,7 +154,7 @@ class ModelEstimator(Estimator):
         )
         return Coordinates(self.model, scalings, levels, self.fields, self.random)
 
-    def likelihood(
+    def marginal(
         self, design: Design, coordinates: Coordinates, multiplier: Array | None = None
     ) -> ModelLikelihood:
         """The design's log-likelihood in these coordinates."""
@@ -175,18 +170,18 @@ class ModelEstimator(Estimator):
         rows = self.regressors(design)
         return ModelLikelihood(coordinates, rows, outcomes, nesting, self.truncated, weights)
 
-    def _problem(self, likelihood: ModelLikelihood, start: Array) -> Problem:
-        coordinates, expansion = likelihood.coordinates, partial(likelihood.expand, self.nodes)
+    def _likelihood(self, marginal: ModelLikelihood, point: Array) -> Likelihood:
+        coordinates, integrated = marginal.coordinates, marginal.nesting is not None
         roots = [level.structure.roots() for level in coordinates.levels]
-        integrated = likelihood.nesting is not None
-        factors = [np.full(r.size, integrated) for r in roots]
-        return Problem(
-            objective=lambda point: expansion(point).value,
-            start=start,
-            free=jnp.array(coordinates.flags(factors, True, self.free)),
-            increments=jnp.zeros(start.size, bool),
-            spreads=jnp.array(coordinates.flags(roots, False, (False,) * len(self.free))),
-            expand=expansion,
+        return Likelihood(
+            point=point,
+            report=coordinates.report,
+            contributions=partial(marginal.contributions, self.nodes),
+            quicker=partial(marginal.expand, self.nodes) if integrated else None,
+            free=coordinates.flags([np.full(r.size, integrated) for r in roots], True, self.free),
+            deviations=coordinates.flags(roots, False, (False,) * len(self.free)),
+            width=marginal.outcomes.time.size,
+            rounding=marginal.rounding,
             slack=SLACK * integrated,
         )
 
@@ -194,10 +189,10 @@ class ModelEstimator(Estimator):
         self, likelihood: ModelLikelihood, start: Array, events: Array
     ) -> tuple[ModelLikelihood, Array]:
         """Start from the fit with no random effects, whose scores suggest a size for them."""
-        problem = self._problem(likelihood._replace(nesting=None), start)
-        point, (_, _, information), *_ = newton(problem.expand, start, problem.free)
+        plain = self._likelihood(likelihood._replace(nesting=None), start)
+        point, (_, _, information), *_ = newton(plain.expand, start, plain.free)
         # A value that has run off without random effects may be finite with them.
-        usable = jnp.all(~problem.free | (jnp.diag(information) * (1 + point**2) > 1e-6))
+        usable = jnp.all(~plain.free | (jnp.diag(information) * (1 + point**2) > 1e-6))
         none = jnp.zeros((len(self.random), likelihood.outcomes.time.size))
         scores = jax.grad(lambda effects: likelihood.values(point, effects).sum())(none)
         weight = jnp.maximum(likelihood.outcomes.weight, 1e-100)

@@ -14,7 +14,7 @@ from jaxsurv.families.custom.likelihood import Outcomes, by_row, entry_loglik, r
 from jaxsurv.likelihoods import normal_effects
 from jaxsurv.likelihoods.delayed_entry import ROUNDING
 from jaxsurv.likelihoods.normal_effects import Integrand, Nesting, Posterior
-from jaxsurv.numerics.derivatives import Expansion, expand
+from jaxsurv.numerics.derivatives import Expansion
 
 
 class Effects(NamedTuple):
@@ -80,10 +80,18 @@ class ModelLikelihood(NamedTuple):
         own = partial(integrand, partial(row_loglik, since_entry=not self.truncated))
         return [(1.0, own), *[(-1.0, partial(integrand, entry_loglik))] * self.truncated]
 
-    def expand(self, nodes: int, point: Array) -> Expansion:
-        """Value, score and information."""
+    def contributions(self, nodes: int, point: Array) -> Float[Array, " units"]:
+        """Of each row, or of each outermost cluster with its effects integrated out."""
         if self.nesting is None:
-            return expand(lambda at: self.values(at).sum(), point, self.outcomes.time.size)
+            return self.values(point)
+        return self.weights * sum(  # type: ignore[return-value]
+            sign * normal_effects.contributions(integrand, point, self.nesting, nodes)
+            for sign, integrand in self.integrands()
+        )
+
+    def expand(self, nodes: int, point: Array) -> Expansion:
+        """Value, score and information, where there are random effects."""
+        assert self.nesting is not None
         pieces = (
             normal_effects.expansion(integrand, point, self.nesting, nodes, sign * self.weights)
             for sign, integrand in self.integrands()

@@ -1,6 +1,6 @@
 """Value, score and information of the marginal likelihood in one pass over the nodes.
 
-This is the fast path for the adaptive rule; tests hold it to autodiff of `marginal_loglik`.
+This is the fast path for the adaptive rule; tests hold it to autodiff of the likelihood.
 
 The score is the exact gradient of the value. The information is Louis' (1982): the posterior mean
 of the log integrand's Hessian plus the posterior covariance of its score. That differs from
@@ -27,7 +27,7 @@ FEWEST_NODES = 8
 def marginal_expansion(
     unpack: Callable[[Array], Parameters], point: Array, rows: Rows, nodes: int
 ) -> Expansion:
-    """Expand `marginal_loglik(unpack(point), rows, "adaptive", nodes)` about `point`."""
+    """Expand the marginal log-likelihood about `point`."""
     integrate = _one_level if rows.parents is None else _nested
     return totals_expansion(unpack, point, rows, partial(integrate, nodes))
 

@@ -1,32 +1,28 @@
 """Maximum marginal likelihood for smooth baselines with frailties."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
 from jaxsurv.families.frailty import rows as frailty_rows
-from jaxsurv.families.frailty.conditional import Rows, cancellation, log_hazards
-from jaxsurv.families.frailty.effects.base import Frailties, Unpack
+from jaxsurv.families.frailty.conditional import Rows, log_hazards
+from jaxsurv.families.frailty.effects.base import Frailties
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
+from jaxsurv.families.frailty.likelihood import expansion, marginal_likelihood
 from jaxsurv.families.frailty.reml import restricted
 from jaxsurv.families.frailty.solution import FrailtySolution
 from jaxsurv.families.frailty.start import start
-from jaxsurv.likelihoods.delayed_entry import ROUNDING
-from jaxsurv.likelihoods.normal_effects import SAFE_NODES, SLACK
-from jaxsurv.numerics.covariance import assess, delta_method, error_growth
+from jaxsurv.likelihoods.normal_effects import SAFE_NODES
+from jaxsurv.numerics.covariance import delta_method, error_growth
 from jaxsurv.numerics.derivatives import Expansion
-from jaxsurv.numerics.optimize import Problem, optimize
-from jaxsurv.numerics.surface import Surface
-from jaxsurv.numerics.zero_variances import Variances
+from jaxsurv.numerics.optimize import optimize
 
 
 class FrailtyDetails(NamedTuple):
@@ -49,7 +45,7 @@ class FrailtyDetails(NamedTuple):
     error_growth: Float[Array, ""] | float = 1.0
 
 
-class FrailtyEstimator(Estimator):
+class FrailtyEstimator(LikelihoodEstimator, Simulator):
     """See `jaxsurv.frailty` for the options."""
 
     baseline: Baseline
@@ -72,22 +68,23 @@ class FrailtyEstimator(Estimator):
         rows = solution.rows(design, truncated=self.truncated)
         if multiplier is not None:
             rows = frailty_rows.multiplied(rows, design, multiplier)
-        problem = self.problem(solution, rows)
-        # Under REML this maximum is only a start.
-        first = problem._replace(variances=None) if self.reml else problem
-        optimum = optimize(first, self.optimizer, self.monotone, self.max_iterations)
-        if self.reml:
-            adjusted = restricted(problem, solution, optimum.point)
-            optimum = optimize(adjusted, max_iterations=self.max_iterations)
-        # Times their frailties, the hazards at risk add up to about the number of events.
-        events = design.row_weight @ design.event
-        noise = ROUNDING * events * cancellation(solution.parameters(optimum.point), rows)
-        verdict = assess(optimum, problem.free, problem.roots, noise)
+        likelihood = marginal_likelihood(solution, rows)
+        solver = {"optimizer": self.optimizer, "constraint": self.monotone}
+        if self.reml:  # The plain maximum is then only a start.
+            problem = replace(likelihood, variances=None).problem()
+            first = optimize(problem, self.optimizer, self.monotone, self.max_iterations)
+            adjusted, solver = restricted(likelihood, solution, first.point), {}
+        optimum, verdict = maximum(
+            adjusted if self.reml else likelihood, max_iterations=self.max_iterations, **solver
+        )
         solution = replace(solution, point=verdict.point, covariance=verdict.covariance)
-        plain = problem.expand(solution.point) if self.reml else optimum.expansion
+        plain = likelihood.expand(solution.point) if self.reml else optimum.expansion
         details = self._details(solution, rows, plain)
         if design.cluster is not None:
-            robust = frailty_rows.robust_covariance(solution, rows, design)
+            units = design.cluster
+            if design.groups:
+                units = design.groups[0].parents(units, design.mask)
+            robust = likelihood.sandwich(solution.point, solution.covariance, units)
             solution = replace(solution, covariance=robust)
         values, covariance = delta_method(solution.report, solution.point, solution.covariance)
 
@@ -114,7 +111,7 @@ class FrailtyEstimator(Estimator):
             iterations=optimum.iterations,
             boundary=boundary,
             diverging=reported(verdict.diverging),
-            used=~reported(~problem.free),
+            used=~reported(~likelihood.free),
             details=details._replace(solution=solution),
         )
 
@@ -148,13 +145,13 @@ class FrailtyEstimator(Estimator):
         cumulative, hazard = log_hazards(solution.parameters(solution.point), rows)
         return {"cumulative_hazard": jnp.exp(cumulative), "hazard": jnp.exp(hazard)}
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
-        """The log-likelihood about its maximum, for profiles and likelihood-ratio tests."""
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         solution = estimate.details.solution
-        problem = self.problem(solution, solution.rows(design, truncated=self.truncated))
-        if self.reml:
-            problem = restricted(problem, solution, solution.point, profiled_out=False)
-        return Surface(problem.expand, solution.point, solution.report, problem.free, problem.roots)
+        plain = marginal_likelihood(solution, solution.rows(design, truncated=self.truncated))
+        if not self.reml:
+            return plain
+        adjusted = restricted(plain, solution, solution.point, profiled_out=False)
+        return replace(adjusted, point=solution.point)
 
     def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
         """An uncensored failure time and its cause for each row, with new frailties."""
@@ -165,39 +162,11 @@ class FrailtyEstimator(Estimator):
         options = self.varying, self.strata, self.accelerated
         return start(design, self.baseline, self.frailties, *options)
 
-    def problem(self, solution: FrailtySolution, rows: Rows) -> Problem:
-        """The log-likelihood as a function of one vector."""
-        frailties, layout = solution.frailties, solution.baseline.layout()
-        terms, before_baseline = solution.splits[0], np.zeros(solution.splits[1], bool)
-
-        def objective(point: Array) -> Array:
-            value = partial(frailties.loglik, solution.parameters(point))
-            return value(rows) if rows.selection is None else value(rows) - value(rows.selection)
-
-        around, variances = (terms, layout.used.size), None
-        if frailties.roots().size:
-            members, vanishing = frailties.variances()
-            vanishing = jnp.pad(jnp.broadcast_to(vanishing, members.shape[1:]), around)
-            variances = Variances(np.pad(members, ((0, 0), around)), vanishing)
-        return Problem(
-            objective=objective,
-            start=solution.point,
-            free=jnp.append(~before_baseline, layout.used),
-            increments=jnp.append(before_baseline, layout.increments),
-            spreads=jnp.pad(frailties.roots(), around),
-            expand=partial(_expand, frailties, solution.parameters, rows),
-            expand_linear=partial(
-                _expand, frailties, partial(solution.parameters, linear=True), rows
-            ),
-            slack=SLACK if isinstance(frailties, NormalFrailties) else 0.0,
-            variances=variances,
-        )
-
     def _details(self, solution: FrailtySolution, rows: Rows, at: Expansion) -> FrailtyDetails:
         shift, change, negative = jnp.zeros(()), jnp.zeros(()), jnp.array(False)
         growth = jnp.ones(())
         if (finer := solution.frailties.refined()) is not None:
-            value, score, information = _expand(finer, solution.parameters, rows, solution.point)
+            value, score, information = expansion(finer, solution.parameters, rows, solution.point)
             step = solution.covariance @ (score - at.score if self.reml else score)
             variance = jnp.diag(solution.covariance)
             shift = jnp.max(jnp.abs(step) / jnp.sqrt(jnp.where(variance > 0, variance, 1)))
@@ -209,10 +178,3 @@ class FrailtyEstimator(Estimator):
             negative = jnp.any(rows.exposed & jnp.isneginf(log_hazard))
         evidence = solution.frailties.evidence(solution.parameters, solution.point, rows)
         return FrailtyDetails(solution, shift, change, negative, evidence, growth)
-
-
-def _expand(frailties: Frailties, unpack: Unpack, rows: Rows, point: Array) -> Expansion:
-    expansion = frailties.expand(unpack, point, rows)
-    if rows.selection is None:
-        return expansion
-    return jax.tree.map(jnp.subtract, expansion, frailties.expand(unpack, point, rows.selection))

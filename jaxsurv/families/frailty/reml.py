@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.components.location_scale import LocationScale
+from jaxsurv.components.stratified import Stratified
+from jaxsurv.estimation.likelihood import Likelihood
 from jaxsurv.families.frailty.solution import FrailtySolution, moved
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import Curvature
-from jaxsurv.numerics.optimize import Problem
 
 _STEP = 1e-4
 _LEAST_START = 0.1
@@ -24,9 +25,9 @@ _SLACK = 1e-7
 
 
 def restricted(
-    problem: Problem, solution: FrailtySolution, maximum: Array, profiled_out: bool = True
-) -> Problem:
-    """The problem whose stationary point is the REML estimate, started from the ML `maximum`.
+    plain: Likelihood, solution: FrailtySolution, maximum: Array, profiled_out: bool = True
+) -> Likelihood:
+    """The function whose stationary point is the REML estimate, started from the ML `maximum`.
 
     The adjustment's derivatives are central differences along the profile. They need only the
     information, where autodiff would need a program for the fourth derivative.
@@ -37,7 +38,7 @@ def restricted(
     """
     fixed = _fixed_directions(replace(solution, point=maximum))
     variances = _variance_positions(solution)
-    profiled = problem.free.at[variances].set(False)
+    profiled = plain.free.at[variances].set(False)
     constant = fixed.shape[1] * np.log(2 * np.pi) / 2 - jnp.log(solution.units()).sum()
     count = variances.size
     steps = jnp.vstack([np.zeros((2, count)), _STEP * np.eye(count), -_STEP * np.eye(count)])
@@ -49,10 +50,10 @@ def restricted(
             inverse = Curvature.of(at_point.information, profiled).inverse()
             correction = inverse @ at_point.score
             # The other parameters follow a variance more nearly than they follow its root.
-            root = point[variances] * problem.roots[variances]
+            root = point[variances] * plain.roots[variances]
             followed = step + step**2 * root / (2 * root**2 + 1e-12)
             target = point + correction - inverse @ at_point.information[:, variances] @ followed
-            here = problem.expand(target.at[variances].add(step))
+            here = plain.expand(target.at[variances].add(step))
             at_point = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), here, at_point)
             root_information = jnp.linalg.cholesky(fixed.T @ here.information @ fixed)
             adjustment = -jnp.log(jnp.diag(root_information)).sum()
@@ -71,8 +72,10 @@ def restricted(
         )
 
     # Zero is a stationary point of a standard deviation, whether or not it is the maximum.
-    start = jnp.where(problem.spreads & (jnp.abs(maximum) < 1e-3), _LEAST_START, maximum)
-    return problem._replace(expand=expand, start=start, slack=max(problem.slack, _SLACK))
+    start = jnp.where(plain.deviations & (jnp.abs(maximum) < 1e-3), _LEAST_START, maximum)
+    return replace(
+        plain, point=start, contributions=None, quicker=expand, slack=max(plain.slack, _SLACK)
+    )
 
 
 def _fixed_directions(solution: FrailtySolution) -> Float[Array, "parameters fixed"]:
@@ -93,7 +96,11 @@ def _variance_positions(solution: FrailtySolution) -> np.ndarray:
     """The frailties' parameters and, on log time, the scale of the error: a variance like them."""
     terms, first = solution.splits
     positions = np.arange(terms, first)
-    member = getattr(solution.baseline, "members", solution.baseline)
+    member = (
+        solution.baseline.members
+        if isinstance(solution.baseline, Stratified)
+        else solution.baseline
+    )
     if solution.accelerated and isinstance(member, LocationScale):
         is_scale = np.tile([label.term == "scale" for label in member.labels()], solution.strata)
         positions = np.append(positions, first + np.flatnonzero(is_scale))

@@ -1,4 +1,4 @@
-"""What a frailty model gives row by row or unit by unit: residuals, scores and new outcomes."""
+"""What a frailty model gives row by row or unit by unit: residuals, weights and new outcomes."""
 
 from dataclasses import replace
 
@@ -8,18 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.families.frailty.conditional import Rows, log_hazards
+from jaxsurv.families.frailty.likelihood import contributions
 from jaxsurv.families.frailty.solution import FrailtySolution
 from jaxsurv.numerics.inversion import draw_times
-from jaxsurv.numerics.sandwich import jacobian, spread
-
-
-def contributions(solution: FrailtySolution, rows: Rows, point: Array) -> Float[Array, " units"]:
-    """The log-likelihood of each outermost cluster, or else of each row."""
-    parameters = solution.parameters(point)
-    values = solution.frailties.contributions(parameters, rows)
-    if rows.selection is None:
-        return values
-    return values - solution.frailties.contributions(parameters, rows.selection)
 
 
 def martingale_residuals(
@@ -37,18 +28,6 @@ def martingale_residuals(
 
     score = jax.grad(loglik)(jnp.zeros(len(rows.x))).reshape(solution.causes, -1)
     return (score / jnp.where(design.mask, design.row_weight, 1.0)).T
-
-
-def robust_covariance(solution: FrailtySolution, rows: Rows, design: Design) -> Array:
-    """The sandwich over `design.cluster`, within which any random effects are nested."""
-    clusters, width = design.cluster, solution.frailties.width(rows)
-    assert clusters is not None
-    scores = jacobian(lambda at: contributions(solution, rows, at), solution.point, width)
-    if design.groups:
-        clusters = design.groups[0].parents(clusters, design.mask)
-    else:
-        scores = scores.reshape(solution.causes, len(design.time), -1).sum(axis=0)
-    return spread(scores @ solution.covariance, clusters)
 
 
 def multiplied(rows: Rows, design: Design, multiplier: Array) -> Rows:

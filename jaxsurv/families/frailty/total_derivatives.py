@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 from jaxsurv.families.frailty import row_derivatives
 from jaxsurv.families.frailty.conditional import Parameters, Rows
 from jaxsurv.families.frailty.effects.lognormal_integral import Totals
-from jaxsurv.families.frailty.likelihood import cluster_totals
 from jaxsurv.families.frailty.row_derivatives import RowDerivatives
+from jaxsurv.families.frailty.totals import cluster_totals
 from jaxsurv.numerics.derivatives import Expansion, along, by_row_block, gram, pulled_back
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.families.missing_cause.solution import (
     CauseEstimator,
     CauseHazards,
@@ -21,10 +22,9 @@ from jaxsurv.families.missing_cause.working_models import Working, known_causes,
 from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.sandwich import spread
-from jaxsurv.numerics.surface import Surface
 
 
-class WeightedEstimator(CauseEstimator):
+class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
     """See `jaxsurv.missing_cause` for the options.
 
     Attributes:
@@ -95,7 +95,7 @@ class WeightedEstimator(CauseEstimator):
     def labels(self, names: Names) -> tuple[Label, ...]:
         return super().labels(names) + Working.labels(names)
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The sum of the partial likelihoods, for a method that has no working model."""
         rows, working = CoxRows.of(design, self.free(design), self.ties), Working({})
         weights = self.weights(design, working, working.point)
@@ -105,8 +105,16 @@ class WeightedEstimator(CauseEstimator):
             value, score, information = rows.each(lambda at: at.expansion(rows.x), beta, weights)
             return Expansion(value.sum(), score.ravel(), block_diag(*information))
 
-        point = estimate.details.hazards.point
-        return Surface(expand, point, partial(rows.report, working), rows.free.ravel())
+        def by_cause(point: Array) -> Array:
+            return rows.each(lambda at: at.loglik, point.reshape(rows.free.shape), weights)
+
+        return Likelihood(
+            point=estimate.details.hazards.point,
+            report=partial(rows.report, working),
+            contributions=by_cause,
+            quicker=expand,
+            free=rows.free.ravel(),
+        )
 
 
 def _tang_meat(x: Array, at: Evaluation) -> Float[Array, "terms terms"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimation.increments import Increments, Influence
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.multinomial import independent_columns
 from jaxsurv.families.missing_cause.derivatives import RatioTerms
 from jaxsurv.families.missing_cause.likelihood import Rates
@@ -28,7 +29,6 @@ from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import TOLERANCE, Optimum, ascent, newton
 from jaxsurv.numerics.sandwich import bread, jacobian, spread
 from jaxsurv.numerics.scaling import Scaling
-from jaxsurv.numerics.surface import Surface
 
 BASELINE_RATIO = "baseline_ratio"
 
@@ -158,7 +158,7 @@ class RatioRows(NamedTuple):
         return RatioTerms(moments, total, x, basis, relative, ratio, events, possible)
 
 
-class RatioEstimator(CauseEstimator):
+class RatioEstimator(CauseEstimator, LikelihoodEstimator):
     """See `jaxsurv.missing_cause` for the options.
 
     Attributes:
@@ -201,10 +201,16 @@ class RatioEstimator(CauseEstimator):
         parts = [f"log baseline ratio, {cause} against {first}" for cause in others]
         return super().labels(names) + contrast_labels(parts, names.extra[BASELINE_RATIO], "other")
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The profile likelihood, which "ml" maximises."""
         rows, point = RatioRows.of(design, self.free(design)), estimate.details.hazards.point
-        return Surface(rows.expand, point, rows.report, rows.free)
+        return Likelihood(
+            point=point,
+            report=rows.report,
+            contributions=lambda at: rows.logliks(at, rows.weight),
+            quicker=rows.expand,
+            free=rows.free,
+        )
 
 
 def _newton(rows: RatioRows, free: Array) -> Optimum:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
 from jaxsurv.families.missing_cause.estimator import WeightedEstimator
 from jaxsurv.families.missing_cause.full_likelihood import unknown_cause_loglik
 from jaxsurv.families.missing_cause.solution import (
@@ -28,15 +29,10 @@ from jaxsurv.families.missing_cause.working_models import (
     unknown,
 )
 from jaxsurv.likelihoods.delayed_entry import ROUNDING
-from jaxsurv.numerics.covariance import assess
-from jaxsurv.numerics.derivatives import expand
-from jaxsurv.numerics.optimize import Problem, optimize
-from jaxsurv.numerics.sandwich import jacobian, spread
 from jaxsurv.numerics.scaling import Scaling
-from jaxsurv.numerics.surface import Surface
 
 
-class SmoothEstimator(CauseEstimator):
+class SmoothEstimator(CauseEstimator, LikelihoodEstimator):
     """See `jaxsurv.missing_cause` for the options.
 
     The likelihood may have several maxima, so the search starts from the doubly robust estimate,
@@ -49,15 +45,11 @@ class SmoothEstimator(CauseEstimator):
 
     def __call__(self, design: Design) -> Estimate:
         start = self._start(design)
-        terms, problem = _terms(design, start), self._problem(design, start)
-        optimum = optimize(problem)
-        before = _hazards(design, start)(optimum.point)[2]
-        noise = ROUNDING * jnp.sum(design.row_weight[:, None] * before)
-        verdict = assess(optimum, problem.free, problem.roots, noise)
+        likelihood = self._likelihood(design, start)
+        optimum, verdict = maximum(likelihood)
         covariance = verdict.covariance
         if self.variance == "robust":
-            scores = jacobian(terms, verdict.point, len(design.time))
-            covariance = spread(scores @ covariance, design.cluster)
+            covariance = likelihood.sandwich(verdict.point, covariance, design.cluster)
         own, at_zero = split(verdict.boundary, design.n_causes, design.x.shape[1])
         flat = eqx.filter_vmap(lambda b, z: b.flat(z))(
             start.baseline, at_zero.reshape(len(own), -1)
@@ -65,8 +57,8 @@ class SmoothEstimator(CauseEstimator):
         return conclude(
             design,
             MissingDetails(start._replace(point=verdict.point, covariance=covariance)),
-            partial(_report, start, design.n_causes),
-            problem.free,
+            likelihood.report,
+            likelihood.free,
             verdict._replace(boundary=jnp.append(own, flat)),
             optimum.iterations,
             optimum.expansion.value,
@@ -79,11 +71,8 @@ class SmoothEstimator(CauseEstimator):
             for label in self.baseline.labels()
         )
 
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
-        """The full likelihood."""
-        hazards = estimate.details.hazards
-        problem, report = self._problem(design, hazards), partial(_report, hazards, design.n_causes)
-        return Surface(problem.expand, hazards.point, report, problem.free, problem.roots)
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
+        return self._likelihood(design, estimate.details.hazards)
 
     def _start(self, design: Design) -> CauseHazards:
         time, exposed = safe_times(self.baseline, design.time, design.mask)
@@ -104,20 +93,17 @@ class SmoothEstimator(CauseEstimator):
         point = jnp.append(beta, eqx.filter_vmap(roots)(baseline))
         return CauseHazards(point, jnp.zeros((point.size,) * 2), scaling, baseline=baseline)
 
-    def _problem(self, design: Design, hazards: CauseHazards) -> Problem:
-        terms, free = _terms(design, hazards), self.free(design)
+    def _likelihood(self, design: Design, hazards: CauseHazards) -> Likelihood:
+        free, at = self.free(design), _hazards(design, hazards)
         used, increments = eqx.filter_vmap(lambda own: own.layout())(hazards.baseline)
-
-        def loglik(point: Array) -> Array:
-            return terms(point).sum()
-
-        return Problem(
-            objective=loglik,
-            start=hazards.point,
+        return Likelihood(
+            point=hazards.point,
+            report=partial(_report, hazards, design.n_causes),
+            contributions=_terms(design, hazards),
             free=jnp.append(free, used),
             increments=jnp.append(jnp.zeros_like(free), increments),
-            spreads=jnp.zeros(hazards.point.size, bool),
-            expand=lambda point: expand(loglik, point, len(design.time) * design.n_causes),
+            width=len(design.time) * design.n_causes,
+            rounding=lambda point: ROUNDING * jnp.sum(design.row_weight[:, None] * at(point)[2]),
         )
 
 

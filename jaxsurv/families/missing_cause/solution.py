@@ -67,10 +67,6 @@ class CauseEstimator(Estimator):
     def labels(self, names: Names) -> tuple[Label, ...]:
         return tuple(Label(cause, term) for cause in names.causes for term in names.terms)
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's part in every equation times its multiplier."""
-        return self(replace(design, weight=design.row_weight * multiplier))
-
     def free(self, design: Design) -> Bool[Array, "causes terms"]:
         """Which coefficients are estimated."""
         free = np.ones((design.n_causes, design.x.shape[1]), bool)

@@ -8,16 +8,16 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.multinomial import Multinomial, fit_multinomial
 from jaxsurv.families.missing_cause.estimator import WeightedEstimator
 from jaxsurv.families.missing_cause.smooth import SmoothEstimator
 from jaxsurv.families.missing_cause.solution import CauseHazards
 from jaxsurv.families.missing_cause.working_models import CAUSE_MODEL, contrast_labels, known_causes
-from jaxsurv.likelihoods.multinomial import multinomial_expansion
+from jaxsurv.likelihoods.multinomial import multinomial_expansion, multinomial_loglik
 from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.derivatives import Expansion
-from jaxsurv.numerics.surface import Surface
 
 TOTAL = "total"
 
@@ -29,7 +29,7 @@ class VerticalDetails(NamedTuple):
     relative: Multinomial
 
 
-class VerticalEstimator(Estimator):
+class VerticalEstimator(LikelihoodEstimator):
     """See `jaxsurv.vertical` for the options.
 
     Attributes:
@@ -67,13 +67,12 @@ class VerticalEstimator(Estimator):
         causes = list(names.causes[:-1])
         return total + contrast_labels(causes, names.extra[CAUSE_MODEL], "coefficient")
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's part in both likelihoods times its multiplier."""
-        return self(replace(design, weight=design.row_weight * multiplier))
-
-    def surface(self, design: Design, estimate: Estimate) -> Surface:
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The sum of the two log-likelihoods."""
-        total, fit = self.total.surface(_any_failure(design), estimate), estimate.details.relative
+        total, fit = (
+            self.total.likelihood(_any_failure(design), estimate),
+            estimate.details.relative,
+        )
         size, response = total.point.size, _response(design)
         counted = response.any(axis=1, keepdims=True)
         columns = jnp.where(counted, fit.columns(design.extra[CAUSE_MODEL]), 0.0)
@@ -84,12 +83,17 @@ class VerticalEstimator(Estimator):
             information = block_diag(a.information, b.information)
             return Expansion(a.value + b.value, jnp.append(a.score, b.score), information)
 
-        return Surface(
-            expand,
-            jnp.append(total.point, fit.verdict.point),
-            lambda point: jnp.append(total.report(point[:size]), fit.report(point[size:])),
-            jnp.append(total.free, fit.free),  # type: ignore[arg-type]
-            None if total.roots is None else jnp.append(total.roots, jnp.zeros_like(fit.free)),
+        def contributions(point: Array) -> Array:
+            relative = multinomial_loglik(fit.coefficients(point[size:]), columns, response)
+            return jnp.append(total.loglik(point[:size]), relative)
+
+        return Likelihood(
+            point=jnp.append(total.point, fit.verdict.point),
+            report=lambda point: jnp.append(total.report(point[:size]), fit.report(point[size:])),
+            contributions=contributions,
+            quicker=expand,
+            free=jnp.append(total.free, fit.free),
+            increments=jnp.append(total.increments, jnp.zeros_like(fit.free)),
         )
 
 

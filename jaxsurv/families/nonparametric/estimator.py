@@ -90,10 +90,6 @@ class CurvesEstimator(Estimator):
             return tuple(Label("restricted_mean", group, "other") for group in groups)
         return tuple(Label(k, group, "other", "logit") for k in names.causes for group in groups)
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
-        """The fit with each row's weight multiplied, for a bootstrap."""
-        return self(replace(design, weight=design.row_weight * multiplier))
-
     def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
         """Survival and incidence in the first stratum."""
         table = estimate.details.table

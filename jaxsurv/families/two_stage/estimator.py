@@ -6,7 +6,6 @@ With w = N_k / n_k for the measured members of stratum k, scores S and informati
     G = sum over strata of w (w - 1) sum (S - the stratum's mean S)(S - the stratum's mean S)'
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,28 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design, Grouping, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.families.two_stage.likelihood import LOSSES, Loss
 from jaxsurv.numerics.derivatives import expand
 from jaxsurv.numerics.newton import Optimum, ascent, newton
 from jaxsurv.numerics.sandwich import bread, spread
 from jaxsurv.numerics.scaling import Scaling
 
-Loss = Callable[[Array, Array, Array], Array]
-"""One subject's loss, from the coefficients, the outcome and the row of covariates."""
-
 OUTCOME = "outcome"
-
-
-def logistic_loss(beta: Array, y: Array, x: Array) -> Array:
-    """Minus the Bernoulli log-likelihood."""
-    return jax.nn.softplus(x @ beta) - y * (x @ beta)
-
-
-def poisson_loss(beta: Array, y: Array, x: Array) -> Array:
-    """Minus the Poisson log-likelihood, but for a constant."""
-    return jnp.exp(x @ beta) - y * (x @ beta)
-
-
-LOSSES = {"logistic": logistic_loss, "poisson": poisson_loss}
 
 
 class Measured(NamedTuple):

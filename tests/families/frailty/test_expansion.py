@@ -8,6 +8,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
+from jaxsurv.families.frailty.likelihood import marginal_likelihood
 from jaxsurv.numerics import derivatives
 from tests.families.frailty.test_laws import PowerVariance
 
@@ -19,7 +20,9 @@ TWO_PARAMETERS = PowerVariance(jnp.array(-0.5), jnp.array(0.3))
 
 def both_ways(estimator, design, move):
     solution = estimator.start(design)
-    problem = estimator.problem(solution, solution.rows(design, truncated=estimator.truncated))
+    problem = marginal_likelihood(
+        solution, solution.rows(design, truncated=estimator.truncated)
+    ).problem()
     point = solution.point + move[: solution.point.size]
     return problem.expand(point), derivatives.expand(problem.objective, point)
 

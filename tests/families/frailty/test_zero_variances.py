@@ -8,6 +8,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
+from jaxsurv.families.frailty.likelihood import marginal_likelihood
 from jaxsurv.numerics.optimize import optimize
 from tests.families.frailty.brute_force import simulated
 
@@ -90,7 +91,7 @@ def test_a_clear_variance_costs_one_more_pass_and_no_more_call_sites():
     @compiled
     def iterations(estimator, design):
         solution = estimator.start(design)
-        problem = estimator.problem(solution, solution.rows(design))
+        problem = marginal_likelihood(solution, solution.rows(design)).problem()
 
         def counted(point):
             sites.append(1)

@@ -14,7 +14,7 @@ from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Label
 from jaxsurv.families.frailty.conditional import Parameters, Rows, row_hazards, row_logliks
 from jaxsurv.families.frailty.effects.lognormal_integral import Totals
-from jaxsurv.families.frailty.likelihood import cluster_totals
+from jaxsurv.families.frailty.totals import cluster_totals
 from jaxsurv.numerics.derivatives import Expansion, expand
 from jaxsurv.numerics.zero_variances import Variances
 

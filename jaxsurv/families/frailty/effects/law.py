@@ -14,8 +14,8 @@ from jaxsurv.core.estimate import Label
 from jaxsurv.families.frailty.conditional import Parameters, Rows, row_hazards
 from jaxsurv.families.frailty.effects.base import Effects, Evidence, Frailties, Unpack
 from jaxsurv.families.frailty.effects.lognormal_integral import Totals
-from jaxsurv.families.frailty.likelihood import cluster_totals
 from jaxsurv.families.frailty.total_derivatives import by_autodiff, totals_expansion
+from jaxsurv.families.frailty.totals import cluster_totals
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.zero_variances import Variances
 

@@ -12,7 +12,7 @@ from jaxsurv.families.frailty.derivatives import FEWEST_NODES, marginal_expansio
 from jaxsurv.families.frailty.effects import lognormal_posterior as posterior
 from jaxsurv.families.frailty.effects.base import Effects, Evidence, Frailties, Unpack
 from jaxsurv.families.frailty.effects.lognormal_integral import log_integrals
-from jaxsurv.families.frailty.likelihood import cluster_totals, marginal_loglik
+from jaxsurv.families.frailty.totals import cluster_totals
 from jaxsurv.numerics.derivatives import Expansion
 
 _START_SD = 0.5
@@ -48,11 +48,6 @@ class LognormalFrailties(Frailties):
         totals = cluster_totals(cumulative, rows)
         integrals = log_integrals(totals, parameters.sd, self.rule, self.nodes)
         return rows.groups[0].sum(log_hazard) + integrals
-
-    def loglik(self, parameters: Parameters, rows: Rows) -> Array:
-        if rows.multiplier is None:
-            return marginal_loglik(parameters, rows, self.rule, self.nodes)
-        return super().loglik(parameters, rows)
 
     def expand(self, unpack: Unpack, point: Array, rows: Rows) -> Expansion:
         if self.has_fast_path and rows.multiplier is None:

@@ -16,12 +16,12 @@ from jaxsurv.components.parametric import Weibull
 from jaxsurv.components.spline import Spline
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.runtime import compiled
+from jaxsurv.families.frailty.conditional import Parameters, Rows
 from jaxsurv.families.frailty.derivatives import marginal_expansion
+from jaxsurv.families.frailty.effects.lognormal import LognormalFrailties
 from jaxsurv.families.frailty.effects.lognormal_integral import Totals, log_integrals
-from jaxsurv.families.frailty.likelihood import Parameters, Rows, marginal_loglik
 from jaxsurv.families.frailty.row_derivatives import is_log_linear
 from jaxsurv.numerics.derivatives import expand
-from jaxsurv.numerics.exponential import exp, log
 from jaxsurv.numerics.poisson_normal import mode
 
 COUNT, RATE = np.array([0.0, 2.0, 5.0, 1.0, 9.0]), np.array([0.4, 1.5, 2.0, 3.0, 9.0])
@@ -78,34 +78,18 @@ def test_mode_equals_lambert_s_function(variance, count):
     assert_allclose(found, expected, rtol=1e-13, atol=1e-13)
 
 
-def test_exponential_and_its_slope_equal_numpy_s():
-    x = np.concatenate([np.linspace(-708, 709, 200_001), np.linspace(-1, 1, 20_001), [1e-300]])
-    value, slope = compiled(lambda x: jax.jvp(exp, (x,), (jnp.full_like(x, 0.5),)))(x)
-    assert_allclose(value, np.exp(x), rtol=1e-15)
-    assert_allclose(slope[x > -700], np.exp(x[x > -700]) / 2, rtol=1e-15)
-
-
-def test_exponential_at_its_extremes():
-    x = np.array([-np.inf, -1e300, -709.0, 0.0, 709.9, 1e300, np.inf, np.nan])
-    assert_allclose(compiled(exp)(x), [0, 0, 0, 1, np.inf, np.inf, np.inf, np.nan], rtol=0)
-
-
-def test_logarithm_and_its_slope_equal_numpy_s():
-    x = np.concatenate([np.geomspace(1e-37, 1e38, 200_001), np.linspace(0.5, 2, 20_001)])
-    value, slope = compiled(lambda x: jax.jvp(log, (x,), (x / 2,)))(x)
-    assert_allclose(value, np.log(x), rtol=5e-16, atol=5e-16)
-    assert_allclose(slope, 0.5, rtol=1e-15)
-
-
 def clustered_rows(levels, size):
     rng = np.random.default_rng(0)
     real = np.arange(size) < size - 4
+    member = np.where(real, np.arange(size) % (size // 4 - 3), 0)
+    clusters = Grouping(member, size // 4)
     return Rows(
         table=np.log(rng.exponential(size=size)),
         event=real & (rng.random(size) < 0.7),
         exposed=real,
         x=rng.normal(size=(size, 1)),
-        clusters=Grouping(np.where(real, np.arange(size) % (size // 4 - 3), 0), size // 4),
+        clusters=clusters,
+        groups=(Grouping(member % 3, 4), clusters) if levels == 2 else (clusters,),
         parents=Grouping(np.arange(16) % 3, 4) if levels == 2 else None,
     )
 
@@ -113,7 +97,8 @@ def clustered_rows(levels, size):
 def assert_fast_equals_plain(unpack, point, rows, nodes):
     @compiled
     def both(point, rows):
-        plain = expand(lambda at: marginal_loglik(unpack(at), rows, "adaptive", nodes), point)
+        frailties = LognormalFrailties(1 if rows.parents is None else 2, nodes=nodes)
+        plain = expand(lambda at: frailties.contributions(unpack(at), rows).sum(), point)
         return marginal_expansion(unpack, point, rows, nodes), plain
 
     fast, plain = both(point, rows)

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsurv.estimation.likelihood import Likelihood
 from jaxsurv.families.cox_frailty.score import Mode, Profile
 from jaxsurv.numerics.derivatives import Expansion
-from jaxsurv.numerics.surface import Surface
 
 _STEP = 1e-5
 
 
-def profile_surface(profile: Profile, scale: Array, coef: Array, vector: Array) -> Surface:
+def adjusted_likelihood(profile: Profile, scale: Array, coef: Array, vector: Array) -> Likelihood:
     """The adjusted likelihood of the variances, less the fall of h as beta leaves its mode.
 
     The restricted likelihood has no beta in it, and this is equal to it once beta is maximised out.
@@ -54,4 +54,7 @@ def profile_surface(profile: Profile, scale: Array, coef: Array, vector: Array) 
         return jnp.append(point[:count] / scale, profile.factors.report(point[count:]))
 
     roots = np.append(np.zeros(count, bool), profile.factors.roots)
-    return Surface(expand, jnp.append(coef * scale, vector), report, roots=jnp.asarray(roots))
+    point = jnp.append(coef * scale, vector)
+    return Likelihood(
+        point=point, report=report, contributions=None, quicker=expand, deviations=roots
+    )
