@@ -35,8 +35,8 @@ def info(
 def _cache(clear: bool) -> str:
     from jaxsurv.core.cache import CACHE_VARIABLE, Cache, cache_folder
 
-    if own := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return f"{own} (set up for JAX itself, so jaxsurv leaves it alone)"
+    if folder_of_jax := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return f"{folder_of_jax} (set up for JAX itself, so jaxsurv leaves it alone)"
     if (folder := cache_folder()) is None:
         return f"off ({CACHE_VARIABLE})"
     if (cache := Cache.opened()) is None:

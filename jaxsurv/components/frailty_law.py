@@ -117,14 +117,14 @@ class FrailtyLaw(Parametrised):
 
     def labels(self, group: str) -> tuple[Label, ...]:
         """One label for each entry of `report`."""
-        own = (Label("frailty", name, "other") for name in self.field_names())
-        return Label("variance", group, "variance", "log"), *own
+        parameters = (Label("frailty", name, "other") for name in self.field_names())
+        return Label("variance", group, "variance", "log"), *parameters
 
     def _from_series(self, count: Array, rate: Array, most: int) -> Array:
-        slope, bend = jax.jvp(jax.grad(self.log_laplace), (rate,), (jnp.ones_like(rate),))
+        slope, curvature = jax.jvp(jax.grad(self.log_laplace), (rate,), (jnp.ones_like(rate),))
         # With this step the wanted coefficient is near one for a gamma law, so it stays in range.
         size = jnp.maximum(count, 1.0)
-        step = jax.lax.stop_gradient(size / (-math.e * slope - size * bend / slope))
+        step = jax.lax.stop_gradient(size / (-math.e * slope - size * curvature / slope))
 
         def expanded(step: Array) -> Array:
             series = taylor(self.log_laplace, rate, -step, most)

@@ -36,8 +36,8 @@ class LocationScale(Baseline):
         return self.log_hazards(self.tabulate(time))[0]
 
     def started(self, time: Array, event: Array, mask: Array) -> Self:
-        pivot, spread = Scaling.of(jnp.log(time), mask)
-        log_scale = jnp.log(spread) if self.vector().size == 2 else jnp.zeros(())
+        pivot, deviation = Scaling.of(jnp.log(time), mask)
+        log_scale = jnp.log(deviation) if self.vector().size == 2 else jnp.zeros(())
         scale = jnp.exp(log_scale)
         location = -scale * matching_level((jnp.log(time) - pivot) / scale, event, mask)
         return replace(self, location=location, log_scale=log_scale, pivot=pivot)

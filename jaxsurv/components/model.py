@@ -85,14 +85,14 @@ def _row_by_row(model: Model, rows: tuple[int, ...], time: Array) -> Array:
 
     def has_rows(leaf: Any) -> bool:
         leading = zip(np.shape(leaf)[: len(rows)][::-1], rows[::-1], strict=False)
-        return bool(rows and np.ndim(leaf)) and all(own in (1, size) for own, size in leading)
+        return bool(rows and np.ndim(leaf)) and all(length in (1, size) for length, size in leading)
 
     def flat(leaf: Array) -> Array:
         inner = leaf.shape[len(rows) :]
         return jnp.broadcast_to(leaf, time.shape + inner).reshape(time.size, *inner)
 
-    def one(own: Model, time: Array) -> Array:
-        return jnp.reshape(eqx.combine(own, shared).log_cumulative_hazard(time), ())
+    def one(of_row: Model, time: Array) -> Array:
+        return jnp.reshape(eqx.combine(of_row, shared).log_cumulative_hazard(time), ())
 
     by_row, shared = eqx.partition(model, has_rows)
     return jax.vmap(one)(jax.tree.map(flat, by_row), time.ravel()).reshape(time.shape)
@@ -102,7 +102,7 @@ def _row_shape(model: Model, shape: tuple[int, ...] | None) -> tuple[int, ...]:
     """The largest shape of rows into which the fields divide so that each row has one log H."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(model)]
     if shape is None:
-        options = {own[:k] for own in shapes for k in range(len(own) + 1)} | {()}
+        options = {axes[:k] for axes in shapes for k in range(len(axes) + 1)} | {()}
         with suppress(ValueError):
             options.add(np.broadcast_shapes(*shapes))
     else:

@@ -91,8 +91,8 @@ class Weibull(LevelAndShape):
 
     def started(self, time: Array, event: Array, mask: Array) -> Self:
         log_time = jnp.log(time)
-        pivot, spread = _start_scaling(log_time, event, mask)
-        shape = np.pi / np.sqrt(6) / spread  # From the variance of a log Weibull time.
+        pivot, deviation = _start_scaling(log_time, event, mask)
+        shape = np.pi / np.sqrt(6) / deviation  # From the variance of a log Weibull time.
         level = matching_level(shape * (log_time - pivot), event, mask)
         return replace(self, level=level, log_shape=jnp.log(shape), pivot=pivot)
 
@@ -180,9 +180,9 @@ class Piecewise(Baseline):
         return tuple(baseline_label(f"log_rate[{i + 1}]") for i in range(self.log_rates.size))
 
     def nests_in(self, other: Baseline) -> bool:
-        own = np.asarray(self.cuts)
+        cuts = np.asarray(self.cuts)
         return isinstance(other, Piecewise) and bool(
-            np.isin(own[np.isfinite(own)], other.cuts).all()
+            np.isin(cuts[np.isfinite(cuts)], other.cuts).all()
         )
 
     def describe(self) -> str:

@@ -22,7 +22,7 @@ class Stratified(Baseline):
     @classmethod
     def of(cls, baseline: Baseline, time: Array, event: Array, within: Array) -> Self:
         """Start one member for each line of `event` and `within`, which are (members, rows)."""
-        return cls(eqx.filter_vmap(lambda *own: baseline.started(time, *own))(event, within))
+        return cls(eqx.filter_vmap(lambda *rows: baseline.started(time, *rows))(event, within))
 
     @property
     def defined_at_zero(self) -> bool:  # type: ignore[override]

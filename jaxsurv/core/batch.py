@@ -145,7 +145,9 @@ def run_replicates(
     """The results of replicates 0 to `count` - 1, stacked. `progress` gets each chunk's size."""
 
     def task(numbers: np.ndarray, device: Any) -> tuple[np.ndarray, Any]:
-        return numbers, run_blocks(lambda block, own: block.map(replicate, own), numbers, device)
+        return numbers, run_blocks(
+            lambda block, chosen: block.map(replicate, chosen), numbers, device
+        )
 
     finished, every = {}, np.arange(count, dtype=np.int32)
     for numbers, results in in_parallel(partial(task, chunk) for chunk in chunks(every)):

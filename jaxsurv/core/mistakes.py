@@ -66,11 +66,11 @@ def explain(error: Exception) -> str:
     elif advice is not None and not kind.endswith(("ConversionError", "IndexError", "nTypeError")):
         sentence += f" ({text.rstrip('.')})"
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
-    if not own:
+    users = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    if not users:
         return f"{sentence}."
-    place = f"line {own[-1].lineno} of {Path(own[-1].filename).name}"
-    return f"{sentence}. See {place}" + (f": {own[-1].line}" if own[-1].line else ".")
+    place = f"line {users[-1].lineno} of {Path(users[-1].filename).name}"
+    return f"{sentence}. See {place}" + (f": {users[-1].line}" if users[-1].line else ".")
 
 
 @contextmanager

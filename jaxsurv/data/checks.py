@@ -104,14 +104,14 @@ def check_rank(
     elif centre:
         x -= x.mean(axis=0)
     gram = x.T @ x
-    spread = np.sqrt(np.diag(gram))
-    if (constant := spread <= 1e-12 * np.sqrt(len(x))).any():
+    norm = np.sqrt(np.diag(gram))
+    if (constant := norm <= 1e-12 * np.sqrt(len(x))).any():
         where = " within every stratum" if strata is not None else ""
         raise DataError(
             f"{listing(names[int(k)] for k in np.flatnonzero(constant))} is constant{where}, so "
             "its effect cannot be estimated. Remove it from the formula."
         )
-    correlation = gram / spread / spread[:, None]
+    correlation = gram / norm / norm[:, None]
     if (k := next(_dependent(correlation), None)) is not None:
         weights = np.linalg.lstsq(correlation[:k, :k], correlation[:k, k])[0]
         others = listing(names[int(j)] for j in np.flatnonzero(np.abs(weights) > 1e-6))

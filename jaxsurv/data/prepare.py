@@ -79,11 +79,13 @@ class Prepared:
     def as_new_rows(self, *, groups: bool = False) -> NewRows:
         """The fitted rows as `Coding.code` gives them, but in the design's order."""
         count = len(self.table)
-        own = jax.tree.map(lambda a: np.asarray(a)[:count], replace(self.design, key=None))
-        strata = None if own.strata is None else own.strata.code
-        slopes = tuple(own.x[:, :0] if g.slopes is None else g.slopes for g in own.groups)
-        codes = tuple(g.code for g in own.groups if groups)
-        return NewRows(self.table, self.total, own.x, own.offset, strata, slopes, codes, own.extra)
+        fitted = jax.tree.map(lambda a: np.asarray(a)[:count], replace(self.design, key=None))
+        strata = None if fitted.strata is None else fitted.strata.code
+        slopes = tuple(fitted.x[:, :0] if g.slopes is None else g.slopes for g in fitted.groups)
+        codes = tuple(g.code for g in fitted.groups if groups)
+        return NewRows(
+            self.table, self.total, fitted.x, fitted.offset, strata, slopes, codes, fitted.extra
+        )
 
     @property
     def has_whole_weights(self) -> bool:
@@ -95,17 +97,19 @@ class Prepared:
         """Name flagged rows of the design in a message."""
         return self.table.at(np.asarray(flagged)[: len(self.table)])
 
-    def doubted(self, doubts: Sequence[str]) -> "Prepared":
-        """Warn of each doubt, and keep it for the fit's notes."""
-        for doubt in doubts:
-            warn(doubt, DataWarning)
-        return replace(self, sample=replace(self.sample, doubts=(*self.sample.doubts, *doubts)))
+    def with_warnings(self, warnings: Sequence[str]) -> "Prepared":
+        """Warn of each, and keep it for the fit's notes."""
+        for message in warnings:
+            warn(message, DataWarning)
+        return replace(
+            self, sample=replace(self.sample, warnings=(*self.sample.warnings, *warnings))
+        )
 
     def spanned_by(self, other: "Prepared") -> list[str]:
         """Our terms that are combinations of a constant and `other`'s, on the same rows."""
-        own, theirs = (np.asarray(p.design.x)[np.argsort(p.table.rows)] for p in (self, other))
-        own, theirs = ((x - x.mean(axis=0)) / x.std(axis=0) for x in (own, theirs))
-        left = (own - theirs @ np.linalg.lstsq(theirs, own)[0]).std(axis=0)
+        ours, theirs = (np.asarray(p.design.x)[np.argsort(p.table.rows)] for p in (self, other))
+        ours, theirs = ((x - x.mean(axis=0)) / x.std(axis=0) for x in (ours, theirs))
+        left = (ours - theirs @ np.linalg.lstsq(theirs, ours)[0]).std(axis=0)
         return [name for name, size in zip(self.coding.x.names, left, strict=True) if size < 1e-7]
 
 
@@ -234,8 +238,10 @@ def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarr
     covariates = Covariates.learn(side.terms, rows, intercept=part.intercept)
     matrix = np.full((len(table), len(covariates.names)), np.nan)
     matrix[known] = covariates.matrix(rows)
-    own = int(() in covariates.products)
-    check_rank(matrix[known, own:], covariates.names[own:], centre=bool(own) or not part.intercept)
+    first = int(() in covariates.products)
+    check_rank(
+        matrix[known, first:], covariates.names[first:], centre=bool(first) or not part.intercept
+    )
     return covariates, matrix
 
 

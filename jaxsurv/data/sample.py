@@ -22,7 +22,7 @@ class Sample:
         last_time: The end of follow-up.
         fingerprint: Equal for equal outcomes and weights in any row order, so that fits to
             different rows are not compared. Empty for curves, which never are.
-        doubts: What the rows cannot determine, where the fit itself may not show it.
+        warnings: What the rows cannot determine, where the fit itself may not show it.
     """
 
     rows: int
@@ -32,7 +32,7 @@ class Sample:
     clusters: int | None
     last_time: float
     fingerprint: str
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(

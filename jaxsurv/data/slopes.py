@@ -9,7 +9,7 @@ from jaxsurv.core.errors import listing
 from jaxsurv.data.prepare import Prepared
 
 
-def slope_doubts(data: Prepared, given: Sequence[int] = ()) -> list[str]:
+def slope_warnings(data: Prepared, given: Sequence[int] = ()) -> list[str]:
     """A note for each grouping that falls short. The fixed effects still hold, so it is no error.
 
     The likelihood cannot be relied on to show it: such a fit often stops on a boundary, where the
@@ -20,20 +20,20 @@ def slope_doubts(data: Prepared, given: Sequence[int] = ()) -> list[str]:
     """
     names, mask = data.coding.names, np.asarray(data.design.mask)
     estimated = [k for k in range(len(names.groups)) if k not in given]
-    doubts = []
+    warnings = []
     for name in dict.fromkeys(names.groups[k] for k in estimated if names.slopes[k]):
         places = [k for k in estimated if names.groups[k] == name]
         terms = [data.design.groups[k] for k in places]
         effects = [_orthonormal_effects(term, mask) for term in terms]
         if not _are_determined(effects, np.asarray(terms[0].code)[mask]):
             slopes = listing(slope for k in places for slope in names.slopes[k])
-            doubts.append(
+            warnings.append(
                 f"There is too little variation in {slopes} within the clusters of {name!r} to "
                 "tell their random effects apart: other variances and correlations would fit "
                 "equally well. Remove the slope, or give each arm a variance with columns of 0 and "
                 "1, as in (0 + treated | id) + (0 + control | id)."
             )
-    return doubts
+    return warnings
 
 
 def _orthonormal_effects(term: Grouping, mask: np.ndarray) -> np.ndarray:

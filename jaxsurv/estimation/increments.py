@@ -75,9 +75,9 @@ class Increments(NamedTuple):
         hazard = self.hazard
         share, jump = risk / total, sets.tied(hazard)
         squares = sets.sum(_outer(risk, risk)) / _outer(total, total)
-        own = _outer(hazard, share * jump)
+        counting = _outer(hazard, share * jump)
         return self._replace(
-            noise=_outer(hazard, hazard) - own - own.mT + _outer(hazard, jump) * squares,
+            noise=_outer(hazard, hazard) - counting - counting.mT + _outer(hazard, jump) * squares,
             carry=hazard[..., None] * (squares * total[:, None] - risk[:, None]),
             trail=hazard / total,
         )
@@ -128,25 +128,25 @@ class Influence(NamedTuple):
         """On the jumps of one partial likelihood, which is then the only cause."""
         partial, unshift = at.partial, at.unshift
         sets, efron, dilution = partial.sets, partial.efron, representable(at.hazard / at.total)
-        own = partial.event_weight * unshift / at.total
+        direct = partial.event_weight * unshift / at.total
         if efron is not None:  # Tied events share their weight, and are at risk only in part.
-            own = partial.event_weight * unshift * sets.tied(efron.share / at.total)
-            own += efron.event * at.risk * sets.tied(efron.fraction * dilution)
-        own, risk, dilution = representable(own), at.risk[:, None], dilution[:, None]
+            direct = partial.event_weight * unshift * sets.tied(efron.share / at.total)
+            direct += efron.event * at.risk * sets.tied(efron.fraction * dilution)
+        direct, risk, dilution = representable(direct), at.risk[:, None], dilution[:, None]
         if sets.lingering is None:
-            return cls(own[:, None], dilution[:, None], risk)
+            return cls(direct[:, None], dilution[:, None], risk)
         weight, fade = sets.lingering
         dilution = jnp.hstack([dilution, dilution * fade])[:, None]
         later = jnp.hstack([0 * risk, risk * weight])
-        return cls(own[:, None], dilution, jnp.hstack([risk, 0 * weight]), later)
+        return cls(direct[:, None], dilution, jnp.hstack([risk, 0 * weight]), later)
 
     def joined(self, parameters: Float[Array, "rows parameters"]) -> "Influence":
         """From `of` for each cause, stacked along a first axis."""
-        own, dilution, risk, later = jax.tree.map(lambda a: a.swapaxes(0, 1), self[:4])
-        rows, causes = own.shape[:2]
+        direct, dilution, risk, later = jax.tree.map(lambda a: a.swapaxes(0, 1), self[:4])
+        rows, causes = direct.shape[:2]
         dilution = (dilution * jnp.eye(causes)[..., None]).reshape(rows, causes, -1)
         risk, later = jax.tree.map(lambda a: a.reshape(rows, -1), (risk, later))
-        return Influence(own[..., 0], dilution, risk, later, parameters)
+        return Influence(direct[..., 0], dilution, risk, later, parameters)
 
 
 def _outer(a: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 """The sampling error of a life table's hazard jumps, and how it reaches a curve.
 
-A curve's derivative in the pooled jump at u is pull(u) * (curve(u) - curve(t)). Its variance at t
-is then a - 2 b curve(t) + c curve(t) ** 2, where a, b and c are running sums.
+A curve's derivative in the pooled jump at u is leverage(u) * (curve(u) - curve(t)). Its variance
+at t is then a - 2 b curve(t) + c curve(t) ** 2, where a, b and c are running sums.
 """
 
 import math
@@ -22,7 +22,7 @@ class Jumps:
     Attributes:
         by_cause: The jumps, with a column for each cause.
         spared: One less the pooled jump.
-        pull: One over that, or zero where nobody is spared.
+        leverage: One over that, or zero where nobody is spared.
     """
 
     def __init__(self, tally: Tally, variance: str) -> None:
@@ -33,23 +33,23 @@ class Jumps:
         spared = 1 - self._pooled
         emptied = spared[:, 0] <= 1e-14
         spared = overwrite(spared, emptied, math.inf)
-        self.pull = 1 / spared
+        self.leverage = 1 / spared
         self.spared = overwrite(spared, emptied, 0.0)
 
         if tally.squares is not None:
             at_risk, among_events = tally.squares
             excess = over_causes(among_events) - at_risk * self._pooled**2
-            self._c = excess * (self.pull / tally.at_risk) ** 2
+            self._c = excess * (self.leverage / tally.at_risk) ** 2
         elif self._is_aalen:
-            self._c = self._aalen(over_causes(tally.events)) * self.pull**2
+            self._c = self._aalen(over_causes(tally.events)) * self.leverage**2
         else:
-            self._c = self._pooled * self.pull / tally.at_risk
+            self._c = self._pooled * self.leverage / tally.at_risk
 
     def of_survival(self) -> Array:
         """The steps of c, which is the relative variance of survival."""
         if self._tally.squares is None:
             return self._c
-        return self._c - _across_times(self._pulled, self._pulled)
+        return self._c - _across_times(self._levered, self._levered)
 
     def of_area(self, value: Array) -> tuple[Array, Array]:
         """The steps of a and b for the area under survival, which has survival's c."""
@@ -66,16 +66,21 @@ class Jumps:
         # Pull times the covariance of each cause's jump with the pooled one, and its own variance.
         if tally.squares is not None:
             at_risk, seen = (squares / tally.at_risk**2 for squares in tally.squares)
-            between, own = self.pull * (seen - at_risk * jump * self._pooled), self._own_variance
+            between, of_cause = (
+                self.leverage * (seen - at_risk * jump * self._pooled),
+                self._own_variance,
+            )
         elif self._is_aalen:  # Aalen takes a cause's jump to be independent of the other causes'.
-            own, others = map(self._aalen, (tally.events, over_causes(tally.events) - tally.events))
-            between, c = self.pull * own, (own + others) * self.pull**2
+            of_cause, others = map(
+                self._aalen, (tally.events, over_causes(tally.events) - tally.events)
+            )
+            between, c = self.leverage * of_cause, (of_cause + others) * self.leverage**2
         else:
             between = jump / tally.at_risk
-            own = (1 - jump) * between
+            of_cause = (1 - jump) * between
         between *= before
         b = value * (self._c if c is None else c) + between
-        return *self._for_weights((b + between) * value + before**2 * own, b, value, before), c
+        return *self._for_weights((b + between) * value + before**2 * of_cause, b, value, before), c
 
     def of_hazard(self) -> Array:
         """The steps of each cumulative hazard's variance. As in R, counts are taken as Poisson."""
@@ -99,12 +104,12 @@ class Jumps:
     def _for_weights(self, a: Array, b: Array, value: Array, extra: Any = None) -> tuple[Any, Any]:
         if self._tally.squares is None:
             return a, b
-        direct = self._influence(self.pull * value, extra)
-        return a - _across_times(direct, direct), b - _across_times(direct, self._pulled)
+        direct = self._influence(self.leverage * value, extra)
+        return a - _across_times(direct, direct), b - _across_times(direct, self._levered)
 
     @cached_property
-    def _pulled(self) -> tuple[Array, Array]:
-        return self._influence(self.pull)
+    def _levered(self) -> tuple[Array, Array]:
+        return self._influence(self.leverage)
 
     def _influence(self, common: Any, extra: Any = None) -> tuple[Array, Array]:
         """Of the expected jumps so far, and of the surprise in this one.
@@ -115,8 +120,8 @@ class Jumps:
         """
 
         def of(by_cause: Array) -> Array:
-            own = 0.0 if extra is None else extra * by_cause
-            return (own + common * over_causes(by_cause)) / self._tally.at_risk
+            direct = 0.0 if extra is None else extra * by_cause
+            return (direct + common * over_causes(by_cause)) / self._tally.at_risk
 
         assert self._tally.squares is not None
         at_risk, among_events = self._tally.squares

@@ -15,7 +15,7 @@ from jaxsurv.numerics.covariance import Assessment, assess
 from jaxsurv.numerics.derivatives import Expansion, expand
 from jaxsurv.numerics.newton import Optimum
 from jaxsurv.numerics.optimize import Problem, optimize
-from jaxsurv.numerics.sandwich import jacobian, spread
+from jaxsurv.numerics.sandwich import jacobian, meat
 from jaxsurv.numerics.zero_variances import Variances
 
 Point = Float[Array, " coordinates"]
@@ -95,7 +95,7 @@ class Likelihood:
         """The robust covariance, given the inverse information and any clusters of the units."""
         assert self.contributions is not None
         width = max(self.width, jax.eval_shape(self.contributions, point).size)
-        return spread(jacobian(self.contributions, point, width) @ inverse, clusters)
+        return meat(jacobian(self.contributions, point, width) @ inverse, clusters)
 
 
 class Maximum(NamedTuple):

@@ -24,12 +24,12 @@ class Multinomial(NamedTuple):
     """A fitted multinomial logit. Under separation its probabilities are at their limits.
 
     Attributes:
-        verdict: In the flattened coefficients of `columns`.
+        assessment: In the flattened coefficients of `columns`.
         kept: False for aliased columns, whose coefficients are held at zero.
-        information: The inverse of the verdict's covariance.
+        information: The inverse of the assessment's covariance.
     """
 
-    verdict: Assessment
+    assessment: Assessment
     scaling: Scaling
     kept: Bool[Array, " columns"]
     loglik: Float[Array, ""]
@@ -38,7 +38,7 @@ class Multinomial(NamedTuple):
     @property
     def free(self) -> Bool[Array, " parameters"]:
         """Which of the flattened coefficients were estimated."""
-        return jnp.tile(self.kept, self.verdict.point.size // self.kept.size)
+        return jnp.tile(self.kept, self.assessment.point.size // self.kept.size)
 
     def columns(self, x: Array) -> Float[Array, "*rows columns"]:
         """An intercept, then the standardised covariates."""
@@ -46,7 +46,7 @@ class Multinomial(NamedTuple):
 
     def coefficients(self, point: Array | None = None) -> Float[Array, "contrasts columns"]:
         """A point, by default the estimate, as coefficients of `columns`."""
-        point = self.verdict.point if point is None else point
+        point = self.assessment.point if point is None else point
         return point.reshape(point.size // self.kept.size, self.kept.size)
 
     def log_probabilities(self, x: Array, point: Array | None = None) -> Array:
@@ -76,10 +76,10 @@ def fit_multinomial(
         return multinomial_expansion(point.reshape(shape), columns, response)
 
     optimum = newton(expansion, jnp.zeros(free.size), free)
-    verdict, (loglik, _, information) = assess(optimum, free), optimum.expansion
-    information += _RIDGE * verdict.diverging.any() * jnp.eye(free.size)
-    verdict = verdict._replace(covariance=bread(information, free))
-    return Multinomial(verdict, scaling, kept, loglik, information)
+    assessment, (loglik, _, information) = assess(optimum, free), optimum.expansion
+    information += _RIDGE * assessment.diverging.any() * jnp.eye(free.size)
+    assessment = assessment._replace(covariance=bread(information, free))
+    return Multinomial(assessment, scaling, kept, loglik, information)
 
 
 def independent_columns(x: Float[Array, "rows columns"]) -> Bool[Array, " columns"]:

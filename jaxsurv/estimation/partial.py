@@ -25,11 +25,11 @@ class Solved(NamedTuple):
     """A maximised partial likelihood, in the coordinates of the `x` that was given.
 
     Attributes:
-        verdict: Holds the coefficients, as `point`, and their model-based covariance.
+        assessment: Holds the coefficients, as `point`, and their model-based covariance.
         null: The expansion at the start.
     """
 
-    verdict: Assessment
+    assessment: Assessment
     loglik: Float[Array, ""]
     iterations: Int[Array, ""]
     null: Expansion
@@ -37,9 +37,9 @@ class Solved(NamedTuple):
     @property
     def usable(self) -> Float[Array, "*fits terms"]:
         """The coefficients as a start for another fit: zero for a fit that is doubtful."""
-        verdict = self.verdict
-        doubtful = verdict.failed | verdict.diverging.any(axis=-1)
-        return jnp.where((verdict.converged & ~doubtful)[..., None], verdict.point, 0.0)
+        assessment = self.assessment
+        doubtful = assessment.failed | assessment.diverging.any(axis=-1)
+        return jnp.where((assessment.converged & ~doubtful)[..., None], assessment.point, 0.0)
 
 
 def linear_predictor(x: Array, beta: Array, offset: Array | None) -> Array:
@@ -112,17 +112,17 @@ def solve(
         null = jax.tree.map(lambda a: a[0], stages[0].expansion)
         optimum, moving = jax.tree.map(lambda a: a[1], stages)
 
-    verdict, held = assess(optimum, moving), asked & ~moving
+    assessment, held = assess(optimum, moving), asked & ~moving
     # An outlier that has a risk set to itself adds its square to the information, and takes it off.
     squares = jnp.abs(partial.event_weight) @ x**2
-    drowned = 1e-16 * squares * jnp.diag(verdict.covariance) > 1e-3
-    verdict = verdict._replace(
-        covariance=verdict.covariance + jnp.diag(jnp.where(held, UNDETERMINED_VARIANCE, 0.0)),
-        diverging=moving & _diverging(optimum, verdict, reach) & (firth is None),
-        singular=verdict.singular | held.any() | drowned.any(),
-        failed=verdict.failed | (events == 0),
+    drowned = 1e-16 * squares * jnp.diag(assessment.covariance) > 1e-3
+    assessment = assessment._replace(
+        covariance=assessment.covariance + jnp.diag(jnp.where(held, UNDETERMINED_VARIANCE, 0.0)),
+        diverging=moving & _diverging(optimum, assessment, reach) & (firth is None),
+        singular=assessment.singular | held.any() | drowned.any(),
+        failed=assessment.failed | (events == 0),
     )
-    return Solved(verdict, optimum.expansion.value, optimum.iterations, null)
+    return Solved(assessment, optimum.expansion.value, optimum.iterations, null)
 
 
 def solve_with_firth(
@@ -143,12 +143,12 @@ def solve_with_firth(
     return best._replace(null=jax.tree.map(lambda a: a[0], both.null))
 
 
-def _diverging(optimum: Optimum, verdict: Assessment, reach: Array) -> Array:
+def _diverging(optimum: Optimum, assessment: Assessment, reach: Array) -> Array:
     """Judged by each column's `reach` in the linear predictor, so that a rare level counts too."""
     score = optimum.expansion.score
-    step, size = verdict.covariance @ score, jnp.abs(optimum.point) * reach
+    step, size = assessment.covariance @ score, jnp.abs(optimum.point) * reach
     flat = score @ step < 1e-8
-    creeping = (jnp.abs(step) * reach > 0.1) | (jnp.diag(verdict.covariance) * reach**2 > 1e10)
+    creeping = (jnp.abs(step) * reach > 0.1) | (jnp.diag(assessment.covariance) * reach**2 > 1e10)
     # A continuous covariate that orders the failures exhausts the exponential before it flattens.
     exhausted = (size.sum() > 100) & (size > 0.1 * size.max(initial=0.0))
     return jnp.where(flat, creeping & (size > 5), exhausted)

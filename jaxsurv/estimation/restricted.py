@@ -1,7 +1,7 @@
 """Maximise an estimator's likelihood again, with its reported values pulled towards a target.
 
-The maximum under a quadratic pull lies exactly on the profile likelihood, at wherever it lands,
-and the force of the pull is the profile's slope there. Moving the target steers it.
+The maximum under a quadratic penalty lies exactly on the profile likelihood, at wherever it lands,
+and the penalty's gradient is the profile's slope there. Moving the target steers it.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ _MOST_ITERATIONS = 200
 
 
 class Landing(NamedTuple):
-    """The maximum under a pull. `loglik` leaves the pull out."""
+    """The maximum under a penalty. `loglik` leaves the penalty out."""
 
     point: Float[Array, " coordinates"]
     values: Float[Array, " parameters"]
@@ -36,13 +36,13 @@ def own_point(estimator: LikelihoodEstimator, design: Design, estimate: Estimate
     return estimator.likelihood(design, estimate).point
 
 
-def pulled_maximum(
+def penalised_maximum(
     estimator: LikelihoodEstimator,
     design: Design,
     estimate: Estimate,
     move: Float[Array, " coordinates"],
-    matrix: Float[Array, "pulls parameters"],
-    target: Float[Array, " pulls"],
+    matrix: Float[Array, "targets parameters"],
+    target: Float[Array, " targets"],
 ) -> Landing:
     """Maximise loglik - |matrix @ values - target|^2 / 2.
 
@@ -51,15 +51,15 @@ def pulled_maximum(
     likelihood = estimator.likelihood(design, estimate)
     involved = (matrix != 0).any(axis=0)
 
-    def pull(point: Array) -> Array:
+    def penalty(point: Array) -> Array:
         gap = matrix @ jnp.where(involved, likelihood.report(point), 0.0) - target
         return -gap @ gap / 2
 
     def expand(point: Array) -> Expansion:
         # Forward mode keeps an undefined value that is not involved out of the derivatives.
-        slope = jax.jacfwd(pull)
-        own = Expansion(pull(point), slope(point), -jax.jacfwd(slope)(point))
-        return jax.tree.map(jnp.add, likelihood.expand(point), own)
+        slope = jax.jacfwd(penalty)
+        of_penalty = Expansion(penalty(point), slope(point), -jax.jacfwd(slope)(point))
+        return jax.tree.map(jnp.add, likelihood.expand(point), of_penalty)
 
     problem = replace(
         likelihood,
@@ -72,6 +72,6 @@ def pulled_maximum(
         variances=None,
     ).problem()
     point, expansion, *_ = optimize(problem, max_iterations=_MOST_ITERATIONS, always_step=False)
-    loglik = expansion.value - pull(point)
+    loglik = expansion.value - penalty(point)
     converged = (ascent(expansion, problem.free)[1] < 1e-6) & jnp.isfinite(loglik)
     return Landing(point - likelihood.point, likelihood.report(point), loglik, converged)

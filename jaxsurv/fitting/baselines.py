@@ -130,14 +130,14 @@ def _events_by_baseline(data: Prepared, each_cause: bool) -> Iterator[tuple[str,
     event = np.asarray(design.cause) != 0
     for k, cause in enumerate(causes) if len(causes) > 1 else [(0, None)]:
         where = "" if cause is None else f" of cause {cause!r}"
-        own = np.ones(len(times), bool) if cause is None else design.cause[event] == k + 1
+        is_of_cause = np.ones(len(times), bool) if cause is None else design.cause[event] == k + 1
         if design.strata is None:
-            yield where, times[own]
+            yield where, times[is_of_cause]
             continue
         for code, stratum in enumerate(strata):
             yield (
                 f"{where} in stratum {stratum!r}",
-                times[own & (design.strata.code[event] == code)],
+                times[is_of_cause & (design.strata.code[event] == code)],
             )
 
 

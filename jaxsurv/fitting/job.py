@@ -42,13 +42,13 @@ class Job(Generic[F]):
     def run(self) -> F:
         """Fit, and warn of anything doubtful."""
         data, estimate = self.data, self.estimate()
-        sample, doubts = data.sample, self.doubts(estimate)
-        for doubt in doubts:
-            warn(doubt, FitWarning)
-        sample = replace(sample, doubts=(*sample.doubts, *doubts))
+        sample, warnings = data.sample, self.warnings(estimate)
+        for message in warnings:
+            warn(message, FitWarning)
+        sample = replace(sample, warnings=(*sample.warnings, *warnings))
         return warned(new_fit(self.fit, self.estimator, estimate, data.coding, sample, data))
 
-    def doubts(self, estimate: Estimate) -> list[str]:
+    def warnings(self, estimate: Estimate) -> list[str]:
         """Notes that need both the rows and the estimate. The fit keeps them when it is saved."""
         return []
 
@@ -68,7 +68,7 @@ class ShardedJob(Job[F]):
 def warned(fit: F) -> F:
     """Warn of a new fit's notes, except those that the data have already raised."""
     for note in fit.notes:
-        if note not in record_of(fit).sample.doubts:
+        if note not in record_of(fit).sample.warnings:
             warn(note, FitWarning)
     return fit
 

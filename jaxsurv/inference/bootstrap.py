@@ -33,7 +33,7 @@ class Bootstrap:
     _values: np.ndarray
     _status: np.ndarray
     _facts: dict[str, str]
-    _doubts: tuple[str, ...] = ()
+    _warnings: tuple[str, ...] = ()
 
     @property
     def status(self) -> pd.Series:
@@ -67,9 +67,9 @@ class Bootstrap:
         """Why the result is doubtful, if it is. Each note was also given as a `FitWarning`."""
         lost = int((~self._converged).sum())
         if lost <= _TOLERATED_LOSS * len(self._status):
-            return self._doubts
+            return self._warnings
         return (
-            *self._doubts,
+            *self._warnings,
             f"{lost:,} of {len(self._status):,} replicates did not converge and are left out "
             f"({self._counts(~self._converged)}), so the spread may be understated.",
         )
@@ -148,8 +148,8 @@ def bootstrap(
         values, status = run_replicates(run, replicates, advance)
     if design.weight is not None:
         words += ", with their case weights taken as sampling weights"
-    doubts = fit.resampling_notes(scheme.units.grouping) if isinstance(scheme, Multiplied) else []
-    result = Bootstrap(fit, values, status, {"Method": f"{words}; seed {seed}"}, tuple(doubts))
+    warnings = fit.resampling_notes(scheme.units.grouping) if isinstance(scheme, Multiplied) else []
+    result = Bootstrap(fit, values, status, {"Method": f"{words}; seed {seed}"}, tuple(warnings))
     for note in result.notes:
         warn(note, FitWarning)
     return result

@@ -13,9 +13,9 @@ def quadratic_form(score: np.ndarray, covariance: np.ndarray) -> tuple[float, in
         return np.nan, len(score)
     size = np.diag(covariance)
     scale = (size > 0) / np.sqrt(np.where(size > 0, size, 1.0))
-    spreads, axes = np.linalg.eigh(covariance * scale * scale[:, None])
-    kept = spreads > 1e-10
-    return float(((score * scale @ axes[:, kept]) ** 2 / spreads[kept]).sum()), int(kept.sum())
+    variances, axes = np.linalg.eigh(covariance * scale * scale[:, None])
+    kept = variances > 1e-10
+    return float(((score * scale @ axes[:, kept]) ** 2 / variances[kept]).sum()), int(kept.sum())
 
 
 def chi_square_table(tests: Mapping[Any, tuple[float, int]], *names: str) -> pd.DataFrame:

@@ -16,7 +16,7 @@ Labels = Callable[[], Sequence[Label]]
 """Gives every value's label. Most fits raise no doubt, and never need them."""
 
 
-def doubts(estimate: Estimate, labels: Labels, *, is_determined: bool = True) -> list[str]:
+def status_notes(estimate: Estimate, labels: Labels, *, is_determined: bool = True) -> list[str]:
     """One sentence or two for each thing that the status and flags report.
 
     Args:

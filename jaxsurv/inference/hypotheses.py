@@ -11,7 +11,7 @@ from jaxsurv.inference import wald
 from jaxsurv.inference.chi_square import quadratic_form
 from jaxsurv.inference.profile import RANGES, Profile
 from jaxsurv.inference.record import Record
-from jaxsurv.inference.terms import Restrictions
+from jaxsurv.inference.terms import LinearHypothesis
 
 
 class HypothesisTest(NamedTuple):
@@ -46,7 +46,7 @@ def hypothesis_test(fit: Record, hypothesis: Any, value: Any, method: str) -> Hy
     return HypothesisTest(statistic, df, p_value, law, method)
 
 
-def _read(fit: Record, hypothesis: Any, value: Any) -> Restrictions:
+def _read(fit: Record, hypothesis: Any, value: Any) -> LinearHypothesis:
     identity = np.eye(len(fit.labels))
     listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     is_text = isinstance(listed, list | tuple) and all(isinstance(h, str) for h in listed)
@@ -72,10 +72,10 @@ def _read(fit: Record, hypothesis: Any, value: Any) -> Restrictions:
             "A hypothesis is text such as 'a = b', a dict from names to numbers, or a matrix with "
             f"a column for each of the {len(fit.coefficients)} coefficients and a value per row."
         )
-    return Restrictions(matrix, target)
+    return LinearHypothesis(matrix, target)
 
 
-def _on_edges(fit: Record, restrictions: Restrictions) -> list[str]:
+def _on_edges(fit: Record, restrictions: LinearHypothesis) -> list[str]:
     """The parameters that the restrictions put on the edge of their range."""
     edges, pinned = [], restrictions.pinned()
     for k, value in pinned.items():
@@ -101,7 +101,7 @@ def _on_edges(fit: Record, restrictions: Restrictions) -> list[str]:
     return edges
 
 
-def _wald(fit: Record, restrictions: Restrictions) -> float:
+def _wald(fit: Record, restrictions: LinearHypothesis) -> float:
     estimate, involved = fit.estimate, restrictions.matrix.any(axis=0)
     if (lacking := involved & ~np.isfinite(wald.standard_errors(estimate))).any():
         names = listing(fit.labels[k].term for k in np.flatnonzero(lacking))

@@ -12,10 +12,10 @@ from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.data.padding import bucket, pad
 from jaxsurv.estimation.likelihood import LikelihoodEstimator
-from jaxsurv.estimation.restricted import Landing, own_point, pulled_maximum
+from jaxsurv.estimation.restricted import Landing, own_point, penalised_maximum
 from jaxsurv.inference import wald
 from jaxsurv.inference.record import Record
-from jaxsurv.inference.terms import Restrictions
+from jaxsurv.inference.terms import LinearHypothesis
 
 RANGES = {
     "identity": (-math.inf, math.inf),
@@ -24,11 +24,11 @@ RANGES = {
     "atanh": (-1.0, 1.0),
 }
 
-# A pull to two standard errors away is then a hundred times as stiff as the likelihood.
+# A penalty at two standard errors away is then a hundred times as stiff as the likelihood.
 _STRENGTH = 20.0
 _MOST_WIDENINGS, _MOST_CORRECTIONS = 12, 40
 
-_pulled_maximum = compiled(pulled_maximum)
+_penalised_maximum = compiled(penalised_maximum)
 
 
 class _NoMaximumError(Exception):
@@ -45,11 +45,11 @@ class Profile:
         self._arguments = (fit.estimator, fit.rows(purpose).design, fit.estimate)
         start = np.zeros(eqx.filter_eval_shape(own_point, *self._arguments).shape)
         nothing = np.zeros((0, len(fit.labels)))
-        self.top = _pulled_maximum(*self._arguments, start, *_padded(nothing, np.zeros(0)))
+        self.top = _penalised_maximum(*self._arguments, start, *_padded(nothing, np.zeros(0)))
         if not self.top.converged:
             raise DataError(f"The fit is not at a maximum of its likelihood, as {purpose} needs.")
 
-    def deviance(self, restrictions: Restrictions) -> float:
+    def deviance(self, restrictions: LinearHypothesis) -> float:
         """Twice the log-likelihood's fall under `restrictions`, by the method of multipliers."""
         matrix, target = restrictions
         matrix = matrix * self.fit.estimate.used
@@ -64,7 +64,7 @@ class Profile:
         slope, distance = np.zeros(len(target)), math.inf
         for _ in range(_MOST_CORRECTIONS):
             root = np.sqrt(stiffness)
-            landing = self._pull(landing, matrix * root[:, None], root * target - slope / root)
+            landing = self._penalised(landing, matrix * root[:, None], root * target - slope / root)
             slope += stiffness * gap()
             previous, distance = distance, float(stiffness @ gap() ** 2)
             if landing.converged and distance < 1e-9:
@@ -90,7 +90,9 @@ class Profile:
                 nearest = seen[max(r for r in seen if r < reach and seen[r].converged)]
                 root = _STRENGTH / min(reach, room)
                 row = root * np.eye(len(estimate.values))[[k]]
-                seen[reach] = self._pull(nearest, row, np.array([root * (value + side * reach)]))
+                seen[reach] = self._penalised(
+                    nearest, row, np.array([root * (value + side * reach)])
+                )
             if not seen[reach].converged:
                 raise _NoMaximumError
             return math.sqrt(self._fall(seen[reach].loglik)) - z
@@ -127,8 +129,8 @@ class Profile:
             return 1.1 * z * error
         return 0.1
 
-    def _pull(self, start: Landing, matrix: np.ndarray, target: np.ndarray) -> Landing:
-        return _pulled_maximum(*self._arguments, start.point, *_padded(matrix, target))
+    def _penalised(self, start: Landing, matrix: np.ndarray, target: np.ndarray) -> Landing:
+        return _penalised_maximum(*self._arguments, start.point, *_padded(matrix, target))
 
     def _fall(self, loglik: Any) -> float:
         deviance = 2 * float(self.top.loglik - loglik)

@@ -14,7 +14,7 @@ from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.sample import Sample
 from jaxsurv.inference import wald
-from jaxsurv.inference.diagnostics import doubts
+from jaxsurv.inference.diagnostics import status_notes
 from jaxsurv.inference.terms import Terms
 from jaxsurv.prediction import residuals
 from jaxsurv.prediction.contrasts import Predictor, linear_predictors
@@ -92,8 +92,8 @@ class Record:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        of_data = self.sample.doubts
-        of_status = doubts(self.estimate, lambda: self.labels, is_determined=not of_data)
+        of_data = self.sample.warnings
+        of_status = status_notes(self.estimate, lambda: self.labels, is_determined=not of_data)
         return (*of_data, *of_status, *self.family_notes())
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -125,7 +125,7 @@ class Record:
         return {}
 
     def family_notes(self) -> list[str]:
-        """The family's own doubts about the fit."""
+        """The family's own warnings about the fit."""
         return []
 
     def tables(self, level: float) -> dict[str, pd.DataFrame]:
@@ -222,7 +222,9 @@ class Record:
     @property
     def formulas(self) -> tuple[str, ...]:
         """The further formulas that new rows are coded for."""
-        return tuple(own.formula for own in self.predictors.values() if own.formula)
+        return tuple(
+            predictor.formula for predictor in self.predictors.values() if predictor.formula
+        )
 
     @property
     def predictors(self) -> dict[Any, Predictor]:
@@ -331,15 +333,15 @@ class Record:
 
 def parameters_nest(smaller: Record, larger: Record, but: tuple[Any, ...] = ()) -> bool:
     """Whether `larger` has all the parameters of `smaller`, leaving aside the parts in `but`."""
-    own, other = (
+    ours, other = (
         {(a.part, a.term) for a in fit.parameters() if a.part not in but and a.role != "variance"}
         for fit in (smaller, larger)
     )
     # A term is there under another name, as `x` is within `ns(x, 3)`, if its column is spanned.
-    if not own <= other and smaller.data is not None and larger.data is not None:
+    if not ours <= other and smaller.data is not None and larger.data is not None:
         spanned = smaller.data.spanned_by(larger.data) if not smaller.has_parts else ()
-        own = {(part, term) for part, term in own if term not in spanned}
+        ours = {(part, term) for part, term in ours if term not in spanned}
     groups = [
         {(len(t.groups), t.groups.by[-1]) for t in f.coding.random} for f in (smaller, larger)
     ]
-    return own <= other and groups[0] <= groups[1]
+    return ours <= other and groups[0] <= groups[1]

@@ -90,19 +90,21 @@ def _units(data: Prepared, cluster: Any) -> tuple[np.ndarray, str]:
     """Each row's independent unit, numbered from zero, and what the units are."""
     design, rows = data.design, len(data.table)
     code: Any
-    own = [
+    modelled = [
         (g.code[:rows], t.groups.name)
         for g, t in zip(design.groups, data.coding.random, strict=True)
     ]
     if design.cluster is not None:
-        own.append((design.cluster.code[:rows], (data.coding.cluster or "cluster").strip("`()")))
+        modelled.append(
+            (design.cluster.code[:rows], (data.coding.cluster or "cluster").strip("`()"))
+        )
     if cluster is not None:
         code, name = _given_units(data, cluster), cluster if isinstance(cluster, str) else "cluster"
-    elif own:
-        code, name = min(own, key=lambda pair: int(pair[0].max()))
+    elif modelled:
+        code, name = min(modelled, key=lambda pair: int(pair[0].max()))
     else:
         return np.arange(rows), "rows"
-    for inner, inner_name in own:
+    for inner, inner_name in modelled:
         if not nests(np.asarray(inner), np.asarray(code)):
             raise DataError(
                 f"The groups of {inner_name!r} do not each lie within one group of {name!r}, so "

@@ -17,13 +17,13 @@ _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _EXAMPLE = "as in 'age = 0' or 'a = b, 2*c - d = 1'"
 
 
-class Restrictions(NamedTuple):
+class LinearHypothesis(NamedTuple):
     """`matrix @ values = target`, with a column for each of a fit's values."""
 
     matrix: np.ndarray
     target: np.ndarray
 
-    def independent(self) -> "Restrictions":
+    def independent(self) -> "LinearHypothesis":
         """Without the rows that follow from earlier ones."""
         size = np.abs(self.matrix).max(axis=1)
         if not size.all():
@@ -37,7 +37,7 @@ class Restrictions(NamedTuple):
             matrix @ np.linalg.pinv(matrix[kept]) @ target[kept], target, 1e-9, 1e-12
         ):
             raise DataError("The restrictions contradict each other.")
-        return Restrictions(matrix[kept], target[kept])
+        return LinearHypothesis(matrix[kept], target[kept])
 
     def pinned(self) -> dict[int, float]:
         """The values that the restrictions fix on their own, by position."""
@@ -81,7 +81,7 @@ class Terms:
             found += self.positions[text]
         return list(dict.fromkeys(found))
 
-    def restrictions(self, text: str) -> Restrictions:
+    def restrictions(self, text: str) -> LinearHypothesis:
         """Read equations separated by commas. A name alone sets all that it stands for to zero."""
         rows: list[np.ndarray] = []
         for equation in _split(self._tokens(text), ","):
@@ -92,7 +92,7 @@ class Terms:
             forms = [self._linear(side, text) for side in sides]
             rows += [forms[0] - other for other in forms[1:]] or forms
         both = np.array(rows)
-        return Restrictions(both[:, :-1], -both[:, -1])
+        return LinearHypothesis(both[:, :-1], -both[:, -1])
 
     def _tokens(self, text: str) -> list[Any]:
         """Operators as text, numbers as floats, and names as lists of positions."""

@@ -50,11 +50,13 @@ def multinomial_expansion(coefficients: Array, x: Array, response: Array) -> Exp
     (rows, columns), contrasts = x.shape, coefficients.shape[0]
     log_probability = log_probabilities(x @ coefficients.T)
     probability, weight = jnp.exp(log_probability), response.sum(axis=-1, keepdims=True)
-    own, others = probability[:, :-1], probability @ (1 - jnp.eye(contrasts + 1, contrasts))
-    score = (response[:, :-1] - weight * own).T @ x
-    spread = jnp.where(jnp.eye(contrasts, dtype=bool), others[:, :, None], -own[:, None, :])
-    spread *= (weight * own)[:, :, None]
-    blocks = (spread[..., None] * x[:, None, None, :]).reshape(rows, contrasts**2 * columns).T @ x
+    share, others = probability[:, :-1], probability @ (1 - jnp.eye(contrasts + 1, contrasts))
+    score = (response[:, :-1] - weight * share).T @ x
+    covariance = jnp.where(jnp.eye(contrasts, dtype=bool), others[:, :, None], -share[:, None, :])
+    covariance *= (weight * share)[:, :, None]
+    blocks = (covariance[..., None] * x[:, None, None, :]).reshape(
+        rows, contrasts**2 * columns
+    ).T @ x
     information = blocks.reshape(contrasts, contrasts, columns, columns).transpose(0, 2, 1, 3)
     return Expansion(
         (response * log_probability).sum(), score.ravel(), information.reshape((score.size,) * 2)

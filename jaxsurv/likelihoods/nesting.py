@@ -92,10 +92,17 @@ class _Trial(NamedTuple):
     step: Array
 
 
+class _ModeSearch(NamedTuple):
+    best: _Trial
+    fraction: Array
+    moving: Array
+    iterations: Array | int
+
+
 def posterior_mode(integrand: Integrand, nesting: Nesting) -> Placement:
     """The joint mode and the curvature there, by Newton steps that each outer cluster halves."""
 
-    def iterate(state: tuple) -> tuple:
+    def iterate(state: _ModeSearch) -> _ModeSearch:
         best, fraction, _, count = state
         trial = _try(integrand, nesting, best.placement.centre + fraction * best.step)
         rises = trial.value >= best.value - 1e-12 * (1 + jnp.abs(best.value))
@@ -105,13 +112,15 @@ def posterior_mode(integrand: Integrand, nesting: Nesting) -> Placement:
         mean_square = length / jnp.maximum(nesting.pooled(0, nesting.shares.sum(axis=0)), 1.0)
         whole = jnp.minimum(1.0, _LONGEST_STEP * jax.lax.rsqrt(mean_square))
         fraction = jnp.where(accept, whole, 0.3 * fraction)
-        return best, fraction, jnp.any(length * fraction**2 > _TOLERANCE), count + 1
+        return _ModeSearch(best, fraction, jnp.any(length * fraction**2 > _TOLERANCE), count + 1)
+
+    def unfinished(state: _ModeSearch) -> Array:
+        return state.moving & (state.iterations < _MOST_STEPS)
 
     zeros = jnp.zeros_like(nesting.shares)
     unseen = _Trial(zeros[0], Placement(zeros, zeros * zeros[:, None]), zeros)
-    first = (unseen, zeros[0], jnp.array(True), 0)
-    best, *_ = jax.lax.while_loop(lambda s: s[2] & (s[3] < _MOST_STEPS), iterate, first)
-    return best.placement
+    first = _ModeSearch(unseen, zeros[0], jnp.array(True), 0)
+    return jax.lax.while_loop(unfinished, iterate, first).best.placement
 
 
 def _try(integrand: Integrand, nesting: Nesting, z: Array) -> _Trial:
@@ -125,9 +134,9 @@ def _try(integrand: Integrand, nesting: Nesting, z: Array) -> _Trial:
     shift = (loading * nesting.to_rows(z)).sum(axis=1)
     (values, slopes), tangent = jax.linearize(with_slopes, shift)
     directions = jnp.broadcast_to(jnp.moveaxis(loading, 1, 0), (effects, *shift.shape))
-    bends = jax.vmap(lambda direction: tangent(direction)[1])(directions)
+    curvatures = jax.vmap(lambda direction: tangent(direction)[1])(directions)
     # Each effect's row of the Newton system: the score, then the information.
-    columns = jnp.concatenate([slopes[None], -bends])
+    columns = jnp.concatenate([slopes[None], -curvatures])
     system = (directions[:, None] * columns).sum(axis=2)
     totals = nesting.from_rows(jnp.concatenate([values[None], system.reshape(-1, values.size)]))
     value = nesting.pooled(0, totals[0] - (nesting.shares * z**2).sum(axis=0) / 2)
@@ -147,9 +156,11 @@ def _solve(system: Array, nesting: Nesting, z: Array) -> tuple[Array, Array]:
 
     solved: list[Array] = []  # For each effect: its step, then its row of the factor.
     for q, (ratios, pivot) in enumerate(reversed(eliminated)):
-        own = jnp.zeros((effects + 1, z.shape[1])).at[0].set(ratios[0])
-        own = own.at[q + 1].set(jax.lax.rsqrt(pivot))
-        solved.append(own - sum(ratios[k + 1] * earlier for k, earlier in enumerate(solved)))
+        row_of_level = jnp.zeros((effects + 1, z.shape[1])).at[0].set(ratios[0])
+        row_of_level = row_of_level.at[q + 1].set(jax.lax.rsqrt(pivot))
+        solved.append(
+            row_of_level - sum(ratios[k + 1] * earlier for k, earlier in enumerate(solved))
+        )
     both = jnp.stack(solved)
     return both[:, 0], both[:, 1:]
 

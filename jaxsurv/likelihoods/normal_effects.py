@@ -60,16 +60,20 @@ def place(integrand: Integrand, nesting: Nesting, nodes: int) -> Placement:
         return placement
     # Over many small inner clusters, skewness adds up and puts an outer effect's joint mode
     # several standard deviations from its marginal mean.
-    spread = jnp.sqrt((placement.factor**2).sum(axis=1))
+    deviation = jnp.sqrt((placement.factor**2).sum(axis=1))
 
     def recentre(state: tuple) -> tuple:
         centre, _, count = state
         mean = posterior(integrand, nesting, nodes, placement._replace(centre=centre)).mean
-        far = (jnp.abs(mean - centre) > spread) & (nesting.shares > 0)
+        far = (jnp.abs(mean - centre) > deviation) & (nesting.shares > 0)
         return mean, far.any(), count + 1
 
+    def unfinished(state: tuple) -> Array:
+        _, is_far, count = state
+        return is_far & (count < _MOST_RECENTRINGS)
+
     first = (placement.centre, jnp.array(True), 0)
-    centre, *_ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _MOST_RECENTRINGS), recentre, first)
+    centre, *_ = jax.lax.while_loop(unfinished, recentre, first)
     return placement._replace(centre=centre)
 
 
@@ -169,7 +173,7 @@ def _by_leaf(integrand: Integrand, nesting: Nesting, nodes: int, z: list[Array])
 
     def shifts(effects: Any) -> Any:
         pairs = zip(jnp.moveaxis(integrand.loading, 1, 0), effects, strict=True)
-        return sum(loading * nesting.to_rows(own)[..., None, :] for loading, own in pairs)
+        return sum(loading * nesting.to_rows(of_level)[..., None, :] for loading, of_level in pairs)
 
     if _at_once(nesting, nodes):
         shift = shifts(z)

@@ -139,10 +139,10 @@ class Evaluation(NamedTuple):
     @property
     def loglik(self) -> Float[Array, ""]:
         """The log partial likelihood."""
-        own = self.partial
+        likelihood = self.partial
         # Across a gap that `lift` has narrowed, the log-likelihood is linear in eta.
         narrowed = jax.lax.stop_gradient(self.score * self.lift)
-        terms = own.event_weight * self.eta - own.mean_weight * jnp.log(self.total)
+        terms = likelihood.event_weight * self.eta - likelihood.mean_weight * jnp.log(self.total)
         return jnp.sum(terms - narrowed)
 
     @property
@@ -222,12 +222,15 @@ class Evaluation(NamedTuple):
         sets, efron, risk = self.partial.sets, self.partial.efron, self.risk
         ratio = self.steps / self.total
         a = sets.so_far(ratio)
-        own, factors = a, [a]
+        diagonal, factors = a, [a]
         if efron is not None:
             b, c = (sets.tied(efron.fraction**power * ratio) for power in (1, 2))
-            own, factors = a + efron.event * (c - 2 * b), [a - efron.event * b, efron.event * c - b]
+            diagonal, factors = (
+                a + efron.event * (c - 2 * b),
+                [a - efron.event * b, efron.event * c - b],
+            )
         tails = self._tails([-2 * risk * factor for factor in factors])
-        product = swept_product(x, self.expected + own * risk * risk, tails)
+        product = swept_product(x, self.expected + diagonal * risk * risk, tails)
         return (product + product.T) / 2
 
 

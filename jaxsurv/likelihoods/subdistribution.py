@@ -85,8 +85,12 @@ class Censoring(NamedTuple):
         q = gone[..., 1:] * ahead[..., :1] - gone[..., :1] * ahead[..., 1:]
         jump = q / self.at_risk[..., None]
         compensator = jump * (self.censored / self.at_risk)[..., None]
-        own = self.censored[..., None] * jump - self.exposed[..., None] * sets.tied(compensator)
-        return (own - (weight[:, None] * self.member)[..., None] * sets.earlier(compensator)).sum(1)
+        of_censoring = self.censored[..., None] * jump - self.exposed[..., None] * sets.tied(
+            compensator
+        )
+        return (
+            of_censoring - (weight[:, None] * self.member)[..., None] * sets.earlier(compensator)
+        ).sum(1)
 
 
 def subdistribution_sets(design: Design, sets: RiskSets, cause: int | Array) -> RiskSets:

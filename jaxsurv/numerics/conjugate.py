@@ -43,8 +43,8 @@ def conjugate_gradients(
 
         def advance() -> tuple[Array, Array]:
             image = times(direction)
-            bend = (direction * image).sum(axis=0)
-            length = jnp.where((size > goal) & (bend > 0), size / bend, 0.0)
+            curvature = (direction * image).sum(axis=0)
+            length = jnp.where((size > goal) & (curvature > 0), size / curvature, 0.0)
             return state.solution + length * direction, state.residual - length * image
 
         solution, residual = jax.lax.cond((size > goal).any(), advance, lambda: state[:2])

@@ -1,4 +1,4 @@
-"""From an optimum to a covariance matrix, with a verdict on whether to trust it."""
+"""From an optimum to a covariance matrix, with an assessment of whether to trust it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -51,8 +51,10 @@ def assess(
     free = jnp.ones(point.size, bool) if free is None else free
     roots = jnp.zeros(point.size, bool) if roots is None else roots
 
-    bend = jnp.diag(information)
-    boundary = free & roots & (point**2 * jnp.abs(bend) < 1e-7) & (bend > -1e-6)
+    curvature_of_each = jnp.diag(information)
+    boundary = (
+        free & roots & (point**2 * jnp.abs(curvature_of_each) < 1e-7) & (curvature_of_each > -1e-6)
+    )
     interior = free & ~boundary
     curvature = Curvature.of(information, interior)
     covariance = curvature.inverse()
@@ -77,7 +79,9 @@ def assess(
         diverging=diverging,
         converged=converged,
         singular=singular,
-        failed=~jnp.isfinite(value + score.sum() + jnp.where(interior, bend, 0.0).sum()),
+        failed=~jnp.isfinite(
+            value + score.sum() + jnp.where(interior, curvature_of_each, 0.0).sum()
+        ),
     )
 
 
@@ -90,17 +94,17 @@ def _is_on_ridge(curvature: Curvature, information: Array, nearby: Array) -> Boo
     axes = curvature.directions
     involved = (axes != 0).any(axis=1)
 
-    def bends(matrix: Array) -> Array:
+    def curvatures(matrix: Array) -> Array:
         matrix = jnp.where(involved[:, None] & involved, matrix, 0.0)
         return jnp.abs(jnp.sum(axes * (matrix @ axes), axis=0))
 
-    here, there = bends(information), bends(nearby)
+    here, there = curvatures(information), curvatures(nearby)
     return jnp.any(jnp.maximum(here, there) > _RIDGE_FACTOR * jnp.minimum(here, there))
 
 
 def error_growth(information: Array, better: Array, free: Array) -> Float[Array, ""]:
     """The largest ratio of a standard error from a `better` information to the one in use."""
-    both = jax.vmap(lambda own: jnp.diag(Curvature.of(own, free).inverse()))
+    both = jax.vmap(lambda matrix: jnp.diag(Curvature.of(matrix, free).inverse()))
     now, then = both(jnp.stack([information, better]))
     return jnp.sqrt(jnp.max(then / now, where=free, initial=1.0))
 

@@ -49,8 +49,8 @@ def along(tangent: Callable[[Array], Any], directions: Array, width: int) -> Any
 def pulled_back(inner: Callable[[Array], Array], point: Array, outer: Expansion) -> Expansion:
     """The expansion of f(inner(point)), given that of f about inner(point)."""
     jacobian = jax.jacfwd(inner)(point)
-    _, score, bend = expand(lambda at: outer.score @ inner(at), point)
-    return Expansion(outer.value, score, jacobian.T @ outer.information @ jacobian + bend)
+    _, score, curvature = expand(lambda at: outer.score @ inner(at), point)
+    return Expansion(outer.value, score, jacobian.T @ outer.information @ jacobian + curvature)
 
 
 def gram(matrix: Float[Array, "rows columns"], weight: Float[Array, " rows"]) -> Array:
@@ -104,8 +104,8 @@ def by_row_block(function: Callable[[Any, Any], Any], by_row: Any, by_column: An
         return jax.tree.map(cut, by_row), jax.tree.map(partial(cut, axis=-1), by_column)
 
     # Each step cuts the next one's block, since XLA does not vectorise a loop fused with a slice.
-    def step(own: tuple, first: Array) -> tuple[tuple, Any]:
-        return block(first + size), function(*own)
+    def step(carried: tuple, first: Array) -> tuple[tuple, Any]:
+        return block(first + size), function(*carried)
 
     return jax.lax.scan(step, block(0), jnp.arange(0, rows, size))[1]
 

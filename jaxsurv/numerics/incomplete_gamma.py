@@ -26,8 +26,8 @@ def log_gamma_cumulative_hazard(shape: Array, log_x: Array) -> Array:
     shape, log_x = jnp.broadcast_arrays(shape, log_x)
     fixed_shape, fixed_x = jax.lax.stop_gradient((shape, log_x))
     value_and_slope = partial(_with_slope, partial(_evaluate, log_x=fixed_x))
-    (value, slope), (_, bend) = _with_slope(value_and_slope, fixed_shape)
-    return _derivative(0, shape, log_x, (value, slope, bend))
+    (value, slope), (_, curvature) = _with_slope(value_and_slope, fixed_shape)
+    return _derivative(0, shape, log_x, (value, slope, curvature))
 
 
 def _with_slope(function: Callable, shape: Array) -> tuple:

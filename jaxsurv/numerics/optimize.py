@@ -31,7 +31,7 @@ class Problem(NamedTuple):
         free: Which parameters to move.
         increments: Which parameters are non-negative steps of a sequence. A run of them
             follows the sequence's first value.
-        spreads: Which parameters are standard deviations, whose sign does not matter.
+        deviations: Which parameters are standard deviations, whose sign does not matter.
             Gauss-Seidel updates them in turn with the others.
         expand: Value, score and information of the objective; see `derivatives.expand`.
         expand_linear: The same in the increments themselves. Only PAVA needs it.
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
     start: Float[Array, " parameters"]
     free: Bool[Array, " parameters"]
     increments: Bool[Array, " parameters"]
-    spreads: Bool[Array, " parameters"]
+    deviations: Bool[Array, " parameters"]
     expand: Callable[[Array], Expansion]
     expand_linear: Callable[[Array], Expansion] | None = None
     slack: float = 0.0
@@ -52,7 +52,7 @@ class Problem(NamedTuple):
     @property
     def roots(self) -> Bool[Array, " parameters"]:
         """Which parameters enter the objective only through their squares."""
-        return self.increments | self.spreads
+        return self.increments | self.deviations
 
 
 def optimize(
@@ -78,9 +78,12 @@ def optimize(
         return found or _newton_family(problem, optimizer, limit, always_step=always_step)
 
     def climb(start: Array, free: Array, to_beat: Array) -> Optimum:
-        own, method = problem._replace(start=start, free=free), "newton" if found else optimizer
+        submodel, method = (
+            problem._replace(start=start, free=free),
+            "newton" if found else optimizer,
+        )
         is_assessed = always_step & jnp.isneginf(to_beat)
-        return _newton_family(own, method, limit, always_step=is_assessed, to_beat=to_beat)
+        return _newton_family(submodel, method, limit, always_step=is_assessed, to_beat=to_beat)
 
     start, free, roots = problem.start, problem.free, problem.roots
     return highest(climb, start, free, roots, problem.variances, limit, found)
@@ -94,10 +97,10 @@ def _newton_family(
     always_step: bool | Array = False,
     to_beat: Array | None = None,
 ) -> Optimum:
-    roots = problem.spreads if pava else problem.roots
+    roots = problem.deviations if pava else problem.roots
 
     def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
-        best = best._replace(expansion=damped(best, roots, problem.spreads))
+        best = best._replace(expansion=damped(best, roots, problem.deviations))
         at_zero = problem.increments & (best.point <= 0)
         if pava:  # Hold an increment at zero while the score or the step pushes it below.
             free &= ~(at_zero & (best.expansion.score <= 0))
@@ -107,14 +110,14 @@ def _newton_family(
             is_lost = (value + distance < to_beat) & is_concave(information, free)
             distance = jnp.where(is_lost, 0.0, distance)
         if optimizer == "gauss-seidel":
-            free &= problem.spreads == (best.iterations % 2 == 0)
+            free &= problem.deviations == (best.iterations % 2 == 0)
             step, _ = ascent(best.expansion, free)
         if pava:
             step, _ = ascent(best.expansion, free & ~(at_zero & (step < 0)))
-        return _within_reach(best.point, step, problem.spreads), distance
+        return _within_reach(best.point, step, problem.deviations), distance
 
     def move(point: Array, step: Array) -> Array:
-        point = along_squares(point, step, roots & ~(problem.spreads & (point * step > 0)))
+        point = along_squares(point, step, roots & ~(problem.deviations & (point * step > 0)))
         if not pava:
             return point
         ordered = problem.increments & problem.free
@@ -136,35 +139,35 @@ def _newton_family(
     )
 
 
-def damped(best: Optimum, roots: Array, spreads: Array | bool = False) -> Expansion:
+def damped(best: Optimum, roots: Array, deviations: Array | bool = False) -> Expansion:
     """Curvature for a growing root as if in its square, and for a shrinking one as if in its log.
 
     In those coordinates the objective is close to concave, which halves the iterations. The
     added term vanishes at a maximum, on a boundary too, so convergence stays quadratic.
 
     Args:
-        spreads: Roots that are standard deviations. With the usual damping they would creep up, or
-            leap past zero, so they get half as much while growing and twice as much otherwise.
+        deviations: Roots that are standard deviations. With the usual damping they would creep up,
+            or leap past zero, so they get half as much while growing and twice as much otherwise.
     """
     value, score, information = best.expansion
-    pull = score * best.point
-    strength = jnp.where(pull > 0, pull, -pull * jnp.minimum(1.0, -pull))
-    strength *= jnp.where(spreads, jnp.where(pull > 0, 0.5, 2.0), 1.0)
+    outward = score * best.point
+    strength = jnp.where(outward > 0, outward, -outward * jnp.minimum(1.0, -outward))
+    strength *= jnp.where(deviations, jnp.where(outward > 0, 0.5, 2.0), 1.0)
     extra = jnp.where(roots, strength / jnp.maximum(best.point**2, 1e-200), 0.0)
     return Expansion(value, score, information + jnp.diag(extra))
 
 
-def _within_reach(point: Array, step: Array, spreads: Array) -> Array:
+def _within_reach(point: Array, step: Array, deviations: Array) -> Array:
     """Shorten a step that moves a standard deviation far: the objective is no quadratic in one."""
     reach = jnp.maximum(jnp.abs(point) / 2, _LEAST_REACH)
-    return step / jnp.max(spreads * jnp.abs(step) / reach, initial=1.0)
+    return step / jnp.max(deviations * jnp.abs(step) / reach, initial=1.0)
 
 
 def along_squares(point: Array, step: Array, roots: Array) -> Array:
     """Take a root's step in its square, unless the step heads for zero."""
     square = point**2 + 2 * point * step
-    bend = roots & (square > 0.4 * point**2)
-    return jnp.where(bend, jnp.sign(point) * jnp.sqrt(square), point + step)
+    is_curved = roots & (square > 0.4 * point**2)
+    return jnp.where(is_curved, jnp.sign(point) * jnp.sqrt(square), point + step)
 
 
 def _unconstrained(problem: Problem, optimizer: str, limit: int | Array) -> tuple[Array, Array]:

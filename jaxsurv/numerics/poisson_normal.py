@@ -30,11 +30,11 @@ def mode(log_rate: Array, variance: Array, count: Array) -> Array:
     large = jnp.maximum(a, 1.0).astype(jnp.float32)
     log_lambert, lambert = jnp.log(large) * large / (large + 1.13), (jnp.maximum(a + 5, 0) / 6) ** 3
     root = jnp.where(a > 1, log_lambert - level, variance * count - lambert)
-    bend = variance * jnp.exp(log_rate + root)
+    curvature = variance * jnp.exp(log_rate + root)
     for _ in range(2):
-        gap = root + bend - variance * count
-        step = gap * (1 + bend) / (gap * bend / 2 - (1 + bend) ** 2)
-        root, bend = root + step, bend * _exp_near_zero(step)
+        gap = root + curvature - variance * count
+        step = gap * (1 + curvature) / (gap * curvature / 2 - (1 + curvature) ** 2)
+        root, curvature = root + step, curvature * _exp_near_zero(step)
     return root
 
 
@@ -127,15 +127,22 @@ def expansion(log_rate: Array, sd: Array, count: Array, nodes: int) -> tuple[Arr
 
     # At a node the integrand's slope in b is residual - rate * q, and its curvature -rate (1 + q).
     slope, slope_x = residual - rate * q, residual * x - rate * qx
-    bend, bend_x, bend_xx = (
+    curvature, curvature_x, curvature_xx = (
         (residual**2 - rate) * power - (2 * residual + 1) * rate * once + rate**2 * twice
         for power, once, twice in ((1.0, q, qq), (x, qx, qqx), (xx, qxx, qqxx))
     )
     slope_sd = centre * slope + scale * slope_x
-    mixed = centre * bend + scale * bend_x
-    twice_in_sd = centre * mixed + scale * (centre * bend_x + scale * bend_xx)
+    mixed = centre * curvature + scale * curvature_x
+    twice_in_sd = centre * mixed + scale * (centre * curvature_x + scale * curvature_xx)
     value = peak.height(count) + jnp.log(total * scale)
-    results = (value, b, s, bend - slope**2, mixed - slope * slope_sd, twice_in_sd - slope_sd**2)
+    results = (
+        value,
+        b,
+        s,
+        curvature - slope**2,
+        mixed - slope * slope_sd,
+        twice_in_sd - slope_sd**2,
+    )
     return tuple(a.reshape(shape) for a in jax.lax.optimization_barrier(results))
 
 

@@ -36,12 +36,12 @@ class Elimination(NamedTuple):
 
         def eliminate(later: Array, step: tuple) -> tuple[Array, tuple]:
             a, c, big_a = step
-            bend = later + big_a
-            on_state = _times(a, bend)
+            curvature = later + big_a
+            on_state = _times(a, curvature)
             true_pivot = c + (a * on_state).sum()
             # Like a modified Cholesky factor, a positive pivot keeps the solution pointing uphill.
             pivot = jnp.where(true_pivot > 1e-6 * c, true_pivot, c - true_pivot)
-            earlier = bend - on_state[:, None] / pivot * on_state
+            earlier = curvature - on_state[:, None] / pivot * on_state
             return earlier, (pivot, on_state, pivot == true_pivot)
 
         def follow(later: Array, step: tuple) -> tuple[Array, Array]:
@@ -75,12 +75,12 @@ class Elimination(NamedTuple):
         size, others = self.direction.shape[1], self.on_others.shape[1]
 
         def advance(earlier: tuple, step: tuple) -> tuple[tuple, tuple]:
-            (slope, spread), (direction, pivot, on_state, on_others) = earlier, step
+            (slope, covariance), (direction, pivot, on_state, on_others) = earlier, step
             reach = direction[:, None] / pivot
             slope -= reach * (_times(on_state, slope) + on_others)
-            spread -= reach * _times(on_state, spread)
-            spread = spread.T - reach * (_times(on_state, spread.T) - direction)
-            return (slope, spread), (slope, spread)
+            covariance -= reach * _times(on_state, covariance)
+            covariance = covariance.T - reach * (_times(on_state, covariance.T) - direction)
+            return (slope, covariance), (slope, covariance)
 
         nothing = jnp.zeros((size, others)), jnp.zeros((size, size))
         return jax.lax.scan(advance, nothing, self[:4])[1]

@@ -35,7 +35,7 @@ def running_sum(
     def extend(total: Any, row: tuple[Any, Array]) -> Any:
         value, fresh = row
         return jax.tree.map(
-            lambda own, joined: jnp.where(along_rows(fresh, own), own, joined),
+            lambda alone, joined: jnp.where(along_rows(fresh, alone), alone, joined),
             value,
             combine(total, value),
         )

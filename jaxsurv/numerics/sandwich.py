@@ -32,7 +32,7 @@ def sandwich(
     """
     terms = equations(point)
     slope = jacobian(lambda at: equations(at).sum(axis=0), point, terms.shape[0])
-    return spread(terms @ bread(-slope, free).T, clusters)
+    return meat(terms @ bread(-slope, free).T, clusters)
 
 
 def jacobian(function: Callable[[Array], Array], point: Array, width: int = 1) -> Array:
@@ -61,7 +61,7 @@ def bread(information: Array, free: Array | None = None) -> Float[Array, "parame
     return jnp.where(both, jnp.linalg.inv(block * scale) * scale, 0.0)
 
 
-def spread(
+def meat(
     influence: Float[Array, "rows parameters"], clusters: Clusters | None = None
 ) -> Float[Array, "parameters parameters"]:
     """The sum of outer products over independent units: rows, unless they are in `clusters`."""

@@ -55,7 +55,7 @@ class Root(NamedTuple):
 class _Search(NamedTuple):
     """`gap` is the exact score less its stand-in, at the point `checked`.
 
-    `doubt` is the longest squared step, in standard errors, that a change of the gap has caused.
+    `gap_error` is the longest squared step, in standard errors, that a change of the gap caused.
     """
 
     point: Array
@@ -71,7 +71,7 @@ class _Search(NamedTuple):
     iterations: Array
     checked: Array
     gap: Array
-    doubt: Array
+    gap_error: Array
     restarted: Array
 
 
@@ -148,7 +148,9 @@ def find_root(
             gap=search.gap + value - search.scores[0],
         )
         search = _advance(search, roots, tolerance, limit)
-        return search._replace(state=state, doubt=jnp.clip(search.distance, search.doubt, 1.0))
+        return search._replace(
+            state=state, gap_error=jnp.clip(search.distance, search.gap_error, 1.0)
+        )
 
     search = _Search(
         *(start, state, start, jnp.zeros(size), jnp.eye(size), jnp.zeros(offsets.shape)),
@@ -156,7 +158,7 @@ def find_root(
         *(jnp.int32(_SEARCHING), jnp.int32(0)),
         checked=jnp.full(size, jnp.inf),
         gap=jnp.zeros(size),
-        doubt=jnp.zeros(()),
+        gap_error=jnp.zeros(()),
         restarted=jnp.array(False),
     )
     low = start * np.append(np.where(roots, _NEAR_ZERO, 1.0), np.ones(size - leading))
@@ -186,7 +188,7 @@ def _needs_check(search: _Search, tolerance: Array) -> Array:
     move = search.last_point - search.checked
     # Along a flat direction, a move that is short in standard errors can still change the gap.
     length = jnp.maximum(jnp.abs(move @ search.jacobian @ move), move @ move)
-    is_near = length * jnp.maximum(search.doubt, length) < tolerance**2
+    is_near = length * jnp.maximum(search.gap_error, length) < tolerance**2
     return (search.distance < tolerance**2) & ~is_near
 
 
@@ -239,17 +241,17 @@ def _newton_step(
 ) -> tuple[Array, Array]:
     """An uphill step, and the squared distance to the root. `jacobian` has its sign reversed."""
     n = roots.size
-    own, matrix, follow = score[:n], jacobian[:n, :n], jnp.zeros((0, n + 1))
+    leading, matrix, follow = score[:n], jacobian[:n, :n], jnp.zeros((0, n + 1))
     if point.size > n:  # Eliminate the further coordinates.
         follow = jnp.linalg.solve(jacobian[n:, n:], jnp.column_stack([jacobian[n:, :n], score[n:]]))
-        own -= jacobian[:n, n:] @ follow[:, n]
+        leading -= jacobian[:n, n:] @ follow[:, n]
         matrix -= jacobian[:n, n:] @ follow[:, :n]
     step, distance = jnp.zeros(0), jnp.zeros(())
     if n:
         symmetric, free = (matrix + matrix.T) / 2, jnp.ones(n, bool)
-        expansion = Expansion(distance, own, symmetric + _RIDGE * np.eye(n))
+        expansion = Expansion(distance, leading, symmetric + _RIDGE * np.eye(n))
         expansion = damped(
-            Optimum(point[:n], expansion, jnp.int32(0)), roots & (own * point[:n] < 0)
+            Optimum(point[:n], expansion, jnp.int32(0)), roots & (leading * point[:n] < 0)
         )
         step, distance = ascent(expansion, free)
         # Near the root, allow for the part of the Jacobian that no function's Hessian could have.

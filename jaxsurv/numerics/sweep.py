@@ -27,7 +27,7 @@ def sweep(x: Float[Array, "rows columns"], tails: list[Tail]) -> Float[Array, "r
 
 
 def swept_product(
-    x: Float[Array, "rows columns"], own: Float[Array, " rows"], tails: list[Tail]
+    x: Float[Array, "rows columns"], diagonal: Float[Array, " rows"], tails: list[Tail]
 ) -> Float[Array, "columns columns"]:
     """x' (own * x + sweep(x, tails))."""
     rows, columns = x.shape
@@ -35,13 +35,15 @@ def swept_product(
     size = size if size >= 64 else rows
 
     def add(state: tuple, block: tuple) -> tuple[tuple, None]:
-        x, own, tails = block
-        sums, mixed = _sweep(state[0], x, tails)
+        (sums, product), (x, diagonal, tails) = state, block
+        sums, mixed = _sweep(sums, x, tails)
         transposed = jax.lax.optimization_barrier(x.T)  # As in `gram`.
-        return (sums, state[1] + transposed @ (own[:, None] * x + mixed)), None
+        return (sums, product + transposed @ (diagonal[:, None] * x + mixed)), None
 
     start = [jnp.zeros(columns)] * len(tails), jnp.zeros((columns, columns))
-    blocks = jax.tree.map(lambda a: a.reshape(rows // size, size, *a.shape[1:]), (x, own, tails))
+    blocks = jax.tree.map(
+        lambda a: a.reshape(rows // size, size, *a.shape[1:]), (x, diagonal, tails)
+    )
     return jax.lax.scan(add, start, blocks, reverse=True)[0][1]
 
 

@@ -106,9 +106,9 @@ def _without(
     # nearly linear in the root of a large one.
     share = (1 + point**2 / (1 + point**2)) / 2
     move = jnp.where(roots, -point * share, jnp.clip(variances.vanishing - point, -1.0, 1.0))
-    pull = -jnp.where(held, information * move, 0.0).sum(axis=1)
+    gradient = -jnp.where(held, information * move, 0.0).sum(axis=1)
     is_zero = roots & (jnp.abs(point) < _ZERO)
-    step = ascent(best.expansion._replace(score=pull), free & ~held & ~is_zero)[0]
+    step = ascent(best.expansion._replace(score=gradient), free & ~held & ~is_zero)[0]
     step /= jnp.max(jnp.abs(step) / (3 + jnp.abs(point)), initial=1.0)
     squares = jnp.maximum(point**2 + 2 * point * step, point**2 / 4)
     point = jnp.where(roots, jnp.sign(point) * jnp.sqrt(squares), point + step)

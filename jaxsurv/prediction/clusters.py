@@ -26,7 +26,7 @@ FEW_UNITS = 10
 _NUMBERS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 2**18, 32, 512
 
 
-class Rows(NamedTuple):
+class StratumRows(NamedTuple):
     """When the rows of one stratum are at risk, and the independent unit of each."""
 
     entry: Float[np.ndarray, " rows"] | None
@@ -37,9 +37,11 @@ class Rows(NamedTuple):
 class UnitInfluence:
     """Each unit's influence on the running totals of one stratum's jumps."""
 
-    def __init__(self, time: Float[np.ndarray, " steps"], rows: Rows, influence: Any) -> None:
+    def __init__(
+        self, time: Float[np.ndarray, " steps"], rows: StratumRows, influence: Any
+    ) -> None:
         """`influence` is the rows' `Influence`, and `time` that of each step."""
-        own, risk, self.columns = influence.own, influence.risk, influence.own.shape[1]
+        direct, risk, self.columns = influence.own, influence.risk, influence.own.shape[1]
         self.units, unit = np.unique(rows.unit, return_inverse=True)
         left = np.searchsorted(time, rows.time, side="right")
         entered = 0 * left if rows.entry is None else np.searchsorted(time, rows.entry, "right")
@@ -51,7 +53,7 @@ class UnitInfluence:
             return np.hstack([(diluted[step] @ risk[..., None])[..., 0], risk])
 
         leaving = -risk if influence.later is None else influence.later - risk
-        changes = [change(entered, risk), np.hstack([own, 0 * risk]), change(left, leaving)]
+        changes = [change(entered, risk), np.hstack([direct, 0 * risk]), change(left, leaving)]
         step = np.concatenate([entered, np.maximum(left - 1, 0), left])
         order = np.lexsort((step, np.tile(unit, 3)))
         order = order[step[order] < len(time)]
@@ -88,13 +90,16 @@ class UnitInfluence:
         return csr_array(entries, (width * steps.size, self.units.size))
 
 
-def strata_rows(design: Any) -> list[tuple[int, slice, Rows]]:
-    """Each stratum of a sorted NumPy design: its code, where its rows lie, and their `Rows`."""
+def strata_rows(design: Any) -> list[tuple[int, slice, StratumRows]]:
+    """Each stratum of a sorted NumPy design: its code, where its rows lie, and those rows."""
     count = np.count_nonzero(design.mask)
     unit = np.arange(count) if design.cluster is None else design.cluster.code
     stratum = np.zeros(count, int) if design.strata is None else design.strata.code[:count]
     codes, firsts = np.unique(stratum, return_index=True)
-    rows, spans = Rows(design.entry, design.time, unit), map(slice, firsts, [*firsts[1:], count])
+    rows, spans = (
+        StratumRows(design.entry, design.time, unit),
+        map(slice, firsts, [*firsts[1:], count]),
+    )
     return [(k, at, _within(rows, at)) for k, at in zip(codes, spans, strict=True)]
 
 
@@ -118,7 +123,7 @@ def with_unit_errors(steps: Any, influence: Any, design: Any) -> tuple[Increment
         # The residuals of a stratum within one cluster sum to zero, so its curve is that cluster's.
         if counts[code] < 2 or not time.size:
             continue
-        units, own = (
+        units, of_rows = (
             UnitInfluence(time, rows, _within(influence, span)),
             slice(first, first + time.size),
         )
@@ -128,9 +133,9 @@ def with_unit_errors(steps: Any, influence: Any, design: Any) -> tuple[Increment
             knots = np.unique(np.linspace(time.size - 1, 0, most // causes).round().astype(int))
             directions = np.linalg.qr(units.at(knots).reshape(-1, units.units.size).T)[0]
         along = units.summed(directions)
-        loadings[own, :, : along.shape[2]] = _jumps(along)
-        noise[own] = _jumps(units.covariance() - along @ along.mT)
-        cross[own] = _jumps(units.summed(on_parameters[units.units]))
+        loadings[of_rows, :, : along.shape[2]] = _jumps(along)
+        noise[of_rows] = _jumps(units.covariance() - along @ along.mT)
+        cross[of_rows] = _jumps(units.summed(on_parameters[units.units]))
     loadings = loadings[..., loadings.any(axis=(0, 1))]
     errors = {"noise": noise, "cross": cross, "carry": None, "trail": None, "loadings": loadings}
     return steps._replace(**errors), counts

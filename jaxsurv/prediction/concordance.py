@@ -60,13 +60,13 @@ def concordance(
     )
     stop = opens + 2 * clock[: len(time)] + ~event
     start = opens if design.entry is None else opens + 2 * clock[len(time) :] + 1
-    own, closes = rank[event], opens[event] + span
-    failures = (stop[event], own, weight[event])
+    event_rank, closes = rank[event], opens[event] + span
+    failures = (stop[event], event_rank, weight[event])
 
-    outlived_by = _by_rank(stop, rank, weight, stop[event] + 1, closes, own)
+    outlived_by = _by_rank(stop, rank, weight, stop[event] + 1, closes, event_rank)
     if design.entry is not None:
-        outlived_by -= _by_rank(start, rank, weight, stop[event], closes, own)
-    tied = _by_rank(*failures, stop[event], stop[event] + 1, own) @ weight[event]
+        outlived_by -= _by_rank(start, rank, weight, stop[event], closes, event_rank)
+    tied = _by_rank(*failures, stop[event], stop[event] + 1, event_rank) @ weight[event]
     pairs = _by_rank(*failures, start, stop, rank)[::-1]
     pairs[:, event] += outlived_by
 

@@ -39,7 +39,9 @@ class Curves(NamedTuple):
     @classmethod
     def joined(cls, pieces: Sequence["Curves"], axis: int = 0) -> "Curves":
         """Curves for several blocks of rows, or with `axis=1` of times, as one."""
-        estimate, low, high = (np.concatenate([own[k] for own in pieces], axis) for k in range(3))
+        estimate, low, high = (
+            np.concatenate([piece[k] for piece in pieces], axis) for k in range(3)
+        )
         return cls(estimate, low, high, pieces[0].causes)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Curves":
@@ -86,8 +88,8 @@ def probability_curves(
     link, slope, inverse = INTERVALS[interval]
     with np.errstate(all="ignore"):
         inside = np.clip(value, 0, 1)
-        spread = (np.sqrt(variance) * slope(inside)) ** 2
-        _, low, high, _ = Curves.from_link(link(inside), spread, inverse, level)
+        link_variance = (np.sqrt(variance) * slope(inside)) ** 2
+        _, low, high, _ = Curves.from_link(link(inside), link_variance, inverse, level)
     return Curves(value, np.minimum(low, value), np.maximum(high, value), causes)
 
 

@@ -48,14 +48,16 @@ def sensitivities(
     if kind == "restricted_mean":
         area = _running(before * np.diff(time, prepend=0.0))
         value = area[:, place] + survival[:, place] * (times - np.append(0.0, time)[place])
-        own = np.broadcast_to((common * area[:, 1:])[..., None], jump.shape)
-        return [Sensitivity(value, own, common[..., None])]
+        direct = np.broadcast_to((common * area[:, 1:])[..., None], jump.shape)
+        return [Sensitivity(value, direct, common[..., None])]
     fall, slope = (before * a for a in _fall_per_jump(pooled, product_limit))
     found = []
     for k, only in enumerate(causes):
         incidence = _running(fall * jump[..., k])
-        own = (slope * jump[..., k] + common * incidence[:, 1:])[..., None] + fall[..., None] * only
-        found.append(Sensitivity(incidence[:, place], own, common[..., None]))
+        direct = (slope * jump[..., k] + common * incidence[:, 1:])[..., None] + fall[
+            ..., None
+        ] * only
+        found.append(Sensitivity(incidence[:, place], direct, common[..., None]))
     return found
 
 
@@ -77,8 +79,8 @@ class Path(NamedTuple):
         """The curves of `sensitivities`, and their variances."""
         time, jump = self.steps.time, self.risk * self.steps.hazard
         place, found = np.searchsorted(time, times, side="right"), []
-        for value, own, common in sensitivities(jump, time, times, kind, product_limit):
-            pairs = ((np.ones_like(value), own), (-value, common))
+        for value, direct, common in sensitivities(jump, time, times, kind, product_limit):
+            pairs = ((np.ones_like(value), direct), (-value, common))
             terms = [
                 (weight, np.broadcast_to(self.risk * basis, jump.shape))
                 for weight, basis in pairs

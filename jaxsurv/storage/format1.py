@@ -9,7 +9,9 @@ from jaxsurv.storage.document import Stored
 
 def upgraded(record: Stored) -> Stored:
     """A record of format 1, whose fields have been upgraded already, as one of format 2."""
-    tag, fields = _TAGS.get(record.tag, record.tag), record.fields
+    tag = _TAGS.get(record.tag, record.tag)
+    renamed = _RENAMED.get(tag, {})
+    fields = {renamed.get(name, name): value for name, value in record.fields.items()}
     if tag in ("cox/details", "cox_frailty/fitted"):
         steps = fields["steps"].fields
         fields = fields | {"steps": _increments(steps)}
@@ -35,6 +37,12 @@ def _increments(steps: dict[str, Any]) -> Stored:
 
 
 _FIELDS = {"_marginal": "is_marginal"}
+
+_RENAMED = {
+    "cox/details": {"null_spread": "null_meat"},
+    "data/sample": {"doubts": "warnings"},
+    "missing_cause/multinomial": {"verdict": "assessment"},
+}
 
 _TAGS = {
     "components.constraints.Constraints": "custom/constraints",

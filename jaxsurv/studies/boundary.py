@@ -124,13 +124,13 @@ def _deviance(likelihood: Likelihood, position: Array, edge: Array) -> Array:
 
     def maximum(weight: Array) -> Array:
         def expand(point: Array) -> Expansion:
-            own = Expansion(-distance(point), -slope(point), jax.jacfwd(slope)(point))
-            return jax.tree.map(lambda a, b: a + weight * b, likelihood.expand(point), own)
+            of_penalty = Expansion(-distance(point), -slope(point), jax.jacfwd(slope)(point))
+            return jax.tree.map(lambda a, b: a + weight * b, likelihood.expand(point), of_penalty)
 
         # The optimiser would move a standard deviation in short steps; these may leap to zero.
-        spreads = roots & (weight * slope(likelihood.point) == 0)
+        deviations = roots & (weight * slope(likelihood.point) == 0)
         objective: Any = None  # Newton's method needs only the expansion.
-        problem = Problem(objective, likelihood.point, free, none, spreads, expand, slack=SLACK)
+        problem = Problem(objective, likelihood.point, free, none, deviations, expand, slack=SLACK)
         point, expansion, *_ = optimize(problem, always_step=False)
         loglik = expansion.value + weight * distance(point)
         return jnp.where(ascent(expansion, free)[1] < 1e-3, loglik, jnp.nan)

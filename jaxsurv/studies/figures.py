@@ -50,7 +50,9 @@ def _short_labels(table: pd.DataFrame, *, with_method: bool) -> pd.Series:
     """Scenario and method, less what all rows share."""
     pieces = {label: label.split(";") for label in table["scenario"].unique()}
     shared = set.intersection(*map(set, pieces.values()))
-    short = {label: " ".join(p for p in own if p not in shared) for label, own in pieces.items()}
+    short = {
+        label: " ".join(p for p in words if p not in shared) for label, words in pieces.items()
+    }
     labels = table["scenario"].map(short)
     if with_method and (table["method"].nunique() > 1 or len(pieces) == 1):
         labels = (labels + " " + table["method"]).str.strip()

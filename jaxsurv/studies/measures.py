@@ -110,14 +110,14 @@ class Statistic:
     versus: str | None = None
     power: float = 1.0
 
-    def __call__(self, own: Draws, other: Draws | None) -> Value:
+    def __call__(self, ours: Draws, other: Draws | None) -> Value:
         """The value for a method's draws, given those of the method in `versus`."""
 
         def measure(draws: Draws) -> Value:
             return MEASURES[self.of](draws._replace(values=draws.rows[self.column].to_numpy(float)))
 
         with np.errstate(all="ignore"):
-            value, error = np.array(measure(own)) / np.abs(own.truth) ** self.relative
+            value, error = np.array(measure(ours)) / np.abs(ours.truth) ** self.relative
             if self.versus is not None:
                 base, base_error = (np.nan, np.nan) if other is None else measure(other)
                 value, error = value / base, np.hypot(error, value * base_error / base) / abs(base)

@@ -71,20 +71,20 @@ class Method:
         terms = section(
             options.pop("terms", {}), f"{where}.terms", dict.fromkeys(estimands, (str, bool))
         )
-        own = {
+        by_name = {
             k: e if terms.get(k, True) is True else replace(e, term=terms[k], part=None)
             for k, e in estimands.items()
         }
-        own = {key: estimand for key, estimand in own.items() if estimand.term is not False}
+        by_name = {key: estimand for key, estimand in by_name.items() if estimand.term is not False}
         if "estimator" in options:
             function = options.pop("estimator")
             function = function if callable(function) else built_in(str(function), "estimator")
-            return cls(name, function, None, options, own)
+            return cls(name, function, None, options, by_name)
         for key in ("model", "formula"):
             if key not in options:
                 raise DataError(f"{where} needs {key!r}; it has {listing(options) or 'no keys'}.")
         return cls(
-            name, _model_function(options.pop("model")), options.pop("formula"), options, own
+            name, _model_function(options.pop("model")), options.pop("formula"), options, by_name
         )
 
     def plan(

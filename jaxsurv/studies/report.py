@@ -50,11 +50,11 @@ def rendered(report: list[Block], style: str) -> str:
 
 def _failures(fits: pd.DataFrame) -> list[str]:
     lines = []
-    for method, own in fits.groupby("method", sort=False):
-        counts = own["status"].value_counts().drop("converged", errors="ignore")
+    for method, of_method in fits.groupby("method", sort=False):
+        counts = of_method["status"].value_counts().drop("converged", errors="ignore")
         if len(counts):
             kinds = ", ".join(f"{count:,} {status}" for status, count in counts.items())
-            left_out = f"{(~own['converged']).sum():,} of {len(own):,}"
+            left_out = f"{(~of_method['converged']).sum():,} of {len(of_method):,}"
             lines.append(f"{method}: {kinds}; {left_out} left out of the measures.")
     return lines
 

@@ -104,8 +104,10 @@ def study(
 def _statistics(config: Config, published: Published | None) -> dict[str, measures.Statistic]:
     printed = set(published.values["statistic"]) if published else set()
     named = {name: s for name, s in measures.PUBLISHED_NAMES.items() if name in printed}
-    own = measures.own_statistics(config.raw.get("statistics", {}), list(config.raw["methods"]))
-    return measures.STANDARD | named | own
+    statistics = measures.own_statistics(
+        config.raw.get("statistics", {}), list(config.raw["methods"])
+    )
+    return measures.STANDARD | named | statistics
 
 
 def _run(

@@ -34,9 +34,9 @@ def replicate_table(
     fields = [name for name in results if results[name].ndim == 2 and not name.startswith("curve:")]
     tables = []
     for k, (estimand, scale) in enumerate(zip(plan.estimands, plan.scales, strict=True)):
-        own = {name: results[name][:, k] for name in fields}
-        edge = own.pop("on_boundary", np.zeros(len(status))).astype(bool)
-        estimate, error = own.pop("estimate"), own.pop("std_error")
+        of_method = {name: results[name][:, k] for name in fields}
+        edge = of_method.pop("on_boundary", np.zeros(len(status))).astype(bool)
+        estimate, error = of_method.pop("estimate"), of_method.pop("std_error")
         low, high = interval(estimate, error, scale, config.level)
         columns: dict[str, Any] = {
             "scenario": scenario.label,
@@ -52,7 +52,7 @@ def replicate_table(
             "converged": status <= Status.BOUNDARY,
             "on_boundary": edge,
         }
-        tables.append(pd.DataFrame(columns | own))
+        tables.append(pd.DataFrame(columns | of_method))
     return pd.concat(tables).sort_values("replicate", kind="stable")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data.slopes import slope_doubts
+from jaxsurv.data.slopes import slope_warnings
 from tests.data.tables import prepared, trial
 from tests.families.custom.models import Weibull
 
@@ -22,7 +22,7 @@ UNDETERMINED = "Surv(time, status) ~ age + (1 + treated | id)"
 
 
 def warns(data):
-    return bool(slope_doubts(data))
+    return bool(slope_warnings(data))
 
 
 def has_full_rank(design):

@@ -75,8 +75,10 @@ def evaluate(
         quiet: Whether a spline may be extrapolated without a warning.
     """
     # Whatever is worked out for new rows must not find its way into the fit.
-    own = _blank(text, data) if state is None else {k: dict(entry) for k, entry in state.items()}
-    return _value(text, data, own, is_kept=state is not None, quiet=quiet)
+    learned = (
+        _blank(text, data) if state is None else {k: dict(entry) for k, entry in state.items()}
+    )
+    return _value(text, data, learned, is_kept=state is not None, quiet=quiet)
 
 
 def learn(text: str, table: Table) -> tuple[Any, State]:

@@ -21,8 +21,8 @@ def scale(state: dict, x: Any, center: Any = True, scale: Any = True) -> Any:
     if not state:
         known = _known(x)
         centre = known.mean() * center if is_flag(center) else number("center", center)
-        spread = (((known - centre) ** 2).sum() / (known.size - 1)) ** 0.5
-        unit = (spread if scale else 1.0) if is_flag(scale) else number("scale", scale)
+        deviation = (((known - centre) ** 2).sum() / (known.size - 1)) ** 0.5
+        unit = (deviation if scale else 1.0) if is_flag(scale) else number("scale", scale)
         state.update(centre=centre, scale=unit)
     return (x - state["centre"]) / state["scale"]
 

@@ -23,7 +23,7 @@ _widely_smoothed_errors = compiled(RankEstimator.widely_smoothed_errors)
 class _RankJob(AftJob[AftRankFit]):
     estimator: RankEstimator
 
-    def doubts(self, estimate: Estimate) -> list[str]:
+    def warnings(self, estimate: Estimate) -> list[str]:
         """Whether rounded times have shrunk the sandwich."""
         design, names = self.data.design, self.data.coding.x.names
         times = np.asarray(design.time)[np.asarray(design.event)]

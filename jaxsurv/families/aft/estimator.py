@@ -10,10 +10,10 @@ from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
 from jaxsurv.families.aft.likelihood import Weighting, projections, rank_sums
 from jaxsurv.families.aft.residual_curve import ResidualCurve, product_limit_curve
-from jaxsurv.families.aft.rows import Ranking, Rows, martingale_terms
+from jaxsurv.families.aft.rows import Ranking, RankRows, martingale_terms
 from jaxsurv.families.aft.search import (
     ROUNDS_WHEN_SEPARATED,
-    Draws,
+    Resamples,
     RoundsEstimator,
     approach,
     descend,
@@ -21,7 +21,7 @@ from jaxsurv.families.aft.search import (
     least_squares,
 )
 from jaxsurv.numerics.derivatives import Expansion
-from jaxsurv.numerics.sandwich import bread, spread
+from jaxsurv.numerics.sandwich import bread, meat
 
 # The meat is a step function of the coefficients, so updating it for ever can cycle.
 _ROUNDS_WITH_NEW_MEAT, _MOST_ADAPTING_ROUNDS = 8, 80
@@ -79,11 +79,11 @@ class RankEstimator(RoundsEstimator, Simulator):
     variance: str = "martingale"
     max_iterations: int = 300
 
-    def begin(self, design: Design) -> tuple[Rows, RankSearch]:
-        rows = Rows.of(design, design.cluster)
+    def begin(self, design: Design) -> tuple[RankRows, RankSearch]:
+        rows = RankRows.of(design, design.cluster)
         return rows, self.start(rows)
 
-    def start(self, rows: Rows) -> RankSearch:
+    def start(self, rows: RankRows) -> RankSearch:
         """Least squares, with its covariance as the first of the iterated matrices."""
         beta, smoothing = least_squares(rows)
         adapting = no = jnp.array(False)
@@ -96,7 +96,7 @@ class RankEstimator(RoundsEstimator, Simulator):
             beta, smoothing, smoothing, eye, eye, zero, zero, adapting, no, no, no, rows.failed
         )
 
-    def advance(self, rows: Rows, search: RankSearch) -> RankSearch:
+    def advance(self, rows: RankRows, search: RankSearch) -> RankSearch:
         if self._weighting.logrank and search.beta.size:
             search = jax.lax.cond(
                 search.past_gehan,
@@ -119,10 +119,10 @@ class RankEstimator(RoundsEstimator, Simulator):
             rounds=zero, passes=zero, adapting=no, converged=no, done=~fitted.converged
         )
 
-    def draw(self, rows: Rows, search: RankSearch, fitted: RankSearch) -> Array:
+    def draw(self, rows: RankRows, search: RankSearch, fitted: RankSearch) -> Array:
         return search.beta
 
-    def finish(self, rows: Rows, search: RankSearch, draws: Draws | None) -> Estimate:
+    def finish(self, rows: RankRows, search: RankSearch, draws: Resamples | None) -> Estimate:
         beta, scale, weighting = search.beta, rows.scaling.scale, self._weighting
         ranking = Ranking.of(rows, beta)
         if self.variance == "martingale" or not beta.size:
@@ -130,7 +130,7 @@ class RankEstimator(RoundsEstimator, Simulator):
         else:
             terms = projections(rows.pairs, beta, search.smoothing, weighting)
         influence = -rows.by_unit(terms) @ bread(search.slope).T
-        covariance = spread(influence) if draws is None else draws.covariance
+        covariance = meat(influence) if draws is None else draws.covariance
         curve = product_limit_curve(rows, ranking, influence)
         diverging = rows.undetermined & (rows.separated | ~search.converged)
         none, units = jnp.zeros(beta.size, bool), scale * scale[:, None]
@@ -168,11 +168,11 @@ class RankEstimator(RoundsEstimator, Simulator):
 
         They are near the usual ones unless tied times put a spike in the slope at the estimate.
         """
-        rows, weighting = Rows.of(design, design.cluster), self._weighting
+        rows, weighting = RankRows.of(design, design.cluster), self._weighting
         beta, scale = estimate.values * rows.scaling.scale, rows.scaling.scale
         slope = rank_sums(rows.pairs, beta, 4 * least_squares(rows)[1], weighting).slope
         terms = martingale_terms(rows, Ranking.of(rows, beta), weighting.logrank)
-        return jnp.sqrt(jnp.diag(spread(rows.by_unit(terms) @ bread(slope).T))) / scale
+        return jnp.sqrt(jnp.diag(meat(rows.by_unit(terms) @ bread(slope).T))) / scale
 
     def _smoothing_is(self, name: str) -> bool:
         return isinstance(self.smoothing, str) and self.smoothing == name
@@ -182,7 +182,7 @@ class RankEstimator(RoundsEstimator, Simulator):
         # R's aftgee leaves an event out of its own risk set, which needs wide smoothing to be safe.
         return Weighting(self.rank_weights == "logrank", not self._smoothing_is("identity"))
 
-    def _gehan(self, rows: Rows, search: RankSearch) -> RankSearch:
+    def _gehan(self, rows: RankRows, search: RankSearch) -> RankSearch:
         beta, slope, distance, passes = descend(rows.pairs, search.beta, search.smoothing)
         search = search._replace(
             beta=beta,
@@ -195,15 +195,17 @@ class RankEstimator(RoundsEstimator, Simulator):
             return search
         return jax.lax.cond(search.adapting, _adapt, lambda _, same: same, rows, search)
 
-    def _logrank(self, rows: Rows, search: RankSearch) -> RankSearch:
+    def _logrank(self, rows: RankRows, search: RankSearch) -> RankSearch:
         """These equations have no loss, so Gauss-Newton steps shrink their squared length."""
         gram = (rows.pairs.event_weight * rows.pairs.x.T) @ rows.pairs.x
         metric = jnp.linalg.inv(gram + 1e-8 * jnp.eye(len(gram)))
 
         def expand(point: Array) -> Expansion:
             _, score, slope = rank_sums(rows.pairs, point, search.smoothing, self._weighting)
-            pull = slope.T @ metric
-            return Expansion(-score @ metric @ score / 2, -pull @ score, pull @ slope)
+            weighted_slope = slope.T @ metric
+            return Expansion(
+                -score @ metric @ score / 2, -weighted_slope @ score, weighted_slope @ slope
+            )
 
         beta, _, distance, passes = approach(expand, search.beta, jnp.linalg.inv(search.smoothing))
         converged = distance < 1e-12
@@ -221,26 +223,26 @@ class RankEstimator(RoundsEstimator, Simulator):
         )
 
 
-def _adapt(rows: Rows, search: RankSearch) -> RankSearch:
+def _adapt(rows: RankRows, search: RankSearch) -> RankSearch:
     """Move the smoothing matrix to the sandwich covariance that it gives."""
     is_early = search.rounds <= _ROUNDS_WITH_NEW_MEAT
     terms = martingale_terms(rows, Ranking.of(rows, search.beta), logrank=False)
-    meat = jnp.where(is_early, spread(rows.by_unit(terms)), search.meat)
+    middle = jnp.where(is_early, meat(rows.by_unit(terms)), search.meat)
     inverse = bread(search.slope)
-    sandwich = inverse @ meat @ inverse.T
+    sandwich = inverse @ middle @ inverse.T
 
-    change = jnp.linalg.solve(search.smoothing, sandwich) - jnp.eye(len(meat))
+    change = jnp.linalg.solve(search.smoothing, sandwich) - jnp.eye(len(middle))
     settled = jnp.sum(change * change.T) < _SMOOTHING_TOLERANCE**2
     # The first matrix over the new one: its trace is large if any direction has collapsed.
     shrinkage = jnp.trace(jnp.linalg.solve(sandwich, search.first_smoothing))
-    abandoned = ~((shrinkage > 0) & (shrinkage < len(meat) / _COLLAPSED))
+    abandoned = ~((shrinkage > 0) & (shrinkage < len(middle) / _COLLAPSED))
     abandoned |= search.rounds > _MOST_ADAPTING_ROUNDS
     converged = search.converged & settled & ~abandoned
     smoothing = jnp.where(is_early, sandwich, (sandwich + search.smoothing) / 2)
     smoothing = jnp.where(converged, search.smoothing, smoothing)
     return search._replace(
         smoothing=jnp.where(abandoned, search.first_smoothing, smoothing),
-        meat=meat,
+        meat=middle,
         adapting=~abandoned,
         abandoned=abandoned,
         converged=converged,

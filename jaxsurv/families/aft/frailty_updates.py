@@ -22,7 +22,7 @@ STARTS = ("gmm", "mm1", "mm2", "pl")
 _THETA_RANGE = (1e-3, 10.0)
 
 
-class Totals(NamedTuple):
+class ClusterSums(NamedTuple):
     """All that the law sees of each cluster.
 
     Attributes:
@@ -45,7 +45,7 @@ class Totals(NamedTuple):
         return law.posterior(self.events, self.hazard, self.most)
 
 
-def rescaled(law: FrailtyLaw, totals: Totals) -> Totals:
+def rescaled(law: FrailtyLaw, totals: ClusterSums) -> ClusterSums:
     """One Newton step in the baseline's level, which EM alone trades slowly with the frailties.
 
     The step is zero at a fixed point of EM, and creates no other.
@@ -57,7 +57,7 @@ def rescaled(law: FrailtyLaw, totals: Totals) -> Totals:
     return totals._replace(hazard=totals.hazard * jnp.exp(jnp.clip(step, -0.5, 0.5)))
 
 
-def marginal_update(law: FrailtyLaw, totals: Totals) -> Array:
+def marginal_update(law: FrailtyLaw, totals: ClusterSums) -> Array:
     """Parameters near the maximum of the marginal likelihood, with the hazards held fixed."""
 
     def loglik(vector: Array) -> Array:
@@ -68,15 +68,15 @@ def marginal_update(law: FrailtyLaw, totals: Totals) -> Array:
     return jnp.where(jnp.isnan(reached.distance), jnp.nan, reached.point)
 
 
-def em_update(law: FrailtyLaw, totals: Totals) -> Array:
+def em_update(law: FrailtyLaw, totals: ClusterSums) -> Array:
     """The standard deviation that maximises the expected log density; gamma or inverse Gaussian."""
     variance, (events, hazard, _, most) = law.report()[0], totals
     mean = totals.posterior(law)[0]
     if not isinstance(law, Gamma):
         counts = jnp.stack([jnp.maximum(events - 1, 0), events])
-        lower, own = law.log_derivative(counts, hazard, most)
+        lower, at_count = law.log_derivative(counts, hazard, most)
         eventless = jnp.sqrt(1 + 2 * variance * hazard) + variance
-        inverse = jnp.where(events > 0, jnp.exp(lower - own), eventless)
+        inverse = jnp.where(events > 0, jnp.exp(lower - at_count), eventless)
         return jnp.sqrt(totals.mean(mean + inverse - 2))[None]
     target = totals.mean(mean - _gamma_mean_log(1 / variance, totals)) - 1
 
@@ -88,7 +88,7 @@ def em_update(law: FrailtyLaw, totals: Totals) -> Array:
 
 
 def starting_theta(
-    start: str, law: FrailtyLaw, totals: Totals, conditional: Callable[[Array], Array]
+    start: str, law: FrailtyLaw, totals: ClusterSums, conditional: Callable[[Array], Array]
 ) -> Array:
     """One of `STARTS`, from the totals of the residuals' Nelson-Aalen estimate.
 
@@ -96,10 +96,10 @@ def starting_theta(
         conditional: For a theta, the totals of the conditional hazard that a gamma law implies.
     """
 
-    def moments(theta: Array, own: Totals) -> Array:
-        mean, variance = own.posterior(law.with_vector(theta[None] ** -0.5))
-        square = (own.events - mean * own.hazard) ** 2 + variance * own.hazard**2
-        return jnp.stack([square - mean * own.hazard, square - own.events])
+    def moments(theta: Array, block: ClusterSums) -> Array:
+        mean, variance = block.posterior(law.with_vector(theta[None] ** -0.5))
+        square = (block.events - mean * block.hazard) ** 2 + variance * block.hazard**2
+        return jnp.stack([square - mean * block.hazard, square - block.events])
 
     def gmm(theta: Array) -> Array:
         terms = moments(theta, totals._replace(hazard=conditional(theta)))
@@ -116,7 +116,7 @@ def starting_theta(
     return _bisect(lambda theta: totals.mean(moments(theta, totals)[int(start == "mm2")]))
 
 
-def _gamma_mean_log(theta: Array, totals: Totals) -> Array:
+def _gamma_mean_log(theta: Array, totals: ClusterSums) -> Array:
     return digamma(theta + totals.events) - jnp.log(theta + totals.hazard)
 
 

@@ -111,18 +111,18 @@ class AftHazards(LinearisedHazards):
         last = max(np.isfinite(self.curve.cumulative + residual).sum() - 1, 0)
 
         def of_block(block: AftHazards) -> Curves:
-            own = block.subjects
+            subjects = block.subjects
 
             def step_at(cumulative: np.ndarray) -> np.ndarray:
                 steps = [a.searchsorted(cumulative * (1 - _SLACK)) for a in self.errors.cumulative]
-                return np.choose(own.averaged[:, None], steps)
+                return np.choose(subjects.averaged[:, None], steps)
 
             def time_at(cumulative: np.ndarray) -> np.ndarray:
                 return np.exp(
-                    np.append(residual, np.nan)[step_at(cumulative)] + own.location[:, None]
+                    np.append(residual, np.nan)[step_at(cumulative)] + subjects.location[:, None]
                 )
 
-            wanted = -np.log1p(-shares) / own.frailty[:, None]
+            wanted = -np.log1p(-shares) / subjects.frailty[:, None]
             variance = block._at_steps(np.minimum(step_at(wanted), last)).variance[..., 0]
             reach = np.exp(critical_value(level) * np.sqrt(variance))
             return Curves(time_at(wanted), time_at(wanted / reach), time_at(wanted * reach))
@@ -131,8 +131,8 @@ class AftHazards(LinearisedHazards):
         return curves, np.full_like(curves.estimate, np.nan)
 
     def _at_steps(self, step: Int[np.ndarray, "rows times"]) -> Linearised:
-        curve, own = self.curve, self.subjects
-        cumulative, slope, gradient = (a[own.averaged[:, None], step] for a in self.errors)
+        curve, subjects = self.curve, self.subjects
+        cumulative, slope, gradient = (a[subjects.averaged[:, None], step] for a in self.errors)
         known, between, covariance = self._knots
         # The curve's error at a step is interpolated between those at the knots on either side.
         place = np.full(step.shape, np.nan)
@@ -145,11 +145,11 @@ class AftHazards(LinearisedHazards):
         )
         # Errors in the coefficients slide the subject along the curve.
         sliding = slope * (weights @ curve.hazard[known])
-        gradient[..., : own.x.shape[1]] -= sliding[..., None] * own.x[:, None]
+        gradient[..., : subjects.x.shape[1]] -= sliding[..., None] * subjects.x[:, None]
         of_curve = slope[..., None] * np.dstack([weights, np.sqrt(rest.clip(0)) + 0 * place])
         slopes = np.dstack([gradient, of_curve]) / cumulative[..., None]
-        slopes = np.dstack([slopes, np.broadcast_to(own.frailty_error[:, None], step.shape)])
-        value = np.log(own.frailty[:, None] * cumulative)
+        slopes = np.dstack([slopes, np.broadcast_to(subjects.frailty_error[:, None], step.shape)])
+        value = np.log(subjects.frailty[:, None] * cumulative)
         return Linearised(value[..., None], slopes[:, :, None], covariance)
 
     @cached_property

@@ -17,8 +17,8 @@ from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.runtime import compiled, preferring
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.families.aft.rows import Rows
-from jaxsurv.families.aft.search import Draws, RoundsEstimator, multipliers
+from jaxsurv.families.aft.rows import RankRows
+from jaxsurv.families.aft.search import Resamples, RoundsEstimator, multipliers
 from jaxsurv.fitting.job import F, Job
 from jaxsurv.reporting.progress import progress_bar
 
@@ -66,34 +66,36 @@ class AftJob(Job[F]):
         """Each core repeats the fit, and then takes its share of the resamples."""
         estimator, design = self.estimator, self.data.design
 
-        def share(first: int, stop: int, _: Any = None) -> tuple[Rows, Any, Draws]:
+        def share(first: int, stop: int, _: Any = None) -> tuple[RankRows, Any, Resamples]:
             return _with_draws(estimator, design, np.asarray(first), np.asarray(stop))
 
         rows, search, draws = share(0, 0)  # Threads would each compile it, if they met it first.
         ends = np.linspace(0, estimator.resamples, len(workers()) + 1).astype(int).tolist()
-        for *_, own in in_parallel(partial(share, *pair) for pair in pairwise(ends)):
-            draws = Draws(draws.values + own.values, draws.converged | own.converged)
+        for *_, draws_of_core in in_parallel(partial(share, *pair) for pair in pairwise(ends)):
+            draws = Resamples(
+                draws.values + draws_of_core.values, draws.converged | draws_of_core.converged
+            )
         return _finish(estimator, rows, search, draws)
 
 
 class _Resample(eqx.Module):
     estimator: RoundsEstimator
     design: Design
-    rows: Rows
+    rows: RankRows
     fitted: Any
 
-    def __call__(self, number: Array) -> Draws:
+    def __call__(self, number: Array) -> Resamples:
         multiplier = multipliers(self.rows, self.design, number)
         return self.estimator.resample(self.rows, self.fitted, multiplier)
 
 
 @compiled
-def _begin(estimator: RoundsEstimator, design: Design) -> tuple[Rows, Any]:
+def _begin(estimator: RoundsEstimator, design: Design) -> tuple[RankRows, Any]:
     return estimator.begin(design)
 
 
 @compiled
-def _advance(estimator: RoundsEstimator, rows: Rows, search: Any) -> Any:
+def _advance(estimator: RoundsEstimator, rows: RankRows, search: Any) -> Any:
     return estimator.advance(rows, search)
 
 
@@ -103,7 +105,9 @@ def _with_draws(estimator: RoundsEstimator, design: Design, first: Array, stop: 
 
 
 @compiled
-def _finish(estimator: RoundsEstimator, rows: Rows, search: Any, draws: Draws | None) -> Estimate:
+def _finish(
+    estimator: RoundsEstimator, rows: RankRows, search: Any, draws: Resamples | None
+) -> Estimate:
     return estimator.finish(rows, search, draws)
 
 

@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design
-from jaxsurv.families.aft.rows import Ranking, Rows, ratio
+from jaxsurv.families.aft.rows import Ranking, RankRows, ratio
 
 # Shares of the events, closest together at both ends, where the variance bends most.
 _KNOTS = (1 - np.cos(np.linspace(0, np.pi, 64))) / 2
@@ -66,7 +66,7 @@ class Steps(NamedTuple):
     knots: Int[Array, " knots"]
 
     @classmethod
-    def of(cls, rows: Rows, ranking: Ranking) -> "Steps":
+    def of(cls, rows: RankRows, ranking: Ranking) -> "Steps":
         """Find the events, and choose the knots."""
         last = jnp.maximum(rows.pairs.event_count - 1, 0)
         places = jnp.argsort(~ranking.sort(rows.event)).astype(jnp.int32)
@@ -85,23 +85,23 @@ class Steps(NamedTuple):
         """Of values for the ranked rows."""
         return values[self.places[self.knots]]
 
-    def hazard(self, rows: Rows, jumps: Array) -> Float[Array, " knots"]:
+    def hazard(self, rows: RankRows, jumps: Array) -> Float[Array, " knots"]:
         """Smooth the ranked rows' `jumps`, with Silverman's bandwidth for the events."""
         knots = self.at_knots(self.ranking.residual)
         residual = jnp.where(jumps > 0, self.ranking.residual, 0.0)
         share = self.ranking.sort(rows.pairs.event_weight) / rows.pairs.event_weight.sum()
-        spread = jnp.sqrt(share @ (residual - share @ residual) ** 2)
+        deviation = jnp.sqrt(share @ (residual - share @ residual) ** 2)
         events = (
             1.0 * self.event_count if rows.copies is None else jnp.sum(rows.copies * rows.event)
         )
-        width = jnp.maximum(spread, 1e-6) * events**-0.2
+        width = jnp.maximum(deviation, 1e-6) * events**-0.2
         kernel = jnp.exp(-(((knots[:, None] - residual) / width) ** 2) / 2) / np.sqrt(2 * np.pi)
         # Nobody is at risk past the last row, so that part of the kernel is left out.
         end = jnp.max(self.ranking.residual, where=self.ranking.residual < jnp.inf, initial=-1e300)
         return kernel @ jumps / (width * ndtr((end - knots) / width))
 
 
-def product_limit_curve(rows: Rows, ranking: Ranking, influence: Array) -> ResidualCurve:
+def product_limit_curve(rows: RankRows, ranking: Ranking, influence: Array) -> ResidualCurve:
     """Minus the log of the residuals' Kaplan-Meier curve.
 
     Args:
@@ -118,8 +118,8 @@ def product_limit_curve(rows: Rows, ranking: Ranking, influence: Array) -> Resid
 
     # With the coefficients known and no clusters, these terms give Greenwood's formula.
     is_past = ranking.residual[:, None] <= steps.at_knots(ranking.residual)
-    own = (ratio(1.0 * event, left) - exposure)[:, None]
-    terms = weight[:, None] * jnp.where(is_past, own, -steps.at_knots(exposure))
+    direct = (ratio(1.0 * event, left) - exposure)[:, None]
+    terms = weight[:, None] * jnp.where(is_past, direct, -steps.at_knots(exposure))
     # A change in the coefficients moves the curve by the integral of the risk sets' mean
     # covariates against the change in the hazard.
     hazard = steps.hazard(rows, jumps)

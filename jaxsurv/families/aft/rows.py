@@ -12,7 +12,7 @@ from jaxsurv.numerics.risk_sets import RiskSets, take
 from jaxsurv.numerics.scaling import Scaling
 
 
-class Rows(NamedTuple):
+class RankRows(NamedTuple):
     """Log times less offsets, standardised covariates and weights of mean one.
 
     Attributes:
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     failed: Bool[Array, ""]
 
     @classmethod
-    def of(cls, design: Design, clusters: Grouping | None) -> "Rows":
+    def of(cls, design: Design, clusters: Grouping | None) -> "RankRows":
         """Standardise `design`, whose independent units are `clusters` or else its rows."""
         mask, copies = design.mask & (design.time > 0), None
         event, weight = design.event & mask, jnp.where(mask, design.row_weight, 0.0)
@@ -64,7 +64,7 @@ class Rows(NamedTuple):
         """Zero outside `mask`."""
         return self.pairs.risk_weight
 
-    def multiplied(self, multiplier: Array) -> "Rows":
+    def multiplied(self, multiplier: Array) -> "RankRows":
         """With each row's weight multiplied."""
         weight = self.weight * multiplier
         pairs = self.pairs._replace(event_weight=weight * self.event, risk_weight=weight)
@@ -93,7 +93,7 @@ class Ranking(NamedTuple):
     sets: RiskSets
 
     @classmethod
-    def of(cls, rows: Rows, beta: Array) -> "Ranking":
+    def of(cls, rows: RankRows, beta: Array) -> "Ranking":
         """Tied residuals share a risk set."""
         residual = jnp.where(rows.mask, rows.pairs.residuals(beta), jnp.inf)
         index = jnp.arange(residual.size, dtype=jnp.int32)
@@ -118,14 +118,14 @@ class Ranking(NamedTuple):
         return sums[:, 0], ratio(sums[:, 1:], sums[:, :1])
 
 
-def martingale_terms(rows: Rows, ranking: Ranking, logrank: bool) -> Float[Array, "rows terms"]:
+def martingale_terms(rows: RankRows, ranking: Ranking, logrank: bool) -> Float[Array, "rows terms"]:
     """Each row's term of the unsmoothed rank statistic, as an integral against its martingale."""
     weight, event, x = map(ranking.sort, (rows.weight, rows.event, rows.pairs.x))
     at_risk, mean = ranking.means(weight, x)
-    own = event * (1.0 if logrank else at_risk)
-    jump = ratio(own * weight, at_risk)[:, None]
+    observed = event * (1.0 if logrank else at_risk)
+    jump = ratio(observed * weight, at_risk)[:, None]
     passed = ranking.sets.so_far(jnp.hstack([jump, jump * mean]))
-    terms = own[:, None] * (x - mean) - (passed[:, :1] * x - passed[:, 1:])
+    terms = observed[:, None] * (x - mean) - (passed[:, :1] * x - passed[:, 1:])
     return ranking.unsort(weight[:, None] * terms)
 
 

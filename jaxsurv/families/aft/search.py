@@ -13,7 +13,7 @@ from jaxsurv.core.batch import as_key
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate, Estimator
 from jaxsurv.families.aft.likelihood import Pairs, rank_sums
-from jaxsurv.families.aft.rows import Rows
+from jaxsurv.families.aft.rows import RankRows
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import Optimum, ascent, newton
 
@@ -23,7 +23,7 @@ ROUNDS_WHEN_SEPARATED = 12
 _PASSES_PER_ROUND = 40
 
 
-class Draws(NamedTuple):
+class Resamples(NamedTuple):
     """What each resample gave, and whether it converged."""
 
     values: Float[Array, "resamples values"]
@@ -50,11 +50,11 @@ class RoundsEstimator(Estimator):
     resamples: int
 
     @abc.abstractmethod
-    def begin(self, design: Design) -> tuple[Rows, Any]:
+    def begin(self, design: Design) -> tuple[RankRows, Any]:
         """The rows, and a search at its start."""
 
     @abc.abstractmethod
-    def advance(self, rows: Rows, search: Any) -> Any:
+    def advance(self, rows: RankRows, search: Any) -> Any:
         """One round."""
 
     @abc.abstractmethod
@@ -62,11 +62,11 @@ class RoundsEstimator(Estimator):
         """The start of a resample's search."""
 
     @abc.abstractmethod
-    def draw(self, rows: Rows, search: Any, fitted: Any) -> Float[Array, " values"]:
+    def draw(self, rows: RankRows, search: Any, fitted: Any) -> Float[Array, " values"]:
         """What to keep of a resample's finished search."""
 
     @abc.abstractmethod
-    def finish(self, rows: Rows, search: Any, draws: Draws | None) -> Estimate:
+    def finish(self, rows: RankRows, search: Any, draws: Resamples | None) -> Estimate:
         """The estimate from a finished search."""
 
     def __call__(self, design: Design) -> Estimate:
@@ -77,34 +77,36 @@ class RoundsEstimator(Estimator):
 
     def with_draws(
         self, design: Design, first: ArrayLike, stop: ArrayLike
-    ) -> tuple[Rows, Any, Draws]:
+    ) -> tuple[RankRows, Any, Resamples]:
         """What `finish` takes, with zeros for the resamples outside of a range."""
         rows, start = self.begin(design)
 
         # The fit itself goes through the same loop, so that the search is compiled only once.
-        def next_fit(number: Array, state: tuple[Any, Draws]) -> tuple[Any, Draws]:
+        def next_fit(number: Array, state: tuple[Any, Resamples]) -> tuple[Any, Resamples]:
             (fitted, draws), is_fit = state, number < first
             weighted = rows.multiplied(jnp.where(is_fit, 1.0, multipliers(rows, design, number)))
             search = self.solve(weighted, choose(is_fit, fitted, self.resume(fitted)))
             fitted = choose(is_fit, search, fitted)
-            own = Draws(self.draw(weighted, search, fitted), search.converged)
+            resampled = Resamples(self.draw(weighted, search, fitted), search.converged)
             place = jnp.where(is_fit, self.resamples, number)
-            return fitted, jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), draws, own)
+            return fitted, jax.tree.map(
+                lambda a, b: a.at[place].set(b, mode="drop"), draws, resampled
+            )
 
         size = jax.eval_shape(lambda: self.draw(rows, start, start)).size
-        none = Draws(jnp.zeros((self.resamples, size)), jnp.zeros(self.resamples, bool))
+        none = Resamples(jnp.zeros((self.resamples, size)), jnp.zeros(self.resamples, bool))
         fitted, draws = jax.lax.fori_loop(jnp.asarray(first) - 1, stop, next_fit, (start, none))
         return rows, fitted, draws
 
-    def solve(self, rows: Rows, search: Any) -> Any:
+    def solve(self, rows: RankRows, search: Any) -> Any:
         """Advance until done."""
         return jax.lax.while_loop(lambda s: ~s.done, lambda s: self.advance(rows, s), search)
 
-    def resample(self, rows: Rows, fitted: Any, multiplier: Array) -> Draws:
+    def resample(self, rows: RankRows, fitted: Any, multiplier: Array) -> Resamples:
         """One draw, for these multipliers of the rows."""
         rows = rows.multiplied(multiplier)
         search = self.solve(rows, self.resume(fitted))
-        return Draws(self.draw(rows, search, fitted), search.converged)
+        return Resamples(self.draw(rows, search, fitted), search.converged)
 
     def multiplied(self, design: Design, multiplier: Array) -> Estimate:
         """The fit with each unit weighted, at the smoothing of the unweighted fit."""
@@ -117,7 +119,7 @@ class RoundsEstimator(Estimator):
         return replace(self, resamples=0)
 
 
-def multipliers(rows: Rows, design: Design, number: Array) -> Float[Array, " rows"]:
+def multipliers(rows: RankRows, design: Design, number: Array) -> Float[Array, " rows"]:
     """Those of one resample."""
     return rows.multipliers(jax.random.fold_in(as_key(design.key), number.astype(jnp.uint32)))
 
@@ -181,7 +183,7 @@ def descend(pairs: Pairs, beta: Array, smoothing: Array) -> Approach:
     return approach(expand, beta, jnp.linalg.inv(smoothing))
 
 
-def least_squares(rows: Rows) -> tuple[Array, Array]:
+def least_squares(rows: RankRows) -> tuple[Array, Array]:
     """A start that ignores censoring, and a rough covariance that is free of every unit."""
     weight, total = rows.weight, rows.weight.sum()
     x, y = (a - weight @ a / total for a in (rows.pairs.x, rows.pairs.y))
@@ -192,7 +194,7 @@ def least_squares(rows: Rows) -> tuple[Array, Array]:
     return beta, inverse * variance * total / (subjects * rows.pairs.event_weight.sum())
 
 
-def fixed_smoothing(rows: Rows, smoothing: str | Array) -> Float[Array, "terms terms"]:
+def fixed_smoothing(rows: RankRows, smoothing: str | Array) -> Float[Array, "terms terms"]:
     """The smoothing matrix over the number of units, for the standardised covariates."""
     x, scale = rows.pairs.x, rows.scaling.scale
     if not isinstance(smoothing, str):

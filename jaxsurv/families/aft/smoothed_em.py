@@ -18,10 +18,10 @@ from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
 from jaxsurv.families.aft import frailty_updates as laws
 from jaxsurv.families.aft.estimator import RankEstimator
 from jaxsurv.families.aft.residual_curve import ResidualCurve, Steps
-from jaxsurv.families.aft.rows import Ranking, Rows, ratio
+from jaxsurv.families.aft.rows import Ranking, RankRows, ratio
 from jaxsurv.families.aft.search import (
     ROUNDS_WHEN_SEPARATED,
-    Draws,
+    Resamples,
     RoundsEstimator,
     descend,
     fixed_smoothing,
@@ -116,8 +116,8 @@ class AftFrailtyEstimator(RoundsEstimator, Simulator):
     max_iterations: int = 200
     most: int = 0
 
-    def begin(self, design: Design) -> tuple[Rows, FrailtySearch]:
-        rows = Rows.of(design, design.groups[0])
+    def begin(self, design: Design) -> tuple[RankRows, FrailtySearch]:
+        rows = RankRows.of(design, design.groups[0])
         if isinstance(self.smoothing, str) and self.smoothing == "iterated":
             marginal = RankEstimator(0)
             beta, smoothing, *_ = marginal.solve(rows, marginal.start(rows))
@@ -129,7 +129,7 @@ class AftFrailtyEstimator(RoundsEstimator, Simulator):
             *(jnp.int32(-1), jnp.array(False), rows.failed),
         )
 
-    def advance(self, rows: Rows, search: FrailtySearch) -> FrailtySearch:
+    def advance(self, rows: RankRows, search: FrailtySearch) -> FrailtySearch:
         pairs = rows.pairs._replace(risk_weight=rows.weight * search.frailty[_clusters(rows).code])
         beta = descend(pairs, search.beta, search.smoothing).point
         metric = jnp.linalg.inv(search.smoothing)
@@ -170,7 +170,7 @@ class AftFrailtyEstimator(RoundsEstimator, Simulator):
             done=~fitted.converged,
         )
 
-    def draw(self, rows: Rows, search: FrailtySearch, fitted: FrailtySearch) -> Array:
+    def draw(self, rows: RankRows, search: FrailtySearch, fitted: FrailtySearch) -> Array:
         """The values, then the log of the baseline at the knots of the fit."""
         knots = Steps.of(rows, Ranking.of(rows, fitted.beta))
         ranking = Ranking.of(rows, search.beta)
@@ -180,7 +180,7 @@ class AftFrailtyEstimator(RoundsEstimator, Simulator):
         place = jnp.maximum(place, jnp.argmax(cumulative > 0))
         return jnp.concatenate([self._values(rows, search), jnp.log(cumulative[place])])
 
-    def finish(self, rows: Rows, search: FrailtySearch, draws: Draws | None) -> Estimate:
+    def finish(self, rows: RankRows, search: FrailtySearch, draws: Resamples | None) -> Estimate:
         law, terms = self._law(search), search.beta.size
         variance, (low, high) = law.report()[0], self.variance_range
         at_edge = (variance < low + _NO_VARIANCE) | (variance > high * (1 - 1e-9))
@@ -239,22 +239,24 @@ class AftFrailtyEstimator(RoundsEstimator, Simulator):
     def _law(self, search: FrailtySearch) -> FrailtyLaw:
         return self.law.with_vector(search.vector)
 
-    def _values(self, rows: Rows, search: FrailtySearch) -> Array:
+    def _values(self, rows: RankRows, search: FrailtySearch) -> Array:
         return jnp.append(search.beta / rows.scaling.scale, self._law(search).report())
 
-    def _totals(self, rows: Rows, ranking: Ranking, cumulative: Array) -> laws.Totals:
+    def _totals(self, rows: RankRows, ranking: Ranking, cumulative: Array) -> laws.ClusterSums:
         columns = [rows.event, ranking.unsort(cumulative) * rows.mask, rows.weight, rows.mask]
         events, hazard, weight, size = _clusters(rows).sum(jnp.column_stack(columns)).T
         hazard = jnp.maximum(hazard, _LEAST_HAZARD)
-        return laws.Totals(events, hazard, ratio(weight, size), self.most)
+        return laws.ClusterSums(events, hazard, ratio(weight, size), self.most)
 
-    def _updated(self, search: FrailtySearch, vector: Array, totals: laws.Totals) -> FrailtySearch:
+    def _updated(
+        self, search: FrailtySearch, vector: Array, totals: laws.ClusterSums
+    ) -> FrailtySearch:
         if isinstance(self.law, SpreadLaw):
             vector = jnp.clip(jnp.abs(vector), *jnp.sqrt(self.variance_range))
         frailty = totals.posterior(self.law.with_vector(vector))[0]
         return search._replace(vector=vector, frailty=jnp.where(totals.weight > 0, frailty, 1.0))
 
-    def _started(self, rows: Rows, ranking: Ranking, search: FrailtySearch) -> FrailtySearch:
+    def _started(self, rows: RankRows, ranking: Ranking, search: FrailtySearch) -> FrailtySearch:
         cumulative = ranking.sets.so_far(_jumps(rows, ranking, search.frailty))
         totals, vector = self._totals(rows, ranking, cumulative), search.vector
 
@@ -265,7 +267,7 @@ class AftFrailtyEstimator(RoundsEstimator, Simulator):
             vector = laws.starting_theta(self.start, self.law, totals, conditional)[None] ** -0.5
         return self._updated(search, vector, totals)._replace(first_vector=vector)
 
-    def _swept(self, rows: Rows, ranking: Ranking, search: FrailtySearch) -> FrailtySearch:
+    def _swept(self, rows: RankRows, ranking: Ranking, search: FrailtySearch) -> FrailtySearch:
         def sweep(_: Array, search: FrailtySearch) -> FrailtySearch:
             cumulative = ranking.sets.so_far(_jumps(rows, ranking, search.frailty))
             law, totals = self._law(search), self._totals(rows, ranking, cumulative)
@@ -277,12 +279,12 @@ class AftFrailtyEstimator(RoundsEstimator, Simulator):
         return jax.lax.fori_loop(0, 1 if self.update == "em" else _SWEEPS_PER_ROUND, sweep, search)
 
 
-def _clusters(rows: Rows) -> Grouping:
+def _clusters(rows: RankRows) -> Grouping:
     assert rows.clusters is not None
     return rows.clusters
 
 
-def _jumps(rows: Rows, ranking: Ranking, frailty: Array) -> Array:
+def _jumps(rows: RankRows, ranking: Ranking, frailty: Array) -> Array:
     """Of Breslow's baseline, for the ranked rows."""
     weights = rows.pairs.event_weight, rows.weight * frailty[_clusters(rows).code]
     return ranking.jumps(*map(ranking.sort, weights))

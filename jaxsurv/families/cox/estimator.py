@@ -32,9 +32,9 @@ class CoxEstimator(PartialEstimator, LikelihoodEstimator):
         partial = Partial.of(sets, weight * (design.cause == which + 1), weight, self.ties)
         if not self.parts:
             return standardised(design, partial, design.x, design.x.shape[1])
-        own = [design.x if name is None else design.extra[name] for name in self.parts]
-        widths = [x.shape[1] for x in own]
-        stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, max(widths) - x.shape[1]))) for x in own])
+        matrices = [design.x if name is None else design.extra[name] for name in self.parts]
+        widths = [x.shape[1] for x in matrices]
+        stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, max(widths) - x.shape[1]))) for x in matrices])
         return standardised(design, partial, stacked[which], jnp.array(widths)[which])
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
@@ -53,6 +53,6 @@ class CoxEstimator(PartialEstimator, LikelihoodEstimator):
         width = max(map(len, terms))
         return tuple(
             Label(cause if len(names.causes) > 1 else "hazard", term)
-            for cause, own in zip(names.causes, terms, strict=True)
-            for term in (*own, *[""] * (width - len(own)))
+            for cause, of_cause in zip(names.causes, terms, strict=True)
+            for term in (*of_cause, *[""] * (width - len(of_cause)))
         )

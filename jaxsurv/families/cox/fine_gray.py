@@ -31,8 +31,10 @@ class FineGrayEstimator(PartialEstimator):
     def hazard(self, design: Design, sets: RiskSets, which: Array) -> Hazard:
         member, weight = design.extra.get(CENSORING_GROUPS), design.row_weight
         censoring = Censoring.of(design, sets, member, events_first=self.events_first)
-        own = design.cause == self.cause
-        partial = Partial.of(censoring.risk_sets(sets, design.event & ~own), weight * own, weight)
+        is_of_cause = design.cause == self.cause
+        partial = Partial.of(
+            censoring.risk_sets(sets, design.event & ~is_of_cause), weight * is_of_cause, weight
+        )
         hazard = standardised(design, partial, design.x, design.x.shape[1])
         if self.censoring_variance == "crr":
             censoring = censoring._replace(informs=member)

@@ -17,8 +17,8 @@ def subjects(estimate: Any, formulas: tuple[str | None, ...], new: NewRows) -> S
     centre, offset = estimate.details.centre, estimate.details.offset
     x = np.zeros((len(new.x), *centre.shape))
     for which, formula in enumerate(formulas):
-        own = new.x if formula is None else new.extra[formula]
-        x[:, which, : own.shape[1]] = own
+        columns = new.x if formula is None else new.extra[formula]
+        x[:, which, : columns.shape[1]] = columns
     x -= centre
     log_risk = (x * estimate.values.reshape(centre.shape)).sum(axis=2) - offset
     return StepSubjects.of(new, log_risk + (0 if new.offset is None else new.offset[:, None]), x)

@@ -19,7 +19,7 @@ from jaxsurv.estimation.partial import (
 from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.numerics.risk_sets import RiskSets
-from jaxsurv.numerics.sandwich import spread
+from jaxsurv.numerics.sandwich import meat
 from jaxsurv.numerics.scaling import Scaling
 
 
@@ -46,10 +46,10 @@ class Hazard(NamedTuple):
 
     def scores(self, at: Evaluation) -> Float[Array, "rows terms"]:
         """All that each row adds to the score."""
-        own = at.score_residuals(self.x)
+        residuals = at.score_residuals(self.x)
         if self.censoring is None:
-            return own
-        return own + self.censoring.score_residuals(at, self.x, self.partial.risk_weight)
+            return residuals
+        return residuals + self.censoring.score_residuals(at, self.x, self.partial.risk_weight)
 
 
 class CoxDetails(NamedTuple):
@@ -61,7 +61,7 @@ class CoxDetails(NamedTuple):
             it into the errors of `steps`, and into each stratum's number of `units`.
         model_covariance: The inverse information of each cause.
         null_loglik: With every coefficient zero, as are `null_score` and `null_information`.
-        null_spread: The robust covariance of `null_score`, if the fit's covariance is robust.
+        null_meat: The robust covariance of `null_score`, if the fit's covariance is robust.
     """
 
     steps: Increments
@@ -71,7 +71,7 @@ class CoxDetails(NamedTuple):
     null_loglik: Float[Array, ""]
     null_score: Float[Array, "causes terms"]
     null_information: Float[Array, "causes terms terms"]
-    null_spread: Float[Array, "parameters parameters"] | None
+    null_meat: Float[Array, "parameters parameters"] | None
     influence: Influence | None = None
     units: Int[Array, " strata"] | None = None
 
@@ -105,7 +105,7 @@ class PartialEstimator(Simulator):
             partial, x, scaling, free, offset, _ = hazard
             solver = solve_with_firth if self.firth else solve
             solved = solver(partial, x, offset, free=free, max_iterations=self.max_iterations)
-            beta, scores = solved.verdict.point, None
+            beta, scores = solved.assessment.point, None
             if self.robust:
                 both = jnp.stack([beta, jnp.zeros_like(beta)])
                 scores = jax.lax.map(
@@ -119,35 +119,39 @@ class PartialEstimator(Simulator):
 
         fits = jax.lax.map(fit, jnp.arange(self.hazard_count(design)))
         solved, (centre, scale), free, jumps, scores, by_row = fits
-        verdict, null, squares = solved.verdict, solved.null, scale[:, None] * scale[..., None]
-        blocks = verdict.covariance / squares
-        covariance, null_spread = jax.scipy.linalg.block_diag(*blocks), None
+        assessment, null, squares = (
+            solved.assessment,
+            solved.null,
+            scale[:, None] * scale[..., None],
+        )
+        blocks = assessment.covariance / squares
+        covariance, null_meat = jax.scipy.linalg.block_diag(*blocks), None
         influence = by_row and by_row[0].joined(
             jnp.hstack(list(by_row[1])) * scale.ravel() @ covariance
         )
         if scores is not None:
             # A unit may inform several causes, so their estimates are correlated.
             fitted, at_null = (jnp.hstack(list(scores[:, k])) * scale.ravel() for k in range(2))
-            covariance, null_spread = spread(fitted @ covariance), spread(at_null)
+            covariance, null_meat = meat(fitted @ covariance), meat(at_null)
             # A coefficient with no information has no scores either, yet is anything but precise.
-            model = jnp.diagonal(verdict.covariance, axis1=1, axis2=2)
+            model = jnp.diagonal(assessment.covariance, axis1=1, axis2=2)
             unknown = jnp.where(model >= UNDETERMINED_VARIANCE, model / scale**2, 0.0)
             covariance += jnp.diag(unknown.ravel())
         # Firth's penalty is reported for the information in the user's units.
         units = jnp.log(scale).sum() if self.firth else 0.0
         return Estimate(
-            values=(verdict.point / scale).ravel(),
+            values=(assessment.point / scale).ravel(),
             covariance=covariance,
             loglik=solved.loglik.sum() + units,
             status=status_code(
-                converged=verdict.converged,
-                diverging=verdict.diverging,
-                singular=verdict.singular,
-                failed=verdict.failed,
+                converged=assessment.converged,
+                diverging=assessment.diverging,
+                singular=assessment.singular,
+                failed=assessment.failed,
             ),
             iterations=solved.iterations.max(),
             boundary=jnp.zeros(free.size, bool),
-            diverging=verdict.diverging.ravel(),
+            diverging=assessment.diverging.ravel(),
             used=free.ravel(),
             details=CoxDetails(
                 Increments.breslow(design, jumps),
@@ -157,7 +161,7 @@ class PartialEstimator(Simulator):
                 null.value.sum() + units,
                 null.score * scale,
                 null.information * squares,
-                null_spread,
+                null_meat,
                 influence,
             ),
         )

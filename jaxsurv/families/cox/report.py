@@ -55,8 +55,8 @@ class PartialRecord(Record):
         }
         if not self.estimator.firth:
             tests["score"] = quadratic_form(score, block_diag(*details.null_information)[block])
-        if details.null_spread is not None:
-            tests["robust score"] = quadratic_form(score, details.null_spread[block])
+        if details.null_meat is not None:
+            tests["robust score"] = quadratic_form(score, details.null_meat[block])
         return chi_square_table(tests, "test")
 
     @property
@@ -220,8 +220,8 @@ class PartialFit(Fit):
         """
         check_choice("kind", kind, RESIDUALS)
         found = {
-            k: own.residuals(kind)
-            for k, own in self._record.diagnostics(cause, "residuals").items()
+            k: of_cause.residuals(kind)
+            for k, of_cause in self._record.diagnostics(cause, "residuals").items()
         }
         return pd.concat(found, axis=1, names=["part"]) if len(found) > 1 else found.popitem()[1]
 
@@ -238,12 +238,19 @@ class PartialFit(Fit):
         """
         check_choice("robust", robust, (None, False, True))
         hazards = self._record.diagnostics(None, "the test of proportional hazards")
-        tests = {cause: own.trend_tests(transform, terms, robust) for cause, own in hazards.items()}
+        tests = {
+            cause: of_cause.trend_tests(transform, terms, robust)
+            for cause, of_cause in hazards.items()
+        }
         if not any(tests.values()):
             raise DataError("With no covariates, there is nothing to test for proportionality.")
         if len(tests) == 1:
             return chi_square_table(tests.popitem()[1], "term")
-        flat = {(cause, term): test for cause, own in tests.items() for term, test in own.items()}
+        flat = {
+            (cause, term): test
+            for cause, of_cause in tests.items()
+            for term, test in of_cause.items()
+        }
         return chi_square_table(flat, "part", "term")
 
     def _plot_stacked(self, ax: "Axes | None", data: Any = None, **options: Any) -> "Axes":
@@ -260,13 +267,13 @@ class PartialFit(Fit):
         transform: str = "km",
         level: float = 0.95,
     ) -> "Axes":
-        own = self._record.one_hazard(cause, "a Schoenfeld plot")
-        if not own.names:
+        hazard = self._record.one_hazard(cause, "a Schoenfeld plot")
+        if not hazard.names:
             raise DataError("A Schoenfeld plot needs coefficients, and this model has none.")
-        term = own.names[0] if term is None else known_name(term, own.names)
-        check_choice("term", term, own.names)
-        column, rows = own.names.index(term), own.event
-        time, clock = own.design.time[rows], own.clock(transform)[rows]
-        values = own.scaled_schoenfeld[rows, column]
+        term = hazard.names[0] if term is None else known_name(term, hazard.names)
+        check_choice("term", term, hazard.names)
+        column, rows = hazard.names.index(term), hazard.event
+        time, clock = hazard.design.time[rows], hazard.clock(transform)[rows]
+        values = hazard.scaled_schoenfeld[rows, column]
         ylabel = f"Coefficient of {term} over time"
-        return plots.trend(time, clock, values, own.coef[column], ylabel, level, ax=ax)
+        return plots.trend(time, clock, values, hazard.coef[column], ylabel, level, ax=ax)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxsurv.core.design import Design
 from jaxsurv.families.cox.proportional import PartialEstimator
 from jaxsurv.likelihoods.partial import risk_sets
-from jaxsurv.numerics.sandwich import spread
+from jaxsurv.numerics.sandwich import meat
 
 
 class Residuals(NamedTuple):
@@ -73,4 +73,4 @@ def trend_score(
     efficient = score[1] - score[0] @ explained
     if units is None:
         return efficient, information[2] - information[1] @ explained
-    return efficient, spread(units[1] - units[0] @ explained)
+    return efficient, meat(units[1] - units[0] @ explained)

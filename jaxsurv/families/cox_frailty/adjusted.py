@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.estimation.likelihood import Likelihood
-from jaxsurv.families.cox_frailty.score import Mode, Profile
+from jaxsurv.families.cox_frailty.score import AdjustedProfile, Mode
 from jaxsurv.numerics.derivatives import Expansion
 
 _STEP = 1e-5
 
 
-def adjusted_likelihood(profile: Profile, scale: Array, coef: Array, vector: Array) -> Likelihood:
+def adjusted_likelihood(
+    profile: AdjustedProfile, scale: Array, coef: Array, vector: Array
+) -> Likelihood:
     """The adjusted likelihood of the variances, less the fall of h as beta leaves its mode.
 
     The restricted likelihood has no beta in it, and this is equal to it once beta is maximised out.
@@ -38,8 +40,11 @@ def adjusted_likelihood(profile: Profile, scale: Array, coef: Array, vector: Arr
         moved = mode._replace(point=mode.point.at[effects:].set(beta))
         held, _ = profile.mode(vector, no_tilt, moved, jnp.asarray(model.is_effect))
         values, slopes = jax.lax.map(lambda z: envelope(vector, z), jnp.stack([held, mode.point]))
-        own = mode.likelihoods
-        value = jnp.where(profile.method.restricted, own.restricted, own.marginal) + own.second
+        at_mode = mode.likelihoods
+        value = (
+            jnp.where(profile.method.restricted, at_mode.restricted, at_mode.marginal)
+            + at_mode.second
+        )
         slope = jnp.append(slopes[0, :count], score + slopes[0, count:] - slopes[1, count:])
         return mode, jnp.append(value + values[0] - values[1], slope)
 

@@ -10,13 +10,13 @@ from jaxsurv.core.errors import DataError, check_choice, check_count, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import prepare
-from jaxsurv.data.slopes import slope_doubts
+from jaxsurv.data.slopes import slope_warnings
 from jaxsurv.data.supports import Supports
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyEstimator
 from jaxsurv.families.cox_frailty.options import COVARIANCES, choose_spans, random_terms
 from jaxsurv.families.cox_frailty.report import CoxFrailtyFit
-from jaxsurv.families.cox_frailty.score import METHODS, Method
-from jaxsurv.families.cox_frailty.terms import RandomTerm
+from jaxsurv.families.cox_frailty.score import METHODS, Approximation
+from jaxsurv.families.cox_frailty.terms import FrailtyTerm
 from jaxsurv.fitting.job import Job, model
 from jaxsurv.likelihoods.partial import TIES
 from jaxsurv.prediction.increments import compact
@@ -117,7 +117,7 @@ def cox_frailty(
     terms = random_terms(prepared.coding, causes, covariance, equal_variances, variances, gamma)
     spans, search_spans = choose_spans(solver, prepared, terms, len(causes))
     given = [k for k, term in enumerate(terms) if term.fixed is not None]
-    prepared = prepared.doubted(slope_doubts(prepared, given))
+    prepared = prepared.with_warnings(slope_warnings(prepared, given))
     estimator = CoxFrailtyEstimator(
         terms,
         causes,
@@ -137,7 +137,7 @@ def cox_frailty(
     return CoxFrailtyJob(prepared, estimator, CoxFrailtyFit, short_steps=effects <= _FEW_EFFECTS)
 
 
-def _method(name: str | None, terms: tuple[RandomTerm, ...], gamma: bool) -> Method:
+def _method(name: str | None, terms: tuple[FrailtyTerm, ...], gamma: bool) -> Approximation:
     has_closed_form = gamma and len(terms) == 1
     if name is None:
         return METHODS["ML" if has_closed_form else "HL(0,1)"]
@@ -148,7 +148,7 @@ def _method(name: str | None, terms: tuple[RandomTerm, ...], gamma: bool) -> Met
         needs = "a single term (1 | g) with one effect per cluster"
     else:
         return METHODS[name]
-    general = listing(key for key, own in METHODS.items() if not (own.second or own.closed_form))
+    general = listing(key for key, rule in METHODS.items() if not (rule.second or rule.closed_form))
     raise DataError(f"method={name!r} is defined for {needs}. Use one of {general}.")
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxsurv.core.design import Design
 from jaxsurv.estimation.increments import Breslow, Increments
 from jaxsurv.families.cox_frailty.likelihood import Factors, Hierarchy, each
-from jaxsurv.families.cox_frailty.score import Mode, Profile
+from jaxsurv.families.cox_frailty.score import AdjustedProfile, Mode
 from jaxsurv.families.cox_frailty.spans import span_means
 from jaxsurv.numerics.newton import Curvature
 from jaxsurv.numerics.scaling import Scaling
@@ -22,7 +22,7 @@ from jaxsurv.numerics.scaling import Scaling
 _SPANS = 8
 
 
-class Effects(NamedTuple):
+class TermEffects(NamedTuple):
     """One random term's effects on the log hazard.
 
     Attributes:
@@ -49,12 +49,12 @@ class Fitted(NamedTuple):
     steps: Increments
     centre: Float[Array, " terms"]
     coef_slopes: Float[Array, "causes terms directions"]
-    effects: tuple[Effects, ...]
+    effects: tuple[TermEffects, ...]
     degrees: Float[Array, ""]
 
 
 def fitted(
-    profile: Profile,
+    profile: AdjustedProfile,
     vector: Array,
     mode: Mode,
     errors: list[Array],
@@ -84,26 +84,26 @@ def fitted(
     modes, _ = model.split(mode.point)
     slopes, coef_slopes = model.split(directions)
     effects = tuple(
-        Effects(factor @ factor.T, u @ factor.T, factor @ error @ factor.T, factor @ slope)
+        TermEffects(factor @ factor.T, u @ factor.T, factor @ error @ factor.T, factor @ slope)
         for factor, u, error, slope in zip(parts.factors, modes, errors, slopes, strict=True)
     )
     curvatures, _ = model.split(parts.curvature)
     shrunk = sum(jnp.einsum("sii,si", *pair) for pair in zip(errors, curvatures, strict=True))
 
-    jumps = each(Breslow.of, at, model.spread(parts.factors, directions))
+    jumps = each(Breslow.of, at, model.to_rows(parts.factors, directions))
     steps, coef_slopes = Increments.breslow(design, jumps), coef_slopes / scaling.scale[:, None]
     found = Fitted(steps, scaling.centre, coef_slopes, effects, jnp.asarray(size - shrunk, float))
     return found, solved[size - count :, :count]
 
 
 def draw_effects(model: Hierarchy, factors: Factors, key: Array) -> list[Array]:
-    """New effects on the log hazard for each term, as `Effects.mode` holds them."""
+    """New effects on the log hazard for each term, as `TermEffects.mode` holds them."""
     drawn = []
     for k, (term, factor) in enumerate(zip(model.terms, factors, strict=True)):
-        own, shape = jax.random.fold_in(key, k), (term.groups.size, term.size)
+        term_key, shape = jax.random.fold_in(key, k), (term.groups.size, term.size)
         if model.gamma:
             variance = jnp.maximum(jnp.diag(factor) ** 2, 1e-12)
-            drawn.append(jax.random.loggamma(own, 1 / variance, shape) + jnp.log(variance))
+            drawn.append(jax.random.loggamma(term_key, 1 / variance, shape) + jnp.log(variance))
         else:
-            drawn.append(jax.random.normal(own, shape) @ factor.T)
+            drawn.append(jax.random.normal(term_key, shape) @ factor.T)
     return drawn

@@ -17,9 +17,9 @@ from jaxsurv.estimation.step_draws import first_failure, subdistribution_failure
 from jaxsurv.families.cox_frailty.adjusted import adjusted_likelihood
 from jaxsurv.families.cox_frailty.effects import Fitted, draw_effects, fitted
 from jaxsurv.families.cox_frailty.likelihood import RIDGE, Hierarchy, each
-from jaxsurv.families.cox_frailty.score import Likelihoods, Method, Profile
+from jaxsurv.families.cox_frailty.score import AdjustedProfile, Approximation, Likelihoods
 from jaxsurv.families.cox_frailty.search import search
-from jaxsurv.families.cox_frailty.terms import Covariances, RandomTerm
+from jaxsurv.families.cox_frailty.terms import Covariances, FrailtyTerm
 from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.numerics.covariance import delta_method
@@ -59,9 +59,9 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         search_spans: Those of a sparse search that the dense information only corrects.
     """
 
-    terms: tuple[RandomTerm, ...]
+    terms: tuple[FrailtyTerm, ...]
     causes: tuple[int, ...]
-    method: Method = field(default_factory=Method().traced)
+    method: Approximation = field(default_factory=Approximation().traced)
     gamma: bool = False
     ties: str = "breslow"
     subdistribution: bool = False
@@ -91,7 +91,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         reach = jnp.abs(beta) * jnp.tile(jnp.abs(model.x).max(axis=0), model.causes)
         diverging = (vague & (jnp.abs(beta) > 1e-2)) | (~mode.converged & (reach > 50))
         diverging = jnp.append(diverging, self._running_away(covariances, vector))
-        likelihoods, null = (on_user_scale(own, scale) for own in (likelihoods, null))
+        likelihoods, null = (on_user_scale(each_one, scale) for each_one in (likelihoods, null))
         loglik = self.objective(likelihoods)
         return Estimate(
             values=jnp.append(beta / scale, values),
@@ -192,7 +192,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         first = chosen * likelihoods.restricted + (1 - chosen) * likelihoods.marginal
         return first + likelihoods.second * self.gamma
 
-    def profile(self, design: Design) -> tuple[Profile, Scaling]:
+    def profile(self, design: Design) -> tuple[AdjustedProfile, Scaling]:
         """The h-likelihood of `design`, and how its covariates were standardised."""
         sets, scaling = risk_sets(design), Scaling.of_bulk(design.x, design.mask)
         weight = design.row_weight
@@ -215,7 +215,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
             design.weight is not None,
         )
         covariances = Covariances.of(self.terms, design, self.start)
-        return Profile(model, covariances, self.method, self.spans), scaling
+        return AdjustedProfile(model, covariances, self.method, self.spans), scaling
 
     def _vector_covariance(self, root: Root, roots: np.ndarray) -> tuple[Array, Array, Array]:
         """The covariance, whether some root is zero, and whether the curvature is doubtful."""
@@ -241,7 +241,7 @@ def _predictors(
     model: Hierarchy, scaling: Scaling, estimate: Estimate, effects: list[Array] | None = None
 ) -> Float[Array, "causes rows"]:
     """At the estimated coefficients, with these effects or else the predicted ones."""
-    effects = effects or [own.mode for own in estimate.details.fitted.effects]
+    effects = effects or [of_term.mode for of_term in estimate.details.fitted.effects]
     beta = estimate.values[: model.coefficients] * jnp.tile(scaling.scale, model.causes)
     unchanged = tuple(jnp.eye(term.size) for term in model.terms)
     return model.ingredients(unchanged, jnp.concatenate([*map(jnp.ravel, effects), beta])).eta

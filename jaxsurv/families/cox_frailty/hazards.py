@@ -46,10 +46,10 @@ def subjects(
         if not seen.all():
             unknown.append(~seen * loading @ effects.covariance @ loading.mT)
         loading = seen * loading
-        own = loading @ effects.slopes[code]
+        shift = loading @ effects.slopes[code]
         eta = eta + (loading @ effects.mode[code][..., None])[..., 0]
-        slopes = slopes + own
-        error += loading @ effects.error[code] @ loading.mT - own @ own.mT
+        slopes = slopes + shift
+        error += loading @ effects.error[code] @ loading.mT - shift @ shift.mT
     found = StepSubjects.of(new, eta, np.concatenate([slopes, square_roots(error)], axis=2))
     if not unknown:
         return found, None
@@ -90,7 +90,9 @@ def _gamma_rule(covariances: list[np.ndarray]) -> tuple[np.ndarray, Rule]:
         for k in range(1 if matrix[:, 0, -1].any() else matrix.shape[1])
     ]
     rule = _standard_rule(len(frailties))
-    logs = [_log_gamma(z, own.max()) for z, own in zip(rule.points.T, frailties, strict=True)]
+    logs = [
+        _log_gamma(z, of_term.max()) for z, of_term in zip(rule.points.T, frailties, strict=True)
+    ]
     return 1.0 * (np.stack(frailties, axis=2) > 0), rule._replace(points=np.stack(logs, axis=1))
 
 

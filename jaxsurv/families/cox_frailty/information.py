@@ -59,10 +59,14 @@ class Inverse(NamedTuple):
         outer, inner, beta = jnp.split(values, [end - len(reach), end])
         spans = jnp.zeros((len(self.border) - len(outer) - len(beta), values.shape[1]))
         solved = self.border @ (jnp.concatenate([outer, spans, beta]) - (inner.T @ reach).T)
-        own = (self.blocks[..., None] * inner.reshape(len(self.blocks), 1, -1, spans.shape[1])).sum(
-            2
+        diagonal = (
+            self.blocks[..., None] * inner.reshape(len(self.blocks), 1, -1, spans.shape[1])
+        ).sum(2)
+        pieces = (
+            solved[: len(outer)],
+            flat(diagonal) - reach @ solved,
+            solved[len(outer) + len(spans) :],
         )
-        pieces = solved[: len(outer)], flat(own) - reach @ solved, solved[len(outer) + len(spans) :]
         return jnp.concatenate(pieces)
 
     def cluster_blocks(self, model: Hierarchy) -> list[Float[Array, "slots size size"]]:
@@ -151,21 +155,21 @@ class _Block(NamedTuple):
 
     def cross(self, other: "_Block", expected: Array) -> Array:
         """The block of A' diag(expected) A for these two terms."""
-        own, theirs = self.term.groups, other.term.groups
-        cells = jnp.zeros((own.size, theirs.size, self.term.size, other.term.size))
-        cells = cells.at[own.code, theirs.code].add(self.products(other, expected))
-        return cells.swapaxes(1, 2).reshape(own.size * self.term.size, -1)
+        ours, theirs = self.term.groups, other.term.groups
+        cells = jnp.zeros((ours.size, theirs.size, self.term.size, other.term.size))
+        cells = cells.at[ours.code, theirs.code].add(self.products(other, expected))
+        return cells.swapaxes(1, 2).reshape(ours.size * self.term.size, -1)
 
     def eliminated(self, expected: Array, curvature: Array, cross: Array) -> tuple[Array, ...]:
         """Each cluster's own block: its log determinant, its inverse, and that times `cross`."""
         size = self.term.size
-        own = self.term.groups.sum(self.products(self, expected))
-        own += curvature[..., None] * np.eye(size)
+        diagonal = self.term.groups.sum(self.products(self, expected))
+        diagonal += curvature[..., None] * np.eye(size)
         if size == 1:
-            inverses, logdets = 1 / own, jnp.log(own).ravel()
+            inverses, logdets = 1 / diagonal, jnp.log(diagonal).ravel()
         else:
-            inverses, logdets = jnp.linalg.inv(own), jnp.linalg.slogdet(own)[1]
-        rows = cross.reshape(len(own), 1, size, cross.shape[1])
+            inverses, logdets = jnp.linalg.inv(diagonal), jnp.linalg.slogdet(diagonal)[1]
+        rows = cross.reshape(len(diagonal), 1, size, cross.shape[1])
         return logdets, inverses, (inverses[..., None] * rows).sum(axis=2)
 
 

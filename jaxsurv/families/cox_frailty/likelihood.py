@@ -37,7 +37,7 @@ class Term(eqx.Module):
         columns: What its effects multiply: ones, slopes or both, over the root of `copies`. Zero
             for padding.
         copies: Each cluster's weight, usually one; zero for an empty slot.
-        size: Effects per cluster.
+        size: TermEffects per cluster.
     """
 
     groups: Grouping
@@ -114,7 +114,7 @@ class Hierarchy(eqx.Module):
         )
         return effects, beta
 
-    def spread(self, factors: Factors, points: Array) -> Float[Array, "causes rows columns"]:
+    def to_rows(self, factors: Factors, points: Array) -> Float[Array, "causes rows columns"]:
         """The linear predictors, without the offset, of each column of `points`."""
         effects, beta = self.split(points)
         eta = self.x @ beta
@@ -124,7 +124,7 @@ class Hierarchy(eqx.Module):
         return eta
 
     def collect(self, factors: Factors, values: Array) -> Float[Array, "unknowns columns"]:
-        """The transpose of `spread`."""
+        """The transpose of `to_rows`."""
         pieces = [
             term.groups.sum(
                 (term.loading(factor, self.causes)[..., None] * values[:, :, None]).sum(0)
@@ -135,7 +135,7 @@ class Hierarchy(eqx.Module):
 
     def ingredients(self, factors: Factors, point: Array) -> Ingredients:
         """The linear predictors and the prior's curvature at `point`."""
-        eta = self.spread(factors, point[:, None])[..., 0] + self.offset
+        eta = self.to_rows(factors, point[:, None])[..., 0] + self.offset
         curvature = jnp.where(self.is_effect, 1.0, RIDGE)
         if self.gamma:
             curvature *= jnp.exp(self._gamma_sd(factors) * point)
@@ -158,7 +158,7 @@ class Hierarchy(eqx.Module):
 
     def information_times(self, parts: Ingredients, at: Evaluation, points: Array) -> Array:
         """H times each column of `points`, where H is minus the Hessian of h."""
-        moved = each(Evaluation.information_times, at, self.spread(parts.factors, points))
+        moved = each(Evaluation.information_times, at, self.to_rows(parts.factors, points))
         return self.collect(parts.factors, moved) + parts.curvature[:, None] * points
 
     def _gamma_sd(self, factors: Factors) -> Array:
@@ -210,7 +210,7 @@ def second_order(
 def each(function: Callable[..., Any], *stacked: Any) -> Any:
     """Apply `function` cause by cause, and stack its results."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
-        return jax.lax.map(lambda own: function(*own), stacked)
+        return jax.lax.map(lambda of_cause: function(*of_cause), stacked)
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacked)))
 
 

@@ -6,20 +6,20 @@ import numpy as np
 
 from jaxsurv.components.covariance import Unstructured
 from jaxsurv.data.coding import RandomCoding
-from jaxsurv.families.cox_frailty.terms import RandomTerm
+from jaxsurv.families.cox_frailty.terms import FrailtyTerm
 
-Coded = tuple[RandomCoding, RandomTerm]
+Coded = tuple[RandomCoding, FrailtyTerm]
 
 
 def terms_nest(ours: list[Coded], theirs: list[Coded]) -> bool:
     """Whether `theirs` can give every covariance that `ours` can."""
     fixed = (other for other in theirs if other[1].fixed is not None and other[1].fixed.any())
-    return all(any(_within(own, other) for other in theirs) for own in ours) and all(
-        any(_within(own, other) for own in ours) for other in fixed
+    return all(any(_within(term, other) for other in theirs) for term in ours) and all(
+        any(_within(term, other) for term in ours) for other in fixed
     )
 
 
-def total_rank(terms: Iterable[RandomTerm]) -> int:
+def total_rank(terms: Iterable[FrailtyTerm]) -> int:
     """The most that the ranks of the terms' covariance matrices can add up to."""
     return sum(
         term.structure.size if term.fixed is None else int(np.linalg.matrix_rank(term.fixed))
@@ -29,7 +29,7 @@ def total_rank(terms: Iterable[RandomTerm]) -> int:
 
 def _within(ours: Coded, theirs: Coded) -> bool:
     (coding, term), (other_coding, other) = ours, theirs
-    groups = [(len(own.groups), own.groups.by[-1]) for own in (coding, other_coding)]
+    groups = [(len(side.groups), side.groups.by[-1]) for side in (coding, other_coding)]
     if groups[0] != groups[1] or not set(coding.effects.names) <= set(other_coding.effects.names):
         return False
     if other.fixed is not None:
@@ -45,7 +45,7 @@ def _within(ours: Coded, theirs: Coded) -> bool:
     return association in ("none", other_association) or other_association == "any" or is_common
 
 
-def _across_causes(coding: RandomCoding, term: RandomTerm) -> tuple[bool, bool, str]:
+def _across_causes(coding: RandomCoding, term: FrailtyTerm) -> tuple[bool, bool, str]:
     """Whether the causes share effects, whether their variances may differ, and how they relate."""
     structure = term.structure
     if structure.size == len(coding.effects.names):

@@ -18,7 +18,7 @@ from jaxsurv.data.coding import Coding
 from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.padding import bucket
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.families.cox_frailty.terms import RandomTerm
+from jaxsurv.families.cox_frailty.terms import FrailtyTerm
 
 COVARIANCES = ("shared", "independent", "exchangeable", "common-covariance", "unstructured")
 
@@ -39,7 +39,7 @@ _SPANS, _SPANS_PER_STRATUM = 64, 24
 
 def random_terms(
     coding: Coding, causes: tuple[int, ...], covariance: str, equal: bool, fixed: Any, gamma: bool
-) -> tuple[RandomTerm, ...]:
+) -> tuple[FrailtyTerm, ...]:
     """What is assumed of each random term of the formula."""
     if covariance != "shared" and (len(causes) == 1 or not coding.random):
         raise DataError(
@@ -53,10 +53,10 @@ def random_terms(
             "Gamma frailties are independent and have no slopes. Use distribution='lognormal'."
         )
     terms = tuple(
-        RandomTerm(
-            _structure(covariance, equal, len(causes), len(own.effects.names)), own.intercept
+        FrailtyTerm(
+            _structure(covariance, equal, len(causes), len(coded.effects.names)), coded.intercept
         )
-        for own in coding.random
+        for coded in coding.random
     )
     if fixed is not None:
         terms = _with_fixed(terms, coding, fixed, gamma)
@@ -70,7 +70,7 @@ def random_terms(
 
 
 def choose_spans(
-    solver: str, prepared: Prepared, terms: tuple[RandomTerm, ...], causes: int
+    solver: str, prepared: Prepared, terms: tuple[FrailtyTerm, ...], causes: int
 ) -> tuple[int | None, int | None]:
     """The estimator's `spans` and `search_spans`. Refuses what cannot fit."""
     check_choice("solver", solver, ("auto", "dense", "sparse"))
@@ -127,8 +127,8 @@ def _structure(covariance: str, equal: bool, causes: int, columns: int) -> Struc
 
 
 def _with_fixed(
-    terms: tuple[RandomTerm, ...], coding: Coding, fixed: Any, gamma: bool
-) -> tuple[RandomTerm, ...]:
+    terms: tuple[FrailtyTerm, ...], coding: Coding, fixed: Any, gamma: bool
+) -> tuple[FrailtyTerm, ...]:
     groups = coding.names.groups
     # Two terms of one group, as in (1 | g) + (0 + x | g), are "g" and "g[x]".
     keys = [
@@ -154,7 +154,7 @@ def _with_fixed(
     )
 
 
-def _fixed_term(term: RandomTerm, key: str, value: Any, gamma: bool) -> RandomTerm:
+def _fixed_term(term: FrailtyTerm, key: str, value: Any, gamma: bool) -> FrailtyTerm:
     size = term.structure.size
     wanted = "a number that is not negative"
     if size > 1:

@@ -58,9 +58,9 @@ def by_blocks(
         return flat(padded.reshape(len(values), -1, block).swapaxes(1, 2))
 
     place, value = _effect_entries(model, parts)
-    shared = each(lambda own: own.risk * own.partial.exposure(own.steps / own.total), at)
+    shared = each(lambda one: one.risk * one.partial.exposure(one.steps / one.total), at)
     weighted = (-2 * shared * value, at.risk * value, (at.expected + shared * at.risk) * value)
-    place, value, early, late, own = map(blocked, (place, value, *weighted))
+    place, value, early, late, diagonal = map(blocked, (place, value, *weighted))
 
     which = np.arange(causes * blocks)
     totals = jnp.zeros((which.size, width))
@@ -68,7 +68,7 @@ def by_blocks(
     later = later_sums(late_totals, which % blocks == blocks - 1)
 
     # The columns of beta join the blocks' totals as further rows of the product.
-    moved = each(lambda own: own.information_times(model.x), at)
+    moved = each(lambda diagonal: diagonal.information_times(model.x), at)
     by_cause = moved[:, :, None] * np.eye(causes)[:, None, :, None]
     with_beta = model.collect(parts.factors, by_cause.reshape(causes, len(model.x), -1))
     left = jnp.hstack([early_totals.T, with_beta * (1.0 + model.is_effect[:, None])])
@@ -76,7 +76,7 @@ def by_blocks(
     matrix = product(left, jnp.vstack([later, is_beta])).ravel()
 
     row = np.arange(len(place)) % block
-    for related, one, other in ((np.less_equal, early, late), (np.equal, own, value)):
+    for related, one, other in ((np.less_equal, early, late), (np.equal, diagonal, value)):
         first, second = np.nonzero(related(row[:, None], row))
         cells, values = place[first] * width + place[second], one[first] * other[second]
         matrix = matrix.at[cells.ravel()].add(values.ravel(), mode="promise_in_bounds")

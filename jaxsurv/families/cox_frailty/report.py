@@ -120,7 +120,7 @@ class CoxFrailtyRecord(Record):
         likelihood = "restricted" if self.is_restricted else "marginal"
         likelihood = f"exact {likelihood}" if estimator.method.closed_form else likelihood
         facts = {
-            "Method": f"{estimator.method.name}, on the {likelihood} likelihood",
+            "Approximation": f"{estimator.method.name}, on the {likelihood} likelihood",
             "Ties": estimator.ties.capitalize(),
             "Solver": "dense (exact determinants)",
         }
@@ -165,12 +165,14 @@ class CoxFrailtyRecord(Record):
         return None
 
     def criteria(self) -> dict[str, float]:
-        own, count = self.details.likelihoods, self.details.vector.size
-        restricted, marginal = (float(self.estimator.objective(own, r)) for r in (True, False))
+        likelihoods, count = self.details.likelihoods, self.details.vector.size
+        restricted, marginal = (
+            float(self.estimator.objective(likelihoods, r)) for r in (True, False)
+        )
         return {
             "restricted_aic": np.nan if self.is_marginal else 2 * count - 2 * restricted,
             "partial_aic": 2 * (count + len(self.coefficients)) - 2 * marginal,
-            "conditional_aic": 2 * self.effective_df - 2 * float(own.conditional),
+            "conditional_aic": 2 * self.effective_df - 2 * float(likelihoods.conditional),
         }
 
     def likelihood_kind(self) -> Any:
@@ -358,13 +360,13 @@ class CoxFrailtyFit(Fit):
         if not self._record.coding.random:
             return super().random_effects(level)
         tables = []
-        for k, (term, own) in enumerate(
+        for k, (term, of_term) in enumerate(
             zip(self._record.coding.random, self._record.details.fitted.effects, strict=True)
         ):
             for j, effect in enumerate(self._record.effect_names(k)):
                 name = term.groups.name + ("" if effect == "intercept" else f"[{effect}]")
-                error = np.sqrt(np.maximum(own.error[:, j, j], 0.0))
-                tables.append(effects_table(term.groups, own.mode[:, j], error, level, name))
+                error = np.sqrt(np.maximum(of_term.error[:, j, j], 0.0))
+                tables.append(effects_table(term.groups, of_term.mode[:, j], error, level, name))
         return pd.concat(tables, ignore_index=True)
 
     def _incidence_by_cluster(self, data: Any, times: np.ndarray, group: str) -> np.ndarray:
@@ -384,7 +386,7 @@ class CoxFrailtyFit(Fit):
                 offset=None if new.offset is None else new.offset[rows],
                 strata=None if new.strata is None else new.strata[rows],
                 slopes=tuple(a[rows] for a in new.slopes),
-                groups=tuple(codes if own == group else rows - 1 for own in groups),
+                groups=tuple(codes if name == group else rows - 1 for name in groups),
             )
             return (
                 self._record.hazards(repeated, frailty="cluster")

@@ -40,7 +40,7 @@ _MOST_STEPS = 100
 _MODE_TOLERANCE = 1e-12
 
 
-class Method(NamedTuple):
+class Approximation(NamedTuple):
     """What defines an estimator of the variances.
 
     Attributes:
@@ -61,9 +61,9 @@ class Method(NamedTuple):
     adjusted: bool = False
     closed_form: bool = False
 
-    def traced(self) -> "Method":
+    def traced(self) -> "Approximation":
         """With arrays for the flags that change no shape, so that methods share a program."""
-        return Method._make([*map(np.asarray, self[:-2]), self.adjusted, self.closed_form])
+        return Approximation._make([*map(np.asarray, self[:-2]), self.adjusted, self.closed_form])
 
     @property
     def name(self) -> str:
@@ -72,15 +72,15 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "HL(0,1)": Method(),
-    "HL(1,1)": Method(adjusted=True),
-    "HL(0,2)": Method(second=True),
-    "HL(1,2)": Method(adjusted=True, second=True),
-    "exact": Method(beta_moves=True),
-    "PPL": Method(beta_moves=True, restricted=False),
-    "ML": Method(beta_moves=True, restricted=False, closed_form=True),
-    "order0": Method(effects_move=False),
-    "order2": Method(second=True, frozen=True),
+    "HL(0,1)": Approximation(),
+    "HL(1,1)": Approximation(adjusted=True),
+    "HL(0,2)": Approximation(second=True),
+    "HL(1,2)": Approximation(adjusted=True, second=True),
+    "exact": Approximation(beta_moves=True),
+    "PPL": Approximation(beta_moves=True, restricted=False),
+    "ML": Approximation(beta_moves=True, restricted=False, closed_form=True),
+    "order0": Approximation(effects_move=False),
+    "order2": Approximation(second=True, frozen=True),
 }
 
 
@@ -108,7 +108,7 @@ class Mode(NamedTuple):
     converged: Bool[Array, ""]
 
 
-class Profile(eqx.Module):
+class AdjustedProfile(eqx.Module):
     """The h-likelihood with u and beta maximised out.
 
     Attributes:
@@ -118,7 +118,7 @@ class Profile(eqx.Module):
 
     model: Hierarchy
     factors: Covariances
-    method: Method
+    method: Approximation
     spans: int | None = eqx.field(static=True)
 
     def start(self) -> Mode:
@@ -145,10 +145,10 @@ class Profile(eqx.Module):
             return self._closed_form(vector, point, converged & near.converged)
         parts, back = jax.vjp(lambda v, z: model.ingredients(self.factors(v), z), vector, point)
         at = model.at(parts.eta)
-        logdets, pull, inverse = jax.vjp(self._logdets, parts, has_aux=True)
+        logdets, pull_back, inverse = jax.vjp(self._logdets, parts, has_aux=True)
 
         def slopes(weights: Array, for_variances: Array) -> tuple[Array, Array]:
-            (slope,) = pull(weights)
+            (slope,) = pull_back(weights)
             eta, curvature = (method.effects_move * a for a in slope[:2])
             return back(Ingredients(eta, for_variances * curvature, slope.factors))
 
@@ -167,7 +167,7 @@ class Profile(eqx.Module):
             by_point = by_point.at[0].add(jnp.where(measuring, 0.0, more))
 
         adjoints = self.solve(parts, at, inverse, by_point.T, moving)
-        bent = each(Evaluation.information_times, at, model.spread(parts.factors, adjoints))
+        bent = each(Evaluation.information_times, at, model.to_rows(parts.factors, adjoints))
         score = direct + self.through_mode(vector, point, at, adjoints[:, 0], bent[..., 0])
         extra = model.split(by_point[-1])[1] - bent[..., -1] @ model.x
 
@@ -185,10 +185,10 @@ class Profile(eqx.Module):
             point = state.point + state.step
             parts = model.ingredients(factors, point)
             at = model.at(parts.eta)
-            prior, pull = jax.value_and_grad(partial(model.log_prior, factors))(point)
+            prior, prior_score = jax.value_and_grad(partial(model.log_prior, factors))(point)
             value = at.loglik.sum() + prior + tilt @ point
             accept = value >= state.value - 1e-11 * (1 + jnp.abs(state.value))
-            score = model.collect(factors, at.score[..., None]) + (pull + tilt)[:, None]
+            score = model.collect(factors, at.score[..., None]) + (prior_score + tilt)[:, None]
             score = jnp.where(accept, score, 0.0)
             step = self.solve(parts, at, near.inverse, score, free, rough=True)[:, 0]
             distance = score[:, 0] @ step
@@ -259,7 +259,7 @@ class Profile(eqx.Module):
 
         def linearised(vector: Array) -> Array:
             factors = self.factors(vector)
-            etas = model.spread(factors, jnp.stack([point, adjoint], axis=1))
+            etas = model.to_rows(factors, jnp.stack([point, adjoint], axis=1))
             prior = jax.jvp(partial(model.log_prior, factors), (point,), (adjoint,))
             return jnp.sum(weights * etas) + sum(prior)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurv.families.cox_frailty.likelihood import RIDGE, each
-from jaxsurv.families.cox_frailty.score import Likelihoods, Mode, Profile
+from jaxsurv.families.cox_frailty.score import AdjustedProfile, Likelihoods, Mode
 from jaxsurv.numerics.score_root import Root, find_root
 
 
@@ -24,7 +24,7 @@ class Determined(NamedTuple):
     errors: list[Float[Array, "slots size size"]]
 
     @classmethod
-    def at(cls, profile: Profile, mode: Mode) -> "Determined":
+    def at(cls, profile: AdjustedProfile, mode: Mode) -> "Determined":
         """From the information with which `mode` was found."""
         return cls(mode.likelihoods, mode.inverse.cluster_blocks(profile.model))
 
@@ -38,7 +38,7 @@ class _State(NamedTuple):
 
 
 def search(
-    profile: Profile, spans: int | None, tolerance: Array, limit: Array
+    profile: AdjustedProfile, spans: int | None, tolerance: Array, limit: Array
 ) -> tuple[Root, Determined, Likelihoods]:
     """The root, whose state is a `Mode`; its results; and the likelihoods with no variance.
 
@@ -63,8 +63,8 @@ def search(
     def is_below_null(state: _State) -> Array:
         """A second-order method's root is not meant to maximise either likelihood."""
         gain = jax.tree.map(jnp.subtract, state.mode.likelihoods, state.null[0])
-        own = jnp.where(profile.method.restricted, gain.restricted, gain.marginal)
-        return (own < -1e-8) & jnp.logical_not(profile.method.second)
+        maximised = jnp.where(profile.method.restricted, gain.restricted, gain.marginal)
+        return (maximised < -1e-8) & jnp.logical_not(profile.method.second)
 
     start, near = jnp.append(covariances.start, jnp.zeros(tilts)), quick.start()
     unseen = Likelihoods(*jnp.full(5, jnp.inf)), near.point
@@ -74,16 +74,18 @@ def search(
     mode, (null, null_point), gaps = root.state
     found = Determined.at(profile, mode)
     if spans is not None:
-        own, errors = jax.tree.map(jnp.add, found, gaps)
-        own = own._replace(
-            marginal=own.marginal + root.drift, restricted=own.restricted + root.drift
+        values, errors = jax.tree.map(jnp.add, found, gaps)
+        values = values._replace(
+            marginal=values.marginal + root.drift, restricted=values.restricted + root.drift
         )
-        found = Determined(own, errors)
+        found = Determined(values, errors)
         null = null._replace(restricted=null.marginal - _null_logdet(profile, null_point) / 2)
     return root._replace(state=mode), found, null
 
 
-def _score(profile: Profile, point: Array, near: Mode, measuring: Array) -> tuple[Array, Mode]:
+def _score(
+    profile: AdjustedProfile, point: Array, near: Mode, measuring: Array
+) -> tuple[Array, Mode]:
     """For the variances, and where the method adjusts beta, for its extra score."""
     vector, tilt = jnp.split(point, [profile.factors.roots.size])
     unit = jnp.sqrt(1 + profile.model.partials.event_weight.sum())  # About one standard error.
@@ -93,9 +95,9 @@ def _score(profile: Profile, point: Array, near: Mode, measuring: Array) -> tupl
     return jnp.where(mode.converged, both, 0.0), mode
 
 
-def _null_logdet(profile: Profile, point: Array) -> Array:
+def _null_logdet(profile: AdjustedProfile, point: Array) -> Array:
     """With no variance, only the coefficients' blocks of H differ from the identity."""
     model, zero = profile.model, jnp.zeros(profile.factors.roots.size)
     at = model.at(model.ingredients(profile.factors(zero), point).eta)
-    blocks = each(lambda own: own.information(model.x), at)
+    blocks = each(lambda of_cause: of_cause.information(model.x), at)
     return jnp.linalg.slogdet(blocks + RIDGE * jnp.eye(model.x.shape[1]))[1].sum()

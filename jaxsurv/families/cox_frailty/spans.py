@@ -27,13 +27,15 @@ def span_means(
     """
 
     def of_cause(at: Evaluation, only: Float[Array, "causes 1 1"]) -> Array:
-        own = at.partial
-        hazard = jnp.cumsum(own.mean_weight / jnp.maximum(own.sum(own.risk_weight), 1.0))
-        breaks = jnp.cumsum(own.sets.opens & (own.risk_weight > 0)) - 1
+        likelihood = at.partial
+        hazard = jnp.cumsum(
+            likelihood.mean_weight / jnp.maximum(likelihood.sum(likelihood.risk_weight), 1.0)
+        )
+        breaks = jnp.cumsum(likelihood.sets.opens & (likelihood.risk_weight > 0)) - 1
         breaks = breaks if by_stratum else 0 * breaks
         share = hazard / jnp.maximum(hazard[-1], 1e-300) * (1 - 1e-9)
         span = breaks + jnp.floor(share * (spans - breaks[-1])).astype(breaks.dtype)
-        events = jax.ops.segment_sum(own.mean_weight, span, spans)
+        events = jax.ops.segment_sum(likelihood.mean_weight, span, spans)
         steps = at.steps * jax.lax.rsqrt(jnp.maximum(events, 1.0))[span]
         if model.has_plain_sets:
             weighted = _Exposure.of(at, span, steps, spans).weighted
@@ -45,7 +47,7 @@ def span_means(
             return jnp.vstack([*effects, flat(only * beta)])
 
         def means(index: Array) -> Array:
-            exposure = own.exposure(jnp.where(span[:, None] == index, steps[:, None], 0.0))
+            exposure = likelihood.exposure(jnp.where(span[:, None] == index, steps[:, None], 0.0))
             return model.collect(parts.factors, only * at.risk[:, None] * exposure)
 
         return in_passes(means, spans, span.size)

@@ -15,7 +15,7 @@ from jaxsurv.families.cox_frailty.likelihood import Factors, Term
 from jaxsurv.numerics.scaling import Scaling
 
 
-class RandomTerm(eqx.Module):
+class FrailtyTerm(eqx.Module):
     """What is assumed of one random term.
 
     Attributes:
@@ -67,22 +67,22 @@ class Covariances(eqx.Module):
         transforms: For each term, from effects of standardised slopes to those of the user's.
     """
 
-    terms: tuple[RandomTerm, ...]
+    terms: tuple[FrailtyTerm, ...]
     transforms: tuple[Float[Array, "size size"], ...]
     start_sd: Float[Array, ""]
 
     @classmethod
-    def of(cls, terms: tuple[RandomTerm, ...], design: Design, start: Any) -> "Covariances":
+    def of(cls, terms: tuple[FrailtyTerm, ...], design: Design, start: Any) -> "Covariances":
         """Standardise the slopes, so that the solver never sees their units or origin."""
         transforms = []
         for term, groups in zip(terms, design.groups, strict=True):
-            own = jnp.eye(1)
+            unscale = jnp.eye(1)
             if groups.slopes is not None:
                 centre, scale = Scaling.of(groups.slopes, design.mask, centred=groups.intercept)
-                own = jnp.diag(1 / scale)
+                unscale = jnp.diag(1 / scale)
                 if groups.intercept:
-                    own = jnp.diag(jnp.append(1.0, 1 / scale)).at[0, 1:].set(-centre / scale)
-            transforms.append(jnp.kron(jnp.eye(term.structure.size // len(own)), own))
+                    unscale = jnp.diag(jnp.append(1.0, 1 / scale)).at[0, 1:].set(-centre / scale)
+            transforms.append(jnp.kron(jnp.eye(term.structure.size // len(unscale)), unscale))
         return cls(terms, tuple(transforms), jnp.sqrt(start))
 
     @property
@@ -126,7 +126,7 @@ class Covariances(eqx.Module):
     def _estimated(self) -> list[Structure]:
         return [term.structure for term in self.terms if term.fixed is None]
 
-    def _unit_free(self, vector: Array) -> list[tuple[RandomTerm, Array, Array]]:
+    def _unit_free(self, vector: Array) -> list[tuple[FrailtyTerm, Array, Array]]:
         """Each term, its covariance with the slopes' units taken out, and those units."""
         found = []
         for term, transform, factor in zip(self.terms, self.transforms, self(vector), strict=True):

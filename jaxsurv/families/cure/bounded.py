@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.families.cure.likelihood import Fates, cumulative, log_failure
-from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
+from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estimate
 from jaxsurv.families.cure.starts import Modes
 from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never, span_directions
@@ -29,7 +29,7 @@ from jaxsurv.numerics.newton import newton
 from jaxsurv.numerics.running import running_sum
 
 
-def _log_rates(predictors: Covariates) -> Array:
+def _log_rates(predictors: CureCovariates) -> Array:
     """Each cause's log hazard, less that of the baseline."""
     return predictors.incidence[:-1] + predictors.latency
 
@@ -41,7 +41,9 @@ class BoundedSolution(StepSolution):
     def noise_size(self) -> int:
         return self.steps.noise_size + 1
 
-    def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
+    def fates_given(
+        self, point: Array, noise: Array, predictors: CureCovariates, time: Array
+    ) -> Fates:
         move, steps = point - self.parameters.vector(), self.steps.at(jnp.append(time, jnp.inf))
         value, variance = (steps.value + steps.slope @ move)[:, 0], steps.covariance[:, 0, 0]
         # Given the parameters, the errors of the jumps before and after a time are independent.
@@ -60,7 +62,7 @@ class BoundedSolution(StepSolution):
         """The parameters; then at zero covariates the shares, and each fate's probability."""
         assert noise is not None
         x = jnp.zeros((1, self.scalings.latency.scale.size))
-        zero = Covariates.of(x, {"incidence": jnp.ones((1, 1))})
+        zero = CureCovariates.of(x, {"incidence": jnp.ones((1, 1))})
         standard = zero.standardised(self.scalings, jnp.ones(1, bool))
         predictors = self.parameters.with_vector(point).predictors(standard, None)
         fates = self.fates_given(point, noise, predictors, jnp.array([jnp.inf]))
@@ -73,14 +75,14 @@ class BoundedEstimator(CureEstimator):
     """See `jaxsurv.cure` for the options."""
 
     def __call__(self, design: Design) -> Estimate:
-        like, matrices = Parameters.zeros(design), Covariates.of(design.x, design.extra)
+        like, matrices = CureParameters.zeros(design), CureCovariates.of(design.x, design.extra)
         scalings = matrices.scalings(design.mask, intercept=True, centred=True)
-        ties = self.restrictions.ties(like, intercept=True)
-        expansion = partial(_expand, design, scalings, ties)
+        constraints = self.restrictions.constraints(like, intercept=True)
+        expansion = partial(_expand, design, scalings, constraints)
         optimum = newton(
-            expansion, like.vector(), ties.free, max_iterations=self.max_iterations or 100
+            expansion, like.vector(), constraints.free, max_iterations=self.max_iterations or 100
         )
-        verdict = ties.completed(assess(optimum, ties.free))
+        assessment = constraints.completed(assess(optimum, constraints.free))
 
         def breslow(point: Array) -> tuple[Array, tuple[Array, Array]]:
             at, _ = _evaluate(design, scalings, point)
@@ -88,16 +90,18 @@ class BoundedEstimator(CureEstimator):
             value, variance = running_sum(jumps, jnp.zeros(len(jumps), bool)).T
             return value[:, None], (value[:, None], variance[:, None, None])
 
-        slope, (value, variance) = jax.jacfwd(breslow, has_aux=True)(verdict.point)
+        slope, (value, variance) = jax.jacfwd(breslow, has_aux=True)(assessment.point)
         errors = jnp.sqrt(jnp.diff(variance[:, 0], axis=0, prepend=0.0).clip(0))
         loadings = jnp.cumsum(errors * span_directions(errors), axis=0)[:, None]
         steps = Staircase.of(design, value, slope, variance, loadings)
-        parameters = like.with_vector(verdict.point)
-        solution = BoundedSolution(parameters, verdict.covariance, scalings, "latency", steps)
-        modes = Modes.of(jax.tree.map(lambda a: a[None], optimum), ties.free)
+        parameters = like.with_vector(assessment.point)
+        solution = BoundedSolution(parameters, assessment.covariance, scalings, "latency", steps)
+        modes = Modes.of(jax.tree.map(lambda a: a[None], optimum), constraints.free)
         details = CureDetails(solution, modes, solution.tail(design))
         loglik = optimum.expansion.value
-        estimate = as_estimate(design, details, verdict, ties.free, loglik, optimum.iterations)
+        estimate = as_estimate(
+            design, details, assessment, constraints.free, loglik, optimum.iterations
+        )
         # The shares stand in for their log odds.
         is_odds = jnp.arange(estimate.used.size) < design.n_causes
         return replace(estimate, used=estimate.used & ~is_odds)
@@ -115,10 +119,10 @@ class BoundedEstimator(CureEstimator):
         )
 
 
-def _evaluate(design: Design, scalings: Covariates, point: Array) -> tuple[Evaluation, Array]:
+def _evaluate(design: Design, scalings: CureCovariates, point: Array) -> tuple[Evaluation, Array]:
     """The partial likelihood of failures of any cause, and the log-likelihood of their causes."""
-    standard = Covariates.of(design.x, design.extra).standardised(scalings, design.mask)
-    parameters = Parameters.zeros(design).with_vector(point)
+    standard = CureCovariates.of(design.x, design.extra).standardised(scalings, design.mask)
+    parameters = CureParameters.zeros(design).with_vector(point)
     log_rates = _log_rates(parameters.predictors(standard, design.offset))
     log_rate, weight = logsumexp(log_rates, axis=0), design.row_weight
     fails = design.cause == jnp.arange(1, design.n_causes + 1)[:, None]
@@ -126,9 +130,13 @@ def _evaluate(design: Design, scalings: Covariates, point: Array) -> tuple[Evalu
     return at, (fails * (log_rates - log_rate)).sum(axis=0) @ weight
 
 
-def _expand(design: Design, scalings: Covariates, ties: Ties, point: Array) -> Expansion:
+def _expand(
+    design: Design, scalings: CureCovariates, constraints: LinearConstraints, point: Array
+) -> Expansion:
     def loglik(parameters: Array) -> Array:
         at, of_causes = _evaluate(design, scalings, parameters)
         return at.loglik + of_causes
 
-    return ties.restricted(expand(loglik, ties(point), design.mask.size * design.n_causes))
+    return constraints.restricted(
+        expand(loglik, constraints(point), design.mask.size * design.n_causes)
+    )

@@ -75,18 +75,18 @@ def mixture_expansion(
         scores = [_Scores(owners.x[None], jnp.ones(()), jnp.zeros(()), owners.incidence)]
         if log_so_far is not None:
             scores.append(_Scores(slope, -so_far, expected, owners.latency))
-        bend = _curvature(scores, cured_slope, causes, cured, weight * ~known)
-        return _Sum(jnp.where(known, given, log_sum) @ weight, causes, cured, expected, bend)
+        curvature = _curvature(scores, cured_slope, causes, cured, weight * ~known)
+        return _Sum(jnp.where(known, given, log_sum) @ weight, causes, cured, expected, curvature)
 
     after = summed(at.exit, exit_slopes, is_known)
     before = summed(at.entry, entry_slopes, jnp.array(False))
 
     def linearised(moved: Array) -> Array:
-        own = logs(moved)
-        by_row = weight * ((after.causes - before.causes) * own.odds + own.hazard)
-        by_row -= after.expected * own.exit
-        by_row += 0.0 if own.entry is None else before.expected * own.entry
-        return by_row.sum() + own.cured * ((after.cured - before.cured) @ weight)
+        moved_logs = logs(moved)
+        by_row = weight * ((after.causes - before.causes) * moved_logs.odds + moved_logs.hazard)
+        by_row -= after.expected * moved_logs.exit
+        by_row += 0.0 if moved_logs.entry is None else before.expected * moved_logs.entry
+        return by_row.sum() + moved_logs.cured * ((after.cured - before.cured) @ weight)
 
     _, score, information = expand(linearised, point, at.odds.size)
     value = after.value - before.value + at.hazard.sum(axis=0) @ weight
@@ -113,12 +113,12 @@ class _Scores(NamedTuple):
     """Each cause's score in some of its parameters is `factor` times `columns`.
 
     Attributes:
-        bend: Minus the weighted mean of the second derivative along the columns.
+        curvature: Minus the weighted mean of the second derivative along the columns.
     """
 
     columns: Float[Array, "#causes own rows"]
     factor: Float[Array, "#causes #rows"]
-    bend: Float[Array, "#causes #rows"]
+    curvature: Float[Array, "#causes #rows"]
     owned: Float[Array, "causes own parameters"]
 
 
@@ -133,7 +133,11 @@ def _softmax(causes: Array, cured: Array) -> tuple[Array, Array, Array]:
 def _curvature(
     scores: list[_Scores], cured_slope: Array, causes: Array, cured: Array, weight: Array
 ) -> Float[Array, "parameters parameters"]:
-    """The scores' `bend`, less their covariance over fates that have these shares."""
+    """The information of the log of a sum over fates, by Louis' (1982) identity.
+
+    It is the mean of each fate's own information, less the covariance of the fates' scores. Both
+    are taken over the fates' shares of the sum, `causes` and `cured`.
+    """
     same = np.eye(len(causes))[..., None]
     between = weight * causes * (causes[:, None] - same)
     with_cured = weight * causes * cured
@@ -143,7 +147,7 @@ def _curvature(
         half += jnp.outer(jnp.tensordot(slopes, one.owned), cured_slope)
         for other in scores[k:]:
             inner = (between * one.factor).swapaxes(0, 1) * other.factor
-            inner = (inner + same * one.bend) / 2 if other is one else inner
+            inner = (inner + same * one.curvature) / 2 if other is one else inner
             # As in `gram`, the barriers keep XLA from slow ways of fusing the product.
             inner = jax.lax.optimization_barrier(inner.swapaxes(0, 1))
             by_row = jax.lax.optimization_barrier(other.columns.swapaxes(1, 2))

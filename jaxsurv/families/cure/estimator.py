@@ -17,7 +17,7 @@ from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.families.cure.objective import MixtureLikelihood
-from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
+from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
 from jaxsurv.families.cure.smooth import MixtureSolution, moved_by
 from jaxsurv.families.cure.solution import (
     CureDetails,
@@ -60,43 +60,47 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         elif multiplier is not None:
             design = replace(design, weight=design.row_weight * multiplier)
         start = self.start(design)
-        likelihood, ties = MixtureLikelihood.of(start, design), self._ties(start)
-        expansion = partial(self._expand, likelihood, ties, weights)
+        likelihood, constraints = MixtureLikelihood.of(start, design), self._constraints(start)
+        expansion = partial(self._expand, likelihood, constraints, weights)
         climb = self._by_em if self.method == "em" else self._directly
         covariates = jnp.concatenate(likelihood.standard[:2])
         guesses = starting_fates(design, covariates, self.start_numbers, self.restrictions.no_cure)
-        optima = jax.lax.map(partial(climb, likelihood, ties, expansion), guesses)
+        optima = jax.lax.map(partial(climb, likelihood, constraints, expansion), guesses)
 
-        modes = Modes.of(optima, ties.free)
+        modes = Modes.of(optima, constraints.free)
         optimum = modes.best(optima)
-        verdict = ties.completed(assess(optimum, ties.free, self._roots(start)))
-        at_zero = start.parameters.with_vector(1.0 * verdict.boundary).baseline > 0
+        assessment = constraints.completed(assess(optimum, constraints.free, self._roots(start)))
+        at_zero = start.parameters.with_vector(1.0 * assessment.boundary).baseline > 0
         flat = jax.vmap(start.baseline.flat)(at_zero)
-        boundary = verdict.boundary & start.parameters.flags(cure_root=True, sd=True, baseline=flat)
-        parameters = start.parameters.with_vector(verdict.point)
-        solution = replace(start, parameters=parameters, covariance=verdict.covariance)
+        boundary = assessment.boundary & start.parameters.flags(
+            cure_root=True, sd=True, baseline=flat
+        )
+        parameters = start.parameters.with_vector(assessment.point)
+        solution = replace(start, parameters=parameters, covariance=assessment.covariance)
         details = self._details(likelihood._replace(solution=solution), modes)
         if design.groups and self.nodes < normal_effects.SAFE_NODES:
             finer = replace(self, nodes=2 * self.nodes)
-            better = finer._expand(likelihood, ties, weights, None, False, verdict.point)
-            free = ties.free & ~verdict.boundary
+            better = finer._expand(likelihood, constraints, weights, None, False, assessment.point)
+            free = constraints.free & ~assessment.boundary
             growth = error_growth(optimum.expansion.information, better.information, free)
             details = details._replace(error_growth=growth)
-        verdict, loglik = verdict._replace(boundary=boundary), optimum.expansion.value
-        return as_estimate(design, details, verdict, ties.free, loglik, optimum.iterations)
+        assessment, loglik = assessment._replace(boundary=boundary), optimum.expansion.value
+        return as_estimate(
+            design, details, assessment, constraints.free, loglik, optimum.iterations
+        )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return self.restrictions.labels(names, self.baseline.labels())
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         solution = estimate.details.solution
-        mixture, ties = MixtureLikelihood.of(solution, design), self._ties(solution)
+        mixture, constraints = MixtureLikelihood.of(solution, design), self._constraints(solution)
         return Likelihood(
             point=solution.parameters.vector(),
-            report=lambda point: solution.report(ties(point)),
-            contributions=lambda point: mixture.contributions(self.nodes, ties(point)),
-            quicker=partial(self._expand, mixture, ties, None, None, False),
-            free=ties.free,
+            report=lambda point: solution.report(constraints(point)),
+            contributions=lambda point: mixture.contributions(self.nodes, constraints(point)),
+            quicker=partial(self._expand, mixture, constraints, None, None, False),
+            free=constraints.free,
             deviations=self._roots(solution),
         )
 
@@ -110,19 +114,19 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
             baseline = replace(baseline, pivot=jnp.where(no_level, 0.0, baseline.pivot))
         vector = baseline.vector()
         vector = jnp.where(baseline.layout().increments, jnp.sqrt(jnp.abs(vector)), vector)
-        zeros = Parameters.zeros(design, vector.size)
+        zeros = CureParameters.zeros(design, vector.size)
         parameters = zeros._replace(
             cure_root=jnp.ones(1), sd=zeros.sd + _START_SD, baseline=zeros.baseline + vector
         )
         centred = ~no_level & (moved_by(baseline, 0.0) is not None)
-        matrices = Covariates.of(design.x, design.extra)
+        matrices = CureCovariates.of(design.x, design.extra)
         scalings = matrices.scalings(design.mask, self.intercept, centred)
         covariance = jnp.zeros((parameters.vector().size,) * 2)
         return MixtureSolution(parameters, covariance, scalings, self.effect_on, baseline)
 
-    def _ties(self, solution: MixtureSolution) -> Ties:
+    def _constraints(self, solution: MixtureSolution) -> LinearConstraints:
         used, piecewise = solution.baseline.layout().used, isinstance(self.baseline, Piecewise)
-        return self.restrictions.ties(solution.parameters, self.intercept, used, piecewise)
+        return self.restrictions.constraints(solution.parameters, self.intercept, used, piecewise)
 
     def _roots(self, solution: MixtureSolution) -> Bool[Array, " parameters"]:
         increments = solution.baseline.layout().increments
@@ -130,83 +134,98 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
 
     def _expand(
         self,
-        own: MixtureLikelihood,
-        ties: Ties,
+        model: MixtureLikelihood,
+        constraints: LinearConstraints,
         weights: Any,
         fates: Any,
         are_known: Any,
         point: Array,
     ) -> Expansion:
-        design = own.design
+        design = model.design
         if not design.groups:
-            return ties.restricted(own.expand(fates, are_known, ties(point)))
+            return constraints.restricted(model.expand(fates, are_known, constraints(point)))
 
         def integral(entry: bool) -> Expansion:
-            integrand = partial(own.integrand, fates, are_known, entry=entry)
+            integrand = partial(model.integrand, fates, are_known, entry=entry)
             nesting = Nesting.of(design.groups, design.mask)
-            return normal_effects.expansion(integrand, ties(point), nesting, self.nodes, weights)
+            return normal_effects.expansion(
+                integrand, constraints(point), nesting, self.nodes, weights
+            )
 
         if design.entry is None:
-            return ties.restricted(integral(False))
-        return ties.restricted(jax.tree.map(jnp.subtract, integral(False), integral(True)))
+            return constraints.restricted(integral(False))
+        return constraints.restricted(jax.tree.map(jnp.subtract, integral(False), integral(True)))
 
     def _maximise(
-        self, own: MixtureLikelihood, expansion: Callable, start: Array, free: Array, limit: Any
+        self, model: MixtureLikelihood, expansion: Callable, start: Array, free: Array, limit: Any
     ) -> Optimum:
-        spreads = own.solution.parameters.flags(cure_root=True, sd=True)
-        increments = self._roots(own.solution) & ~spreads
-        problem = Problem(lambda p: expansion(p).value, start, free, increments, spreads, expansion)
-        if own.design.groups:
-            blocks = own.solution.parameters._asdict()
+        deviations = model.solution.parameters.flags(cure_root=True, sd=True)
+        increments = self._roots(model.solution) & ~deviations
+        problem = Problem(
+            lambda p: expansion(p).value, start, free, increments, deviations, expansion
+        )
+        if model.design.groups:
+            blocks = model.solution.parameters._asdict()
             is_sd = np.repeat([name == "sd" for name in blocks], [a.size for a in blocks.values()])
             problem = problem._replace(slack=normal_effects.SLACK, variances=Variances(is_sd[None]))
         # EM only passes through these maxima, and one that does not move is its sign to stop.
         return optimize(problem, max_iterations=limit, always_step=self.method != "em")
 
     def _directly(
-        self, own: MixtureLikelihood, ties: Ties, expansion: Callable, fates: Array
+        self,
+        model: MixtureLikelihood,
+        constraints: LinearConstraints,
+        expansion: Callable,
+        fates: Array,
     ) -> Optimum:
         """An M-step for the guessed fates, then Newton's method; one loop serves for both."""
-        parameters = own.solution.parameters
+        parameters = model.solution.parameters
 
         def stage(point: Array, is_first: Array) -> tuple[Array, Optimum]:
-            free = ties.free & ~parameters.flags(sd=is_first)
+            free = constraints.free & ~parameters.flags(sd=is_first)
             limit = jnp.where(is_first, _START_PASSES, self.max_iterations or _MOST_PASSES)
-            optimum = self._maximise(own, partial(expansion, fates, is_first), point, free, limit)
+            optimum = self._maximise(model, partial(expansion, fates, is_first), point, free, limit)
             return optimum.point, optimum
 
         _, stages = jax.lax.scan(stage, parameters.vector(), jnp.array([True, False]))
         return jax.tree.map(lambda stacked: stacked[1], stages)
 
     def _by_em(
-        self, own: MixtureLikelihood, ties: Ties, expansion: Callable, fates: Array
+        self,
+        model: MixtureLikelihood,
+        constraints: LinearConstraints,
+        expansion: Callable,
+        fates: Array,
     ) -> Optimum:
         """Alternate M- and E-steps until the parameters settle."""
 
         def step(state: tuple) -> tuple:
             point, fates, _, count = state
             expected = partial(expansion, fates, True)
-            moved = self._maximise(own, expected, point, ties.free, _MOST_PASSES).point
-            fates = jax.nn.softmax(own.joint(ties(moved))[2], axis=0)
+            moved = self._maximise(model, expected, point, constraints.free, _MOST_PASSES).point
+            fates = jax.nn.softmax(model.joint(constraints(moved))[2], axis=0)
             return moved, fates, jnp.abs(moved - point).max(), count + 1
 
         def unfinished(state: tuple) -> Array:
-            return (state[2] > _EM_TOLERANCE) & (state[3] < (self.max_iterations or _MOST_EM_STEPS))
+            *_, change, count = state
+            return (change > _EM_TOLERANCE) & (count < (self.max_iterations or _MOST_EM_STEPS))
 
-        first = (own.solution.parameters.vector(), fates, jnp.inf, jnp.int32(0))
+        first = (model.solution.parameters.vector(), fates, jnp.inf, jnp.int32(0))
         point, _, _, count = jax.lax.while_loop(unfinished, step, first)
-        return Optimum.at(partial(expansion, None, False), point, ties.free, count)
+        return Optimum.at(partial(expansion, None, False), point, constraints.free, count)
 
-    def _details(self, own: MixtureLikelihood, modes: Modes) -> CureDetails:
-        solution, design = own.solution, own.design
+    def _details(self, model: MixtureLikelihood, modes: Modes) -> CureDetails:
+        solution, design = model.solution, model.design
         details = CureDetails(solution, modes, solution.tail(design))
         if isinstance(solution.baseline, Piecewise):
             is_cause = design.cause == jnp.arange(1, design.n_causes + 1)[:, None]
-            details = details._replace(piece_events=(is_cause * design.row_weight) @ own.exit[0][1])
+            details = details._replace(
+                piece_events=(is_cause * design.row_weight) @ model.exit[0][1]
+            )
         if not design.groups:
             return details
         nesting = Nesting.of(design.groups, design.mask)
-        integrand = own.integrand(None, False, solution.parameters.vector())
+        integrand = model.integrand(None, False, solution.parameters.vector())
         placement = normal_effects.place(integrand, nesting, self.nodes)
         coarse, fine = (
             normal_effects.log_integrals(integrand, nesting, nodes, placement).sum()

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.families.cure.likelihood import NEVER, Fates
-from jaxsurv.families.cure.parameters import Covariates
+from jaxsurv.families.cure.parameters import CureCovariates
 from jaxsurv.families.cure.solution import CureDetails, Solution
 from jaxsurv.families.cure.steps import StepSolution
 from jaxsurv.prediction.averaging import Rule
@@ -77,7 +77,7 @@ _LINKS = {name: kind.link for name, kind in KINDS.items()}
 _LINKS["total"] = lambda f: jnp.log(jax.nn.softplus(_failing(f)))
 
 
-class Subject(NamedTuple):
+class CureSubject(NamedTuple):
     """A row to predict for. Its cluster effect is in standard deviations.
 
     Attributes:
@@ -86,7 +86,7 @@ class Subject(NamedTuple):
         averaged: One where the effect is to be integrated out, and zero elsewhere.
     """
 
-    covariates: Covariates
+    covariates: CureCovariates
     offset: Float[ArrayLike, ""]
     effect: Float[ArrayLike, ""]
     effect_error: Float[ArrayLike, ""]
@@ -101,7 +101,7 @@ class CureModel(SubjectModel):
     def parameters(self) -> tuple[Array, Array]:
         return self.solution.linearised(self.solution.report)[1:]
 
-    def curve(self, name: Array, point: Array, subject: Subject, times: Array) -> Array:
+    def curve(self, name: Array, point: Array, subject: CureSubject, times: Array) -> Array:
         solution, row = self.solution, jax.tree.map(lambda a: a[None], subject.covariates)
         point, noise = jnp.split(point, [len(solution.covariance)])
         parameters = solution.parameters.with_vector(point)
@@ -129,17 +129,17 @@ class CureHazards(SmoothHazards):
     def curves(self, kind: str, times: Float[np.ndarray, " times"], level: float) -> Curves:
         if kind not in KINDS:
             return super().curves(kind, times, level)
-        own, inverse = KINDS[kind], np.exp if KINDS[kind].is_hazard else _probability
+        spec, inverse = KINDS[kind], np.exp if KINDS[kind].is_hazard else _probability
         inverse = partial(np.logaddexp, 0.0) if kind == "cumulative_hazard" else inverse
-        times = np.array([self.last_time]) if own.timeless else times
+        times = np.array([self.last_time]) if spec.timeless else times
 
         def of_block(block: CureHazards) -> Curves:
             def curves(at: np.ndarray) -> Curves:
                 return block.pointwise(kind, at[None]).curves(
-                    inverse, level, self.causes * own.by_cause
+                    inverse, level, self.causes * spec.by_cause
                 )
 
-            return at_origin(curves, times) if own.is_hazard else curves(times)
+            return at_origin(curves, times) if spec.is_hazard else curves(times)
 
         return self.by_blocks(of_block, times.size)
 

@@ -40,14 +40,14 @@ def cause_number(label: Any, causes: tuple[Any, ...], option: str = "reference")
 
 def test_cure(fit: CureContents, bootstrap: int, seed: int, reference: Any) -> pd.DataFrame:
     """See `CureFit.test_cure`."""
-    own, bootstrap = fit.estimator, check_count("bootstrap", bootstrap, 0, MOST_REPLICATES)
-    if not isinstance(own, MixtureEstimator) or own.effect_on != "latency":
+    estimator, bootstrap = fit.estimator, check_count("bootstrap", bootstrap, 0, MOST_REPLICATES)
+    if not isinstance(estimator, MixtureEstimator) or estimator.effect_on != "latency":
         raise DataError(
             "The test for long-term survivors needs a smooth latency, such as 'weibull', and no "
             "cluster effect on the incidence: otherwise the model without cure is not determined."
         )
     number = cause_number(reference, fit.coding.causes)
-    number = int(own.restrictions.reference) or number if reference is None else number
+    number = int(estimator.restrictions.reference) or number if reference is None else number
     null, larger = (_refit(fit, reference=number, no_cure=held) for held in (True, False))
     for model in (null, larger):
         _warn_if_doubtful(model, f"the {model.form} model")
@@ -71,11 +71,11 @@ def test_cure(fit: CureContents, bootstrap: int, seed: int, reference: Any) -> p
 def hypotheses(fit: CureContents) -> pd.DataFrame:
     """See `CureFit.hypotheses`."""
     _warn_if_doubtful(fit, "the full model")
-    own, tests = fit.estimator, {}
+    estimator, tests = fit.estimator, {}
     applies = {
         "H02": fit.form != "bounded",
-        "H04": isinstance(own, MixtureEstimator) or fit.form == "bounded",
-        "H05": isinstance(getattr(own, "baseline", None), Weibull | Gamma | Piecewise),
+        "H04": isinstance(estimator, MixtureEstimator) or fit.form == "bounded",
+        "H05": isinstance(getattr(estimator, "baseline", None), Weibull | Gamma | Piecewise),
     }
     for name, (restriction, _) in _HYPOTHESES.items():
         smaller = _refit(fit, **{restriction: True}) if applies.get(name, True) else fit
@@ -93,11 +93,11 @@ def hypotheses(fit: CureContents) -> pd.DataFrame:
 
 def nests(smaller: CureContents, larger: Any) -> bool:
     """Whether one fit is a special case of another of its kind, with a known null law."""
-    own, other = (fit.estimator.restrictions for fit in (smaller, larger))
+    ours, other = (fit.estimator.restrictions for fit in (smaller, larger))
     (own_terms, own_groups), (terms, groups) = map(_terms, (smaller, larger))
     if not own_terms <= terms or not own_groups <= groups:
         return False
-    if other.common_latency > own.common_latency or other.no_level > own.no_level:
+    if other.common_latency > ours.common_latency or other.no_level > ours.no_level:
         return False
     if isinstance(smaller.estimator, MixtureEstimator) and not (
         smaller.details.solution.baseline.nests_in(larger.details.solution.baseline)
@@ -108,7 +108,7 @@ def nests(smaller: CureContents, larger: Any) -> bool:
         return larger.coding.parts["incidence"].terms == ("Intercept",)
     if smaller.form == larger.form == "boundary":
         plain = smaller.coding.parts["incidence"].terms == ("Intercept",)
-        return bool(plain or own.reference == other.reference)
+        return bool(plain or ours.reference == other.reference)
     order = ("bounded", "no-cure", "boundary", "interior")
     return order.index(smaller.form) <= order.index(larger.form)
 

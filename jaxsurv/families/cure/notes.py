@@ -32,7 +32,7 @@ def starts(fit: CureContents) -> dict[str, str]:
 
 
 def notes(fit: CureContents) -> list[str]:
-    """All that applies of the doubts below."""
+    """All that applies of the warnings below."""
     if fit.estimate.status == Status.FAILED:
         return []
     checks = (_no_cure, _short_follow_up, _empty_intervals, _several_modes)

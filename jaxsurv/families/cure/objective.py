@@ -13,7 +13,7 @@ from jaxsurv.components.baseline import safe_times
 from jaxsurv.core.design import Design
 from jaxsurv.families.cure.derivatives import Logs, Owners, mixture_expansion
 from jaxsurv.families.cure.likelihood import NEVER
-from jaxsurv.families.cure.parameters import Covariates
+from jaxsurv.families.cure.parameters import CureCovariates
 from jaxsurv.families.cure.smooth import MixtureSolution
 from jaxsurv.likelihoods.normal_effects import Integrand, Nesting, contributions
 from jaxsurv.numerics.derivatives import Expansion, over_row_blocks
@@ -24,7 +24,7 @@ class MixtureLikelihood(NamedTuple):
 
     solution: MixtureSolution
     design: Design
-    standard: Covariates
+    standard: CureCovariates
     exit: tuple[Any, Array]
     entry: tuple[Any, Array] | None
 
@@ -106,8 +106,8 @@ class MixtureLikelihood(NamedTuple):
 
         def by_row(shift: Array) -> Array:
             odds, entered, joint = self.joint(point, shift[0])
-            own = logsumexp(entered, axis=0) if entry else _of_outcome(joint, fates, are_known)
-            return (own - logsumexp(odds, axis=0)) * self.design.row_weight
+            of_rows = logsumexp(entered, axis=0) if entry else _of_outcome(joint, fates, are_known)
+            return (of_rows - logsumexp(odds, axis=0)) * self.design.row_weight
 
         return Integrand(by_row, self.solution.parameters.with_vector(point).sd.reshape(1, 1, 1))
 

@@ -20,7 +20,7 @@ from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.scaling import Scaling
 
 
-class Covariates(NamedTuple):
+class CureCovariates(NamedTuple):
     """Something for each formula: its matrix, its `Scaling` or its linear predictors."""
 
     incidence: Any
@@ -28,24 +28,24 @@ class Covariates(NamedTuple):
     shape: Any
 
     @classmethod
-    def of(cls, x: Any, extra: dict[str, Any]) -> "Covariates":
+    def of(cls, x: Any, extra: dict[str, Any]) -> "CureCovariates":
         """The matrices of a design or of new rows, on the user's scale."""
         return cls(extra["incidence"], x, extra.get("shape", x[:, :0]))
 
-    def scalings(self, mask: Array, intercept: bool, centred: ArrayLike) -> "Covariates":
+    def scalings(self, mask: Array, intercept: bool, centred: ArrayLike) -> "CureCovariates":
         """Columns are centred only where an intercept, or a baseline's level, makes up for it."""
         incidence = Scaling.of_bulk(self.incidence, mask, centred=intercept)
         incidence = incidence._replace(centre=incidence.centre.at[0].set(0.0))
         latency = Scaling.of_bulk(self.latency, mask)
         latency = latency._replace(centre=jnp.where(centred, latency.centre, 0.0))
-        return Covariates(incidence, latency, Scaling.of_bulk(self.shape, mask, centred=False))
+        return CureCovariates(incidence, latency, Scaling.of_bulk(self.shape, mask, centred=False))
 
-    def standardised(self, scalings: "Covariates", mask: Array) -> "Covariates":
+    def standardised(self, scalings: "CureCovariates", mask: Array) -> "CureCovariates":
         """Each matrix in standard units, with the rows along its last axis."""
-        return Covariates(*(s.apply(x, mask).T for s, x in zip(scalings, self, strict=True)))
+        return CureCovariates(*(s.apply(x, mask).T for s, x in zip(scalings, self, strict=True)))
 
 
-class Parameters(NamedTuple):
+class CureParameters(NamedTuple):
     """Coefficients of the standardised covariates, and the rest. Unused blocks are empty.
 
     Attributes:
@@ -62,9 +62,9 @@ class Parameters(NamedTuple):
     baseline: Float[Array, "causes size"]
 
     @classmethod
-    def zeros(cls, design: Design, baseline: int = 0) -> "Parameters":
+    def zeros(cls, design: Design, baseline: int = 0) -> "CureParameters":
         """Of the shapes that `design` needs, with `baseline` parameters for each cause."""
-        causes, matrices = design.n_causes, Covariates.of(design.x, design.extra)
+        causes, matrices = design.n_causes, CureCovariates.of(design.x, design.extra)
         slopes = (jnp.zeros((causes, x.shape[1])) for x in matrices)
         others = jnp.zeros(1), jnp.zeros(len(design.groups)), jnp.zeros((causes, baseline))
         return cls._make((*slopes, *others))
@@ -73,7 +73,7 @@ class Parameters(NamedTuple):
         """All blocks in order."""
         return jnp.concatenate([jnp.ravel(block) for block in self])
 
-    def with_vector(self, vector: Array) -> "Parameters":
+    def with_vector(self, vector: Array) -> "CureParameters":
         """The inverse of `vector`."""
         return ravel_pytree(self)[1](vector)
 
@@ -81,7 +81,7 @@ class Parameters(NamedTuple):
         """A flag for each parameter: as given for the named blocks, and false elsewhere."""
         named = zip(self._fields, self, strict=True)
         flags = (jnp.broadcast_to(blocks.get(name, False), jnp.shape(a)) for name, a in named)
-        return Parameters(*flags).vector()
+        return CureParameters(*flags).vector()
 
     @property
     def log_cured(self) -> Float[Array, ""]:
@@ -89,23 +89,25 @@ class Parameters(NamedTuple):
         root = self.cure_root[0]
         return jnp.where(root == 0, NEVER, 2 * jnp.log(jnp.abs(jnp.where(root == 0, 1.0, root))))
 
-    def predictors(self, standard: Covariates, offset: ArrayLike | None) -> Covariates:
+    def predictors(self, standard: CureCovariates, offset: ArrayLike | None) -> CureCovariates:
         """The fates' log odds, the latency predictors, and those of the shape or None."""
         causes = self.incidence @ standard.incidence
         log_odds = jnp.concatenate([causes, jnp.broadcast_to(self.log_cured, causes[:1].shape)])
         latency = self.latency @ standard.latency + (0.0 if offset is None else offset)
         shape = self.shape @ standard.shape if self.shape.size else None
-        return Covariates(log_odds, latency, shape)
+        return CureCovariates(log_odds, latency, shape)
 
-    def reported(self, scalings: Covariates) -> "Parameters":
+    def reported(self, scalings: CureCovariates) -> "CureParameters":
         """Coefficients on the user's scale, gamma and the variance; the baseline as it is."""
         slopes = (block / s.scale for block, s in zip(self[:3], scalings, strict=True))
         incidence, latency, shape = slopes
         incidence = incidence.at[:, 0].add(-incidence @ scalings.incidence.centre)
-        return Parameters(incidence, latency, shape, self.cure_root**2, self.sd**2, self.baseline)
+        return CureParameters(
+            incidence, latency, shape, self.cure_root**2, self.sd**2, self.baseline
+        )
 
 
-class Ties(NamedTuple):
+class LinearConstraints(NamedTuple):
     """An affine restriction: the parameters are matrix @ point + held, for any point."""
 
     matrix: Float[Array, "parameters parameters"]
@@ -124,10 +126,10 @@ class Ties(NamedTuple):
         value, score, information = expansion
         return Expansion(value, score @ self.matrix, self.matrix.T @ information @ self.matrix)
 
-    def completed(self, verdict: Assessment) -> Assessment:
+    def completed(self, assessment: Assessment) -> Assessment:
         """An assessment of a point, with the parameters that follow from it filled in."""
-        covariance = self.matrix @ verdict.covariance @ self.matrix.T
-        return verdict._replace(point=self(verdict.point), covariance=covariance)
+        covariance = self.matrix @ assessment.covariance @ self.matrix.T
+        return assessment._replace(point=self(assessment.point), covariance=covariance)
 
 
 class Restrictions(NamedTuple):
@@ -151,9 +153,9 @@ class Restrictions(NamedTuple):
     exponential: Any
     no_level: Any
 
-    def ties(
-        self, like: Parameters, intercept: bool, used: Any = True, piecewise: bool = False
-    ) -> Ties:
+    def constraints(
+        self, like: CureParameters, intercept: bool, used: Any = True, piecewise: bool = False
+    ) -> LinearConstraints:
         """The restriction on parameters shaped as `like`; `used` marks a baseline's slots."""
         cause, slot = jnp.arange(len(like.latency))[:, None], jnp.arange(like.baseline.shape[1])
         is_slope = jnp.arange(like.incidence.shape[1]) >= intercept
@@ -177,21 +179,23 @@ class Restrictions(NamedTuple):
             latency=shared(source.latency), shape=shared(source.shape), baseline=shared(baseline)
         )
         matrix = (source.vector()[:, None] == place) & ~is_held[:, None]
-        return Ties(1.0 * matrix, 1.0 * like.flags(cure_root=self.reference == 0))
+        return LinearConstraints(1.0 * matrix, 1.0 * like.flags(cure_root=self.reference == 0))
 
     def labels(self, names: Names, baseline: Sequence[Label] = ()) -> tuple[Label, ...]:
-        """One for each entry of `Parameters.vector`."""
+        """One for each entry of `CureParameters.vector`."""
 
         def parts(name: str) -> list[str]:
             is_one = len(names.causes) == 1 or (self.common_latency and name != "incidence")
-            own = [f"{name}:{cause}" for cause in names.causes]
-            return [name, *own[1:]] if is_one else own  # The copies of a common block go unused.
+            by_cause = [f"{name}:{cause}" for cause in names.causes]
+            return (
+                [name, *by_cause[1:]] if is_one else by_cause
+            )  # The copies of a common block go unused.
 
         terms = names.extra | {"latency": names.terms}
         return (
             *(
                 Label(part, term)
-                for name in Covariates._fields
+                for name in CureCovariates._fields
                 for part in parts(name)
                 for term in terms.get(name, ())
             ),

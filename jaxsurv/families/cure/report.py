@@ -12,8 +12,14 @@ from jaxsurv.families.cure import checks, hypotheses, notes
 from jaxsurv.families.cure.bounded import BoundedEstimator
 from jaxsurv.families.cure.contents import CureContents
 from jaxsurv.families.cure.estimator import MixtureEstimator
-from jaxsurv.families.cure.hazards import KINDS, CureHazards, CureModel, Subject, posterior_fates
-from jaxsurv.families.cure.parameters import Covariates
+from jaxsurv.families.cure.hazards import (
+    KINDS,
+    CureHazards,
+    CureModel,
+    CureSubject,
+    posterior_fates,
+)
+from jaxsurv.families.cure.parameters import CureCovariates
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.effects import effects_table
 from jaxsurv.inference.record import Record
@@ -40,18 +46,20 @@ class CureRecord(CureContents):
         return "Mixture of causes, with no cure" if self.form == "no-cure" else "Mixture cure model"
 
     def family_facts(self) -> dict[str, str]:
-        own, causes = self.estimator, self.coding.causes
-        reference = f"cause {causes[own.restrictions.reference - 1]}"
+        estimator, causes = self.estimator, self.coding.causes
+        reference = f"cause {causes[estimator.restrictions.reference - 1]}"
         facts = {
             "Incidence": f"log odds against {'cure' if self.form == 'interior' else reference}"
         }
         if self.form != "interior" and len(causes) == 1:
             facts = {}
-        if not isinstance(own, MixtureEstimator):
+        if not isinstance(estimator, MixtureEstimator):
             return facts | {"Latency": "Cox, with Breslow's rule for ties"} | notes.starts(self)
         facts["Latency"] = self.details.solution.baseline.describe()
         if self.coding.random:
-            facts["Cluster effect"] = f"normal, on the {own.effect_on}; {own.nodes} adaptive nodes"
+            facts["Cluster effect"] = (
+                f"normal, on the {estimator.effect_on}; {estimator.nodes} adaptive nodes"
+            )
         return facts | notes.starts(self)
 
     def family_notes(self) -> list[str]:
@@ -104,9 +112,9 @@ class CureRecord(CureContents):
             effect[seen], variance[seen] = (moment[code[seen]] for moment in self.details.effects)
             averaged[seen] = 0.0
         offset = np.zeros(len(new.x)) if new.offset is None else new.offset
-        covariates = Covariates.of(new.x, new.extra)
+        covariates = CureCovariates.of(new.x, new.extra)
         return CureHazards(
-            subjects=Subject(covariates, offset, effect, np.sqrt(variance), averaged),
+            subjects=CureSubject(covariates, offset, effect, np.sqrt(variance), averaged),
             causes=self.coding.causes,
             last_time=self.sample.last_time,
             model=CureModel(self.details.solution),

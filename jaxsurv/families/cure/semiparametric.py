@@ -21,7 +21,7 @@ from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.families.cure.likelihood import CERTAIN, Fates, cumulative, surviving, with_outcome
-from jaxsurv.families.cure.parameters import Covariates, Parameters, Ties
+from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estimate
 from jaxsurv.families.cure.starts import Modes, starting_fates
 from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never, span_directions
@@ -49,7 +49,9 @@ class CoxSolution(StepSolution):
     def jump_times(self) -> np.ndarray:
         return np.union1d(super().jump_times(), np.nextafter(self.last_failure, np.inf))
 
-    def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
+    def fates_given(
+        self, point: Array, noise: Array, predictors: CureCovariates, time: Array
+    ) -> Fates:
         value = self.steps.at(time).moved(point - self.parameters.vector(), noise)
         log_cumulative = log_or_never(value.T) + predictors.latency
         log_cumulative = jnp.where(time > self.last_failure[:, None], CERTAIN, log_cumulative)
@@ -80,9 +82,9 @@ class _Joint(NamedTuple):
 
     design: Design
     sets: RiskSets
-    like: Parameters
-    ties: Ties
-    standard: Covariates
+    like: CureParameters
+    constraints: LinearConstraints
+    standard: CureCovariates
     fails: Bool[Array, "causes rows"]
     passed: Int[Array, "ends rows"]
 
@@ -90,7 +92,7 @@ class _Joint(NamedTuple):
         """Expand in the coefficients and the log jumps, and eliminate the jumps."""
         jumps, events = self.fails.T * jnp.exp(log_jumps)[:, None], self.events
         baseline = jnp.pad(_so_far(jumps).T, ((0, 0), (1, 0)))[:, self.passed]
-        *totals, pull, bends = by_row_block(
+        *totals, jump_score, curvatures = by_row_block(
             partial(self._derivatives, point),
             replace(self.design, key=None),
             (self.standard, self.outlived, baseline),
@@ -102,15 +104,17 @@ class _Joint(NamedTuple):
             by_end = by_end.reshape(self.passed.size, *values.shape[1:-2])
             return -jax.ops.segment_sum(by_end, self.passed.ravel() - 1, len(jumps))
 
-        mixed, bend = (by_step(a.swapaxes(1, 2)) for a in jnp.split(bends, [point.size], axis=1))
-        expected = (jumps * _so_far(by_step(pull), reverse=True)).sum(axis=1)
+        mixed, curvature = (
+            by_step(a.swapaxes(1, 2)) for a in jnp.split(curvatures, [point.size], axis=1)
+        )
+        expected = (jumps * _so_far(by_step(jump_score), reverse=True)).sum(axis=1)
 
         # The last of the other variables is the constant one, and carries the jumps' scores.
         elimination = Elimination.of(
             jumps,
             jnp.where(events > 0, jnp.maximum(events, expected), 1.0),
             jnp.pad((expected - events)[:, None], ((0, 0), (point.size, 0))),
-            bend,
+            curvature,
             jnp.pad(mixed, ((0, 0), (0, 0), (0, 1))),
         )
         gain = elimination.gain()
@@ -128,7 +132,7 @@ class _Joint(NamedTuple):
         standard, outlived, baseline = columns
 
         def total(point: Array, baseline: Float[Array, "causes ends rows"]) -> Array:
-            parameters = self.like.with_vector(self.ties(point))
+            parameters = self.like.with_vector(self.constraints(point))
             log_odds, predictor, _ = parameters.predictors(standard, design.offset)
             so_far = baseline * cumulative(predictor)[:, None]
             so_far = jnp.where(outlived, jnp.exp(CERTAIN), so_far)
@@ -143,9 +147,9 @@ class _Joint(NamedTuple):
             return slopes, value
 
         extended = jnp.append(point, jnp.zeros(len(baseline)))
-        (score, pull), tangent, value = jax.linearize(gradient, extended, has_aux=True)
-        hessian, bends = jax.vmap(tangent)(jnp.eye(extended.size))
-        return value, score, hessian[: point.size], pull, bends
+        (score, jump_score), tangent, value = jax.linearize(gradient, extended, has_aux=True)
+        hessian, curvatures = jax.vmap(tangent)(jnp.eye(extended.size))
+        return value, score, hessian[: point.size], jump_score, curvatures
 
     def with_ties_pooled(self, expansion: Expansion) -> Expansion:
         """Add the constant by which tied failures share one jump, the sum of their own."""
@@ -187,23 +191,27 @@ class CoxCureEstimator(CureEstimator, LikelihoodEstimator):
     """See `jaxsurv.cure` for the options."""
 
     def __call__(self, design: Design) -> Estimate:
-        scalings = Covariates.of(design.x, design.extra).scalings(design.mask, self.intercept, True)
-        own = self._joint(design, scalings)
-        like, ties = own.like, own.ties
+        scalings = CureCovariates.of(design.x, design.extra).scalings(
+            design.mask, self.intercept, True
+        )
+        joint = self._joint(design, scalings)
+        like, constraints = joint.like, joint.constraints
 
         def climb(fates: Array) -> tuple[_Profile, Array]:
-            return self._climb(own, *self._start(own, fates), ties.free)
+            return self._climb(joint, *self._start(joint, fates), constraints.free)
 
         guesses = starting_fates(
-            design, jnp.concatenate(own.standard[:2]), self.start_numbers, False
+            design, jnp.concatenate(joint.standard[:2]), self.start_numbers, False
         )
         profiles, passes = jax.vmap(climb)(guesses)
-        profiles = profiles._replace(expansion=own.with_ties_pooled(profiles.expansion))
-        modes = Modes.of(Optimum(profiles.point, profiles.expansion, passes), ties.free)
+        profiles = profiles._replace(expansion=joint.with_ties_pooled(profiles.expansion))
+        modes = Modes.of(Optimum(profiles.point, profiles.expansion, passes), constraints.free)
         best, passes = modes.best((profiles, passes))
-        verdict = ties.completed(assess(Optimum(best.point, best.expansion, passes), ties.free))
+        assessment = constraints.completed(
+            assess(Optimum(best.point, best.expansion, passes), constraints.free)
+        )
         settled = best.elimination.concave & (best.distance < 1e-8)
-        verdict = verdict._replace(converged=verdict.converged & settled)
+        assessment = assessment._replace(converged=assessment.converged & settled)
 
         # `assess` takes one last Newton step, and the jumps follow it.
         elimination = best.elimination
@@ -212,69 +220,73 @@ class CoxCureEstimator(CureEstimator, LikelihoodEstimator):
         pushed = elimination._replace(on_others=jnp.hstack([elimination.on_others, pushes]))
         responses, covariance = pushed.states()
         slope, loadings = jnp.split(responses, [best.point.size + 1], axis=2)
-        last_step = jnp.append(jnp.where(ties.free, verdict.point - best.point, 0.0), settled)
+        last_step = jnp.append(
+            jnp.where(constraints.free, assessment.point - best.point, 0.0), settled
+        )
         value = _so_far(best.elimination.direction) + slope @ last_step
         steps = Staircase.of(design, value, slope[..., :-1], covariance, loadings)
-        parameters = like.with_vector(verdict.point)
+        parameters = like.with_vector(assessment.point)
         solution = CoxSolution(
-            parameters, verdict.covariance, scalings, "latency", steps, own.last_failure
+            parameters, assessment.covariance, scalings, "latency", steps, joint.last_failure
         )
         details = CureDetails(solution, modes, solution.tail(design))
-        return as_estimate(design, details, verdict, ties.free, best.expansion.value, passes)
+        return as_estimate(
+            design, details, assessment, constraints.free, best.expansion.value, passes
+        )
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The profile likelihood of the coefficients."""
         solution = estimate.details.solution
-        own = self._joint(design, solution.scalings)
+        joint = self._joint(design, solution.scalings)
         fates = jnp.exp(solution.fates(design, design.time).unfailed)
         fates = jnp.where(
-            design.event, jnp.pad(own.fails, ((0, 1), (0, 0))), fates / fates.sum(axis=0)
+            design.event, jnp.pad(joint.fails, ((0, 1), (0, 0))), fates / fates.sum(axis=0)
         )
-        log_jumps = self._start(own, fates)[1]
+        log_jumps = self._start(joint, fates)[1]
 
         def expansion(point: Array) -> Expansion:
-            profile, _ = self._climb(own, point, log_jumps, jnp.zeros(point.size, bool))
-            return own.with_ties_pooled(profile.expansion)
+            profile, _ = self._climb(joint, point, log_jumps, jnp.zeros(point.size, bool))
+            return joint.with_ties_pooled(profile.expansion)
 
         return Likelihood(
             point=solution.parameters.vector(),
             report=solution.report,
             contributions=None,
             quicker=expansion,
-            free=own.ties.free,
+            free=joint.constraints.free,
         )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return self.restrictions.labels(names)
 
-    def _joint(self, design: Design, scalings: Covariates) -> _Joint:
-        sets, like = risk_sets(design), Parameters.zeros(design)
-        standard = Covariates.of(design.x, design.extra).standardised(scalings, design.mask)
+    def _joint(self, design: Design, scalings: CureCovariates) -> _Joint:
+        sets, like = risk_sets(design), CureParameters.zeros(design)
+        standard = CureCovariates.of(design.x, design.extra).standardised(scalings, design.mask)
         fails = design.mask & (design.cause == jnp.arange(1, design.n_causes + 1)[:, None])
         passed = sets.last[None] + 1
         if design.entry is not None:
             exits = jnp.where(design.mask, design.time, jnp.inf)
             passed = jnp.stack([passed[0], jnp.searchsorted(exits, design.entry, "right")])
-        ties = self.restrictions.ties(like, self.intercept)
-        return _Joint(design, sets, like, ties, standard, fails, passed)
+        constraints = self.restrictions.constraints(like, self.intercept)
+        return _Joint(design, sets, like, constraints, standard, fails, passed)
 
-    def _start(self, own: _Joint, fates: Array) -> tuple[Array, Array]:
+    def _start(self, joint: _Joint, fates: Array) -> tuple[Array, Array]:
         """No covariate effects, and the odds and jumps of an M-step for the guessed fates."""
-        design = own.design
-        bound = jnp.where(own.outlived[:, 0], 0.0, fates[:-1]) * design.row_weight
+        design = joint.design
+        bound = jnp.where(joint.outlived[:, 0], 0.0, fates[:-1]) * design.row_weight
         totals = bound.sum(axis=1)
         cured = jnp.maximum(design.row_weight.sum() - totals.sum(), 0.5)
-        incidence = own.like.incidence.at[:, 0].set(self.intercept * jnp.log(totals / cured))
+        incidence = joint.like.incidence.at[:, 0].set(self.intercept * jnp.log(totals / cured))
         risk = bound if design.offset is None else bound * jnp.exp(design.offset)
-        at_risk = (own.fails.T * own.sets.sum(risk.T)).sum(axis=1)
-        log_jumps = jnp.where(design.event, jnp.log(own.events / at_risk), 0.0)
-        return own.like._replace(incidence=incidence).vector(), log_jumps
+        at_risk = (joint.fails.T * joint.sets.sum(risk.T)).sum(axis=1)
+        log_jumps = jnp.where(design.event, jnp.log(joint.events / at_risk), 0.0)
+        return joint.like._replace(incidence=incidence).vector(), log_jumps
 
     def _climb(
-        self, own: _Joint, point: Array, log_jumps: Array, free: Array
+        self, joint: _Joint, point: Array, log_jumps: Array, free: Array
     ) -> tuple[_Profile, Array]:
         """Newton's method, shortening any step that does not ascend."""
-        profile = jax.jit(own.profile)  # Traced once, for its shapes and for the loop.
+        profile = jax.jit(joint.profile)  # Traced once, for its shapes and for the loop.
 
         def iterate(state: tuple) -> tuple:
             best, step, jump_step, fraction, count, _ = state
@@ -291,7 +303,8 @@ class CoxCureEstimator(CureEstimator, LikelihoodEstimator):
             return best, step, jump_step, fraction, count + 1, going
 
         def unfinished(state: tuple) -> Array:
-            return state[5] & (state[4] < (self.max_iterations or _MOST_PASSES))
+            *_, count, going = state
+            return going & (count < (self.max_iterations or _MOST_PASSES))
 
         blank = jax.tree.map(jnp.zeros_like, profile.eval_shape(point, log_jumps))
         first = blank._replace(point=point, log_jumps=log_jumps)

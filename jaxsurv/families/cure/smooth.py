@@ -8,7 +8,7 @@ from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.components.gamma import Gamma
 from jaxsurv.core.design import Design
 from jaxsurv.families.cure.likelihood import NEVER, Fates, Mixture
-from jaxsurv.families.cure.parameters import Covariates
+from jaxsurv.families.cure.parameters import CureCovariates
 from jaxsurv.families.cure.solution import (
     Solution,
     last_time,
@@ -21,11 +21,13 @@ class MixtureSolution(Solution):
 
     baseline: Baseline
 
-    def model(self, point: Array, predictors: Covariates) -> Mixture:
+    def model(self, point: Array, predictors: CureCovariates) -> Mixture:
         """The model of rows with these predictors."""
         return Mixture(*predictors, self._vectors(point), self.baseline)
 
-    def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
+    def fates_given(
+        self, point: Array, noise: Array, predictors: CureCovariates, time: Array
+    ) -> Fates:
         safe, exposed = safe_times(self.baseline, time, jnp.ones(time.shape, bool))
         value, hazard = self.model(point, predictors).latencies(self.baseline.tabulate(safe))
         value, hazard = jnp.where(time > 0, value, NEVER), jnp.where(exposed, hazard, jnp.nan)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate, Simulator, status_code
 from jaxsurv.families.cure.likelihood import NEVER, Fates
-from jaxsurv.families.cure.parameters import Covariates, Parameters, Restrictions
+from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, Restrictions
 from jaxsurv.families.cure.starts import Modes
 from jaxsurv.numerics.covariance import Assessment, delta_method
 from jaxsurv.numerics.inversion import draw_times
@@ -29,13 +29,15 @@ class Solution(eqx.Module):
         effect_on: The formula whose predictors the cluster effect shifts.
     """
 
-    parameters: Parameters
+    parameters: CureParameters
     covariance: Float[Array, "parameters parameters"]
-    scalings: Covariates
+    scalings: CureCovariates
     effect_on: str = eqx.field(static=True)
 
     @abc.abstractmethod
-    def fates_given(self, point: Array, noise: Array, predictors: Covariates, time: Array) -> Fates:
+    def fates_given(
+        self, point: Array, noise: Array, predictors: CureCovariates, time: Array
+    ) -> Fates:
         """Where rows with these predictors stand at flat times that broadcast against them.
 
         Args:
@@ -63,11 +65,11 @@ class Solution(eqx.Module):
         """The values that users see."""
         return self.parameters.with_vector(point).reported(self.scalings).vector()
 
-    def standardised(self, design: Design) -> Covariates:
-        """The design's matrices as `Parameters.predictors` takes them."""
-        return Covariates.of(design.x, design.extra).standardised(self.scalings, design.mask)
+    def standardised(self, design: Design) -> CureCovariates:
+        """The design's matrices as `CureParameters.predictors` takes them."""
+        return CureCovariates.of(design.x, design.extra).standardised(self.scalings, design.mask)
 
-    def shifted(self, predictors: Covariates, effect: Array) -> Covariates:
+    def shifted(self, predictors: CureCovariates, effect: Array) -> CureCovariates:
         """The predictors with the cluster effect added, to every cause alike."""
         if self.effect_on == "latency":
             return predictors._replace(latency=predictors.latency + effect)
@@ -147,7 +149,7 @@ class CureEstimator(Simulator):
 def as_estimate(
     design: Design,
     details: CureDetails,
-    verdict: Assessment,
+    assessment: Assessment,
     used: Array,
     loglik: Array,
     iterations: Array,
@@ -161,15 +163,15 @@ def as_estimate(
         covariance=covariance,
         loglik=loglik,
         status=status_code(
-            converged=verdict.converged,
-            boundary=verdict.boundary,
-            diverging=verdict.diverging,
-            singular=verdict.singular,
-            failed=verdict.failed | ~(is_cause & design.mask).any(axis=1) | (loglik < NEVER / 2),
+            converged=assessment.converged,
+            boundary=assessment.boundary,
+            diverging=assessment.diverging,
+            singular=assessment.singular,
+            failed=assessment.failed | ~(is_cause & design.mask).any(axis=1) | (loglik < NEVER / 2),
         ),
         iterations=iterations,
-        boundary=jnp.pad(verdict.boundary, derived),
-        diverging=jnp.pad(verdict.diverging, derived),
+        boundary=jnp.pad(assessment.boundary, derived),
+        diverging=jnp.pad(assessment.diverging, derived),
         used=jnp.pad(used, derived, constant_values=True),
         details=details,
     )

@@ -51,12 +51,12 @@ class Staircase(NamedTuple):
 
     def moved(self, move: Array, noise: Array) -> Float[Array, "rows hazards"]:
         """The values, to first order, after a move in the parameters and with this noise."""
-        own, shared = jnp.split(noise, [self.value.shape[1]])
+        separate, shared = jnp.split(noise, [self.value.shape[1]])
         value, rest = self.value + self.slope @ move, self.covariance
         if self.loadings is not None:
             loadings = (1 - 1e-6) * self.loadings  # What is left must stay positive when rounded.
             value, rest = value + loadings @ shared, rest - loadings @ loadings.mT
-        return value + jnp.linalg.cholesky(rest + 1e-200 * jnp.eye(own.size)) @ own
+        return value + jnp.linalg.cholesky(rest + 1e-200 * jnp.eye(separate.size)) @ separate
 
 
 class StepSolution(Solution):

@@ -16,7 +16,7 @@ from jaxsurv.core.runtime import compiled
 from jaxsurv.data.clusters import require_nesting
 from jaxsurv.data.formula.parser import parse
 from jaxsurv.data.prepare import Part, Prepared, prepare
-from jaxsurv.data.slopes import slope_doubts
+from jaxsurv.data.slopes import slope_warnings
 from jaxsurv.data.supports import Supports
 from jaxsurv.families.custom.api_maximize import check_start
 from jaxsurv.families.custom.diagnosis import LikelihoodCheck, examine, trace
@@ -96,7 +96,7 @@ def fit(
         effects = len(acted_on) * sum(len(term.effects.names) for term in terms)
         check_grid(design.mask.size, effects, nodes)
         check_grid(design.mask.size // 4, effects, finer(nodes))
-        prepared = prepared.doubted(slope_doubts(prepared))
+        prepared = prepared.with_warnings(slope_warnings(prepared))
 
     estimator = ModelEstimator(
         model,

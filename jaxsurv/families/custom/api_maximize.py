@@ -27,7 +27,7 @@ MOST_PARAMETERS = 2_000
 class _BareJob(OwnJob[BareFit]):
     estimator: BareEstimator
 
-    def doubts(self, estimate: Estimate) -> list[str]:
+    def warnings(self, estimate: Estimate) -> list[str]:
         if not self.estimator.robust:
             return []
         design = self.data.design

@@ -39,20 +39,20 @@ class BareEstimator(LikelihoodEstimator):
         free = jnp.array(self.free)
         start = jnp.where(free, self.constraints.inverse(to_vector(self.start)), 0.0)
         likelihood = self._likelihood(design, start)
-        optimum, verdict = maximum(likelihood, max_iterations=self.max_iterations)
-        endless, step = _endless(likelihood.loglik, optimum, verdict.covariance)
+        optimum, assessment = maximum(likelihood, max_iterations=self.max_iterations)
+        endless, step = _endless(likelihood.loglik, optimum, assessment.covariance)
         boundary = endless & self.constraints.bounded(step)
-        point = jnp.where(endless.any(), optimum.point, verdict.point)
-        covariance = jnp.where(boundary[:, None] | boundary, 0.0, verdict.covariance)
+        point = jnp.where(endless.any(), optimum.point, assessment.point)
+        covariance = jnp.where(boundary[:, None] | boundary, 0.0, assessment.covariance)
         if self.robust:
             covariance = likelihood.sandwich(point, covariance, design.cluster)
         diverging = endless & ~boundary
         status = status_code(
-            converged=verdict.converged,
+            converged=assessment.converged,
             boundary=boundary,
             diverging=diverging,
-            singular=verdict.singular,
-            failed=verdict.failed,
+            singular=assessment.singular,
+            failed=assessment.failed,
         )
         values, covariance = delta_method(self.report, point, covariance)
         loglik, flags = optimum.expansion.value, (boundary, diverging, free)

@@ -99,18 +99,20 @@ class Coordinates(eqx.Module):
         factors = (level.structure.start() for level in self.levels)
         return jnp.concatenate([*betas, *factors, to_vector(self.model)])
 
-    def flags(self, factors: list[np.ndarray], others: bool, own: tuple[bool, ...]) -> np.ndarray:
+    def flags(
+        self, factors: list[np.ndarray], others: bool, of_model: tuple[bool, ...]
+    ) -> np.ndarray:
         """One flag per coordinate, from those of the factors, the coefficients and the fields."""
         betas = [others] * sum(scaling.scale.size for scaling in self.scalings)
-        return np.array([*betas, *itertools.chain(*factors), *own], bool)
+        return np.array([*betas, *itertools.chain(*factors), *of_model], bool)
 
     def split(self, point: Array) -> tuple[list[Array], list[Array], Model]:
         """The coefficients of each formula, the vector of each level, and the model."""
         sizes = [scaling.scale.size for scaling in self.scalings]
         sizes += [len(level.structure.entries()) for level in self.levels]
-        *pieces, own = jnp.split(point, np.cumsum(sizes))
+        *pieces, of_model = jnp.split(point, np.cumsum(sizes))
         count = len(self.fields)
-        return pieces[:count], pieces[count:], with_vector(self.model, own)
+        return pieces[:count], pieces[count:], with_vector(self.model, of_model)
 
     def shifts(self, point: Array, rows: Regressors, effects: Array | None) -> dict[str, Array]:
         """What each row adds to each field. `effects` has a line for each of `random`."""
@@ -132,5 +134,5 @@ class Coordinates(eqx.Module):
         betas = [beta / scaling.scale for beta, scaling in zip(betas, self.scalings, strict=True)]
         moves = (-scaling.centre @ beta for beta, scaling in zip(betas, self.scalings, strict=True))
         at_zero = shifted(model, dict(zip(self.fields, moves, strict=True)))
-        spreads = (level.report(v) for level, v in zip(self.levels, factors, strict=True))
-        return jnp.concatenate([*betas, *spreads, to_vector(at_zero)])
+        variances = (level.report(v) for level, v in zip(self.levels, factors, strict=True))
+        return jnp.concatenate([*betas, *variances, to_vector(at_zero)])

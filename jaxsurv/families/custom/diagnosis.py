@@ -179,7 +179,7 @@ def _rows_without_gradient(
         return total(to_vector(params))
 
     try:
-        own, scores = compiled(eqx.filter_vmap(alone, in_axes=(None, 0)))(params, by_row)
+        by_itself, scores = compiled(eqx.filter_vmap(alone, in_axes=(None, 0)))(params, by_row)
     except (TypeError, ValueError, IndexError):  # The rows cannot be taken apart.
         return np.zeros(len(values), bool)
-    return ~np.isfinite(scores[:, free]).all(axis=1) & np.isclose(own, values)
+    return ~np.isfinite(scores[:, free]).all(axis=1) & np.isclose(by_itself, values)

@@ -56,8 +56,8 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         if design.groups:
             likelihood, start = self._warmed(likelihood, start, design.row_weight @ design.event)
         coordinates, whole = likelihood.coordinates, self._likelihood(likelihood, start)
-        optimum, verdict = maximum(whole, max_iterations=self.max_iterations)
-        point, covariance, loglik = verdict.point, verdict.covariance, optimum.expansion.value
+        optimum, assessment = maximum(whole, max_iterations=self.max_iterations)
+        point, covariance, loglik = assessment.point, assessment.covariance, optimum.expansion.value
         if design.cluster is not None:
             covariance = whole.sandwich(point, covariance, design.cluster)
         solution = ModelSolution(coordinates, point, covariance)
@@ -72,19 +72,21 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         boundary = jnp.concatenate([inside[0], *edges, inside[1]])
         status = status_code(
             # On a flat ridge the rule's error swamps the information, and Newton only crawls.
-            converged=verdict.converged & (optimum.iterations < self.max_iterations),
-            boundary=verdict.boundary.any() | boundary.any(),
-            diverging=verdict.diverging,
-            singular=verdict.singular,
-            failed=verdict.failed | ~design.event.any(),
+            converged=assessment.converged & (optimum.iterations < self.max_iterations),
+            boundary=assessment.boundary.any() | boundary.any(),
+            diverging=assessment.diverging,
+            singular=assessment.singular,
+            failed=assessment.failed | ~design.event.any(),
         )
         values, covariance = delta_method(coordinates.report, point, covariance)
-        flags = (boundary, verdict.diverging, whole.free)
+        flags = (boundary, assessment.diverging, whole.free)
         return Estimate(values, covariance, loglik, status, optimum.iterations, *flags, solution)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         terms = (names.terms, *(names.extra[name] for name in self.fields[1:]))
-        labels = [Label(f, t) for f, own in zip(self.fields, terms, strict=True) for t in own]
+        labels = [
+            Label(f, t) for f, of_field in zip(self.fields, terms, strict=True) for t in of_field
+        ]
         for group, effects in zip(names.groups, self.effect_names(names), strict=True):
             for kind, i, j, _ in Unstructured(len(effects)).entries():
                 if kind == "variance":

@@ -18,7 +18,7 @@ from jaxsurv.prediction.smooth import SubjectModel
 _GRIDS = {1: (161, 8.0), 2: (41, 6.0), 3: (17, 5.0)}
 
 
-class Subject(NamedTuple):
+class ModelSubject(NamedTuple):
     """A row to predict for, with what is known of its standardised effects.
 
     Attributes:
@@ -44,7 +44,7 @@ class UsersModel(SubjectModel):
         count = sum(level.structure.size for level in coordinates.levels)
         return jnp.pad(point, (0, count)), jax.scipy.linalg.block_diag(covariance, jnp.eye(count))
 
-    def curve(self, name: str, point: Array, subject: Subject, times: Array) -> Array:
+    def curve(self, name: str, point: Array, subject: ModelSubject, times: Array) -> Array:
         coordinates, estimate = self.solution[:2]
         point, error = jnp.split(point, [estimate.size])
         model, row = coordinates.split(point)[2], jax.tree.map(lambda a: a[None], subject.row)
@@ -53,10 +53,10 @@ class UsersModel(SubjectModel):
 
         def member(effects: Array | None) -> LogHazards:
             shifts = coordinates.shifts(point, row, None if effects is None else effects[:, None])
-            own = shifted(model, {field: shift[0] for field, shift in shifts.items()})
-            value, slope = jax.vmap(jax.value_and_grad(lambda t: own.log_cumulative_hazard(t)))(
-                safe
-            )
+            of_subject = shifted(model, {field: shift[0] for field, shift in shifts.items()})
+            value, slope = jax.vmap(
+                jax.value_and_grad(lambda t: of_subject.log_cumulative_hazard(t))
+            )(safe)
             return value[None], (value + log_slope(slope))[None]
 
         if not coordinates.levels:

@@ -43,10 +43,12 @@ def dependence(
         # cluster.
         sources.append(np.where(changed, rng.choice(rows[changed], rows.size), rows))
         watched.append(~changed)
-    own, *others = _values(
+    plain, *others = _values(
         estimator, estimate.values, design.extra["data"], np.stack([rows, *sources])
     )
-    if (np.isclose(others, own, rtol=1e-9, atol=1e-10, equal_nan=True) | ~np.array(watched)).all():
+    if (
+        np.isclose(others, plain, rtol=1e-9, atol=1e-10, equal_nan=True) | ~np.array(watched)
+    ).all():
         return []
     unit = "rows" if code.max() + 1 == rows.size else "clusters"
     return [

@@ -38,13 +38,13 @@ class Outcomes(NamedTuple):
     @classmethod
     def of(cls, design: Design, columns: tuple[str, ...], model: Model | None = None) -> "Outcomes":
         """From a design whose `extra` holds the `columns`. Only `row_loglik` needs the `model`."""
-        own, unexposed = {name: design.extra[name] for name in columns}, design.time == 0
+        named, unexposed = {name: design.extra[name] for name in columns}, design.time == 0
         if model is not None and has_loglik(model):
             last = jnp.max(design.time, where=design.mask, initial=1.0)
             vanishes = partial(_vanishes_at_zero, model, last)
-            unexposed &= jax.vmap(vanishes, axis_size=unexposed.size)(own)
+            unexposed &= jax.vmap(vanishes, axis_size=unexposed.size)(named)
         counted = design.event | (design.mask & ~unexposed)
-        given = (design.time, design.cause, design.entry, design.upper, own, unexposed)
+        given = (design.time, design.cause, design.entry, design.upper, named, unexposed)
         *filled, unexposed = jax.tree.map(lambda column: stand_ins(column, counted), given)
         return cls(*filled, design.row_weight, counted, unexposed)  # type: ignore[call-arg]
 
@@ -57,9 +57,9 @@ def _vanishes_at_zero(model: Model, later: Array, columns: dict[str, Array]) -> 
     """
 
     def vanishes(vector: Array) -> Array:
-        own = with_vector(model, vector)
+        moved = with_vector(model, vector)
         times = jnp.append(jnp.array([0.0, 1e-300, 1e-100, 1e-30, 1e-12]), later)
-        sizes = jnp.abs(jax.vmap(lambda t: own.loglik(t, jnp.int32(0), **columns))(times))
+        sizes = jnp.abs(jax.vmap(lambda t: moved.loglik(t, jnp.int32(0), **columns))(times))
         has_mass_at_zero = (sizes[0] > _NOTHING) & jnp.isfinite(sizes[0])
         return (sizes[:-1] < _NOTHING).any() & ~has_mass_at_zero & (sizes[-1] != sizes[0])
 

@@ -17,7 +17,7 @@ from jaxsurv.likelihoods.normal_effects import Integrand, Nesting, Posterior
 from jaxsurv.numerics.derivatives import Expansion
 
 
-class Effects(NamedTuple):
+class LatentEffects(NamedTuple):
     """The posterior of the standardised effects, and what a finer rule would do to the fit.
 
     Attributes:
@@ -39,7 +39,7 @@ class ModelSolution(NamedTuple):
     coordinates: Coordinates
     point: Float[Array, " coordinates"]
     covariance: Float[Array, "coordinates coordinates"]
-    effects: Effects | None = None
+    effects: LatentEffects | None = None
 
 
 class ModelLikelihood(NamedTuple):
@@ -77,8 +77,8 @@ class ModelLikelihood(NamedTuple):
             loading = self.coordinates.loading(point, self.rows)
             return Integrand(partial(self.values, point, term=term), loading)
 
-        own = partial(integrand, partial(row_loglik, since_entry=not self.truncated))
-        return [(1.0, own), *[(-1.0, partial(integrand, entry_loglik))] * self.truncated]
+        of_rows = partial(integrand, partial(row_loglik, since_entry=not self.truncated))
+        return [(1.0, of_rows), *[(-1.0, partial(integrand, entry_loglik))] * self.truncated]
 
     def contributions(self, nodes: int, point: Array) -> Float[Array, " units"]:
         """Of each row, or of each outermost cluster with its effects integrated out."""
@@ -100,7 +100,7 @@ class ModelLikelihood(NamedTuple):
 
     def effects(
         self, design: Design, solution: ModelSolution, loglik: Array, coarse: int
-    ) -> Effects:
+    ) -> LatentEffects:
         """By a finer rule than the `coarse` one that found the solution and its `loglik`."""
         nesting, nodes, point = self.nesting, finer(coarse), solution.point
         assert nesting is not None
@@ -112,7 +112,7 @@ class ModelLikelihood(NamedTuple):
                 normal_effects.integrals_and_posterior(integrand(at), nesting, nodes, placement)
                 for integrand, placement in zip(integrands, placements, strict=True)
             ]
-            values = sum(sign * own for sign, (own, _) in zip(signs, found, strict=True))
+            values = sum(sign * of_part for sign, (of_part, _) in zip(signs, found, strict=True))
             return jnp.sum(self.weights * values), found[0][1]
 
         (value, posterior), tangent = jax.linearize(finely, point)
@@ -127,7 +127,7 @@ class ModelLikelihood(NamedTuple):
         codes = [nesting.leaves.parents(g, design.mask).code for g in design.groups]
         ancestors = jnp.where(nesting.shares[-1] > 0, jnp.stack(codes), -1)
         slopes = jnp.moveaxis(slopes, 0, -1)
-        return Effects(posterior, slopes, ancestors, move.max(), value - loglik)
+        return LatentEffects(posterior, slopes, ancestors, move.max(), value - loglik)
 
 
 def finer(nodes: int) -> int:

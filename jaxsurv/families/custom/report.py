@@ -15,7 +15,7 @@ from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.custom.bare_report import COUNTED, fixed_facts, holds_the_same
 from jaxsurv.families.custom.coordinates import Regressors
 from jaxsurv.families.custom.estimator import ModelEstimator
-from jaxsurv.families.custom.hazards import Subject, UsersModel
+from jaxsurv.families.custom.hazards import ModelSubject, UsersModel
 from jaxsurv.families.custom.marginal import ModelSolution
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.diagnostics import coarse_quadrature, few_clusters
@@ -110,10 +110,10 @@ class ModelRecord(Record):
     def nests_in(self, larger: Record) -> bool:
         if not isinstance(larger, ModelRecord):
             return False
-        own, other = self.estimator, larger.estimator
-        same = type(own.model) is type(other.model) and own.truncated == other.truncated
-        spreads = set(self.variances.index) <= set(larger.variances.index)
-        same &= not self.coding.random or (own.random == other.random and spreads)
+        ours, other = self.estimator, larger.estimator
+        same = type(ours.model) is type(other.model) and ours.truncated == other.truncated
+        has_variances = set(self.variances.index) <= set(larger.variances.index)
+        same &= not self.coding.random or (ours.random == other.random and has_variances)
         return same and parameters_nest(self, larger) and holds_the_same(self, larger)
 
     def require_cumulative_hazard(self, purpose: str) -> None:
@@ -168,7 +168,7 @@ class ModelRecord(Record):
             slopes,
             averaged if averaged.any() else None,
         )
-        return Subject(Regressors(*rows), *beliefs)
+        return ModelSubject(Regressors(*rows), *beliefs)
 
 
 class ModelFit(Fit):
@@ -184,8 +184,8 @@ class ModelFit(Fit):
     @property
     def params(self) -> Model:
         """The fitted model, at zero covariates and zero random effects."""
-        own = self._record.estimate.values[-len(self._record.estimator.free) :]
-        return with_vector(self._record.estimator.model, np.array(own))
+        of_model = self._record.estimate.values[-len(self._record.estimator.free) :]
+        return with_vector(self._record.estimator.model, np.array(of_model))
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's effects, as posterior means and standard deviations at the estimates."""
@@ -194,13 +194,13 @@ class ModelFit(Fit):
             return super().random_effects(level)
         tables, names = [], self._record.estimator.effect_names(self._record.coding.names)
         for k, factor in enumerate(_user_factors(self._record.solution)):
-            own, leaf, groups = (
+            estimator, leaf, groups = (
                 self._record.level_of == k,
                 self._record.leaves(k),
                 self._record.coding.random[k].groups,
             )
-            mean = factor @ effects.posterior.mean[own][:, leaf]
-            covariance = effects.posterior.covariance[own][:, own][..., leaf]
+            mean = factor @ effects.posterior.mean[estimator][:, leaf]
+            covariance = effects.posterior.covariance[estimator][:, estimator][..., leaf]
             error = np.sqrt(np.einsum("ij,jkl,ik->il", factor, covariance, factor))
             tables += [
                 effects_table(groups, mean[j], error[j], level, effect_term(groups.name, name))

@@ -113,8 +113,8 @@ def log_hazards(
         value, log_hazard = baseline.log_hazards(table)
     else:
         # Only the row's own log H must rise. At zero covariates, far from any row, it may fall.
-        own = jnp.stack(baseline.log_cumulative_slope(table))
-        value, slope = own + varying @ parameters.beta[terms:]
+        log_slopes = jnp.stack(baseline.log_cumulative_slope(table))
+        value, slope = log_slopes + varying @ parameters.beta[terms:]
         log_hazard = value + log_slope(slope)
     predictor = _plus(predictor, rows.boost)
     return value + predictor, log_hazard + predictor
@@ -138,8 +138,8 @@ def cancellation(parameters: Parameters, rows: Rows) -> Array | float:
     if rows.entry is None and rows.selection is None:
         return 0.0
 
-    def total(own: Rows | None) -> Array | float:
-        return 0.0 if own is None else row_hazards(parameters, own)[1].sum()
+    def total(part: Rows | None) -> Array | float:
+        return 0.0 if part is None else row_hazards(parameters, part)[1].sum()
 
     return total(replace(rows, entry=None)) / (total(rows) - total(rows.selection))
 

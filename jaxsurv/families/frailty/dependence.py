@@ -31,6 +31,6 @@ def _nested_normal(sd: Float[Array, " levels"]) -> Array:
     Between two clusters, part of that difference is common to both pairs of rows and part is not.
     """
     common = jnp.cumsum(sd**2)
-    common, own = (jnp.sqrt(v + 1e-30)[:, None, None] for v in (common, common[-1] - common))
-    lead = jnp.tanh((common * _GRID[:, None] + own * _GRID) / np.sqrt(2)) @ _WEIGHTS
+    common, unshared = (jnp.sqrt(v + 1e-30)[:, None, None] for v in (common, common[-1] - common))
+    lead = jnp.tanh((common * _GRID[:, None] + unshared * _GRID) / np.sqrt(2)) @ _WEIGHTS
     return lead**2 @ _WEIGHTS

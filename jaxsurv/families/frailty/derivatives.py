@@ -116,9 +116,9 @@ def _two_levels(nodes: int, totals: Totals, sd: Array, d_log_rate: Array, d_sd: 
     b, bb, b1, b2, s11, s12, s22 = _row_sums([share * a for a in terms])
     in_sds_twice = jnp.array([[s11.sum(), s12.sum()], [s12.sum(), s22.sum()]])
     score += (outer * in_shift)[..., None] * d_sd[0] + in_inner[..., None] * d_sd[1]
-    spread = score - (posterior[..., None] * score).sum(axis=1, keepdims=True)
-    spread = spread.reshape(-1, spread.shape[-1])
-    between_nodes = gram(spread, posterior.ravel())
+    centred = score - (posterior[..., None] * score).sum(axis=1, keepdims=True)
+    centred = centred.reshape(-1, centred.shape[-1])
+    between_nodes = gram(centred, posterior.ravel())
     value = jnp.where(occupied, log_integral, 0.0).sum()
     slopes = b + moved_rates, in_sds + moved_sds
     return Integrals(value, *slopes, bb, jnp.stack([b1, b2]), in_sds_twice, between_nodes)

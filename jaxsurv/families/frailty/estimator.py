@@ -74,10 +74,10 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
             problem = replace(likelihood, variances=None).problem()
             first = optimize(problem, self.optimizer, self.monotone, self.max_iterations)
             adjusted, solver = restricted(likelihood, solution, first.point), {}
-        optimum, verdict = maximum(
+        optimum, assessment = maximum(
             adjusted if self.reml else likelihood, max_iterations=self.max_iterations, **solver
         )
-        solution = replace(solution, point=verdict.point, covariance=verdict.covariance)
+        solution = replace(solution, point=assessment.point, covariance=assessment.covariance)
         plain = likelihood.expand(solution.point) if self.reml else optimum.expansion
         details = self._details(solution, rows, plain)
         if design.cluster is not None:
@@ -89,28 +89,28 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
         values, covariance = delta_method(solution.report, solution.point, solution.covariance)
 
         frailties, vector = solution.frailties, solution.parameters(solution.point).sd
-        beta, spreads, steps = jnp.split(verdict.boundary, solution.splits)
-        flags = beta, frailties.boundary(vector, spreads), solution.baseline.flat(steps)
+        beta, deviations, steps = jnp.split(assessment.boundary, solution.splits)
+        flags = beta, frailties.boundary(vector, deviations), solution.baseline.flat(steps)
         boundary = jnp.concatenate(flags)
 
         def reported(flagged: Array) -> Array:
-            beta, spreads, steps = jnp.split(flagged, solution.splits)
-            return jnp.concatenate([beta, frailties.flags(spreads), steps])
+            beta, deviations, steps = jnp.split(flagged, solution.splits)
+            return jnp.concatenate([beta, frailties.flags(deviations), steps])
 
         return Estimate(
             values=values,
             covariance=covariance,
             loglik=optimum.expansion.value,
             status=status_code(
-                converged=verdict.converged,
+                converged=assessment.converged,
                 boundary=boundary,
-                diverging=verdict.diverging,
-                singular=verdict.singular,
-                failed=verdict.failed | ~design.event.any(),
+                diverging=assessment.diverging,
+                singular=assessment.singular,
+                failed=assessment.failed | ~design.event.any(),
             ),
             iterations=optimum.iterations,
             boundary=boundary,
-            diverging=reported(verdict.diverging),
+            diverging=reported(assessment.diverging),
             used=~reported(~likelihood.free),
             details=details._replace(solution=solution),
         )

@@ -22,7 +22,7 @@ _NODES_BY_CAUSES = {2: 20, 3: 12, 4: 8}
 _ON_LOG_TIME = Rule.trapezoid(321, 8.0)
 
 
-class Subject(NamedTuple):
+class FrailtySubject(NamedTuple):
     """A row to predict for. There is one predictor, unless each cause has its own effects.
 
     Attributes:
@@ -51,10 +51,10 @@ class FrailtyModel(SubjectModel):
         solution, count = self.solution, self.solution.frailties.predictors
         return jnp.pad(solution.point, (0, count)), block_diag(solution.covariance, jnp.eye(count))
 
-    def curve(self, name: str, point: Array, subject: Subject, times: Array) -> Array:
+    def curve(self, name: str, point: Array, subject: FrailtySubject, times: Array) -> Array:
         return self._population(point, subject, times).linked(name)
 
-    def _population(self, point: Array, subject: Subject, times: Array) -> Population:
+    def _population(self, point: Array, subject: FrailtySubject, times: Array) -> Population:
         solution, frailties = self.solution, self.solution.frailties
         point, error = jnp.split(point, [solution.point.size])
         parameters, rows = solution.parameters(point), solution.rows(self._design(subject, times))
@@ -83,7 +83,7 @@ class FrailtyModel(SubjectModel):
             return averaging.over_normal(member, exposed, loading @ loading.T, rule)
         return averaging.over_lognormal(member(0.0), exposed, jnp.sum(loading**2))
 
-    def _design(self, subject: Subject, times: Array) -> Design:
+    def _design(self, subject: FrailtySubject, times: Array) -> Design:
         x, offset, stratum = (
             None if a is None else jnp.repeat(a[None], times.size, axis=0) for a in subject[:3]
         )
@@ -96,7 +96,7 @@ class FrailtyModel(SubjectModel):
 def subjects(
     solution: FrailtySolution, new: NewRows, averaged: bool, effects: Sequence[Effects]
 ) -> Any:
-    """A `Subject` of NumPy arrays, with an entry for each row.
+    """A `FrailtySubject` of NumPy arrays, with an entry for each row.
 
     Args:
         averaged: Whether the effects that the rows' clusters leave open are integrated out.
@@ -109,13 +109,13 @@ def subjects(
     slopes = np.zeros((count, predictors, solution.point.size))
     for k, (code, level) in enumerate(zip(new.groups, effects, strict=True)):
         seen = code >= 0
-        own, loading = code[seen], columns[seen, :, : level.known.shape[1]]
-        mean[seen] = (loading @ level.known[own, :, None])[..., 0]
-        slopes[seen] = loading @ level.known_slopes[own]
-        covariance[seen] = loading @ level.known_covariance[own] @ loading.mT
+        cluster, loading = code[seen], columns[seen, :, : level.known.shape[1]]
+        mean[seen] = (loading @ level.known[cluster, :, None])[..., 0]
+        slopes[seen] = loading @ level.known_slopes[cluster]
+        covariance[seen] = loading @ level.known_covariance[cluster] @ loading.mT
         left_open[seen, :, : sum(frailties.sizes[: k + 1])] = 0.0
     root = averaging.square_roots(covariance)
     strata = new.strata if solution.strata > 1 else None
-    return Subject._make(
+    return FrailtySubject._make(
         (new.x, new.offset, strata, mean, slopes, root, left_open if left_open.any() else None)
     )

@@ -27,8 +27,8 @@ def nests(smaller: FrailtySolution, larger: FrailtySolution) -> bool:
     df = [solution.varying.df if solution.varying else 0 for solution in (smaller, larger)]
     if df[0] > 1 and df[0] != df[1]:  # Their knots differ.
         return False
-    own = [member for member in members(smaller) for _ in range(larger.strata // smaller.strata)]
-    baselines = all(a.nests_in(b) for a, b in zip(own, members(larger), strict=True))
+    ours = [member for member in members(smaller) for _ in range(larger.strata // smaller.strata)]
+    baselines = all(a.nests_in(b) for a, b in zip(ours, members(larger), strict=True))
     return baselines and _frailties_nest(smaller.frailties, larger.frailties)
 
 

@@ -64,11 +64,11 @@ def restricted(
         # A quadratic guess at the profile could be too high, and then no step would improve on it.
         value = jnp.fmax(values[0], values[1]) if profiled_out else at_point.value
         _, centre, above, below = jnp.split(adjustments, [1, 2, 2 + count])
-        bend = (above + below - 2 * centre) / _STEP**2
+        curvature = (above + below - 2 * centre) / _STEP**2
         return Expansion(
             value + centre[0] + constant,
             at_point.score.at[variances].add((above - below) / (2 * _STEP)),
-            at_point.information.at[variances, variances].add(-bend),
+            at_point.information.at[variances, variances].add(-curvature),
         )
 
     # Zero is a stationary point of a standard deviation, whether or not it is the maximum.

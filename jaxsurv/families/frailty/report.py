@@ -159,15 +159,15 @@ class FrailtyRecord(Record):
             self, larger, but=("baseline",)
         ):
             return False
-        own, other = (fit.coding for fit in (self, larger))
+        ours, other = (fit.coding for fit in (self, larger))
         slopes = [
             {(term.groups.by[-1], name) for term in coding.random for name in term.effects.names}
-            for coding in (own, other)
+            for coding in (ours, other)
         ]
         return (
-            own.formula.strata in ((), other.formula.strata)
+            ours.formula.strata in ((), other.formula.strata)
             and slopes[0] <= slopes[1]
-            and (not own.random or self.estimator.truncated == larger.estimator.truncated)
+            and (not ours.random or self.estimator.truncated == larger.estimator.truncated)
             and nests(self.solution, larger.solution)
         )
 
@@ -203,12 +203,16 @@ class FrailtyFit(Fit):
         if isinstance(frailties, NormalFrailties):
             names = frailties.effect_names(self._record.coding.names)
         tables = []
-        for term, own, effects in zip(
+        for term, of_term, effects in zip(
             self._record.coding.random, self._record.effects, names, strict=True
         ):
-            for effect, mean, variance in zip(effects, own.mean.T, own.variance.T, strict=True):
+            for effect, mean, variance in zip(
+                effects, of_term.mean.T, of_term.variance.T, strict=True
+            ):
                 name, error = effect_term(term.groups.name, effect), np.sqrt(variance)
-                tables.append(effects_table(term.groups, mean, error, level, name, **own.columns))
+                tables.append(
+                    effects_table(term.groups, mean, error, level, name, **of_term.columns)
+                )
         return pd.concat(tables, ignore_index=True)
 
     def kendall_tau(self, level: float = 0.95) -> pd.DataFrame:

@@ -62,10 +62,10 @@ def coefficients(parameters: Parameters) -> Array:
     """Those of the baseline's basis and the covariates, then the standard deviations."""
     baseline = parameters.baseline
     if isinstance(baseline, Weibull):
-        own = jnp.stack([baseline.level, jnp.exp(baseline.log_shape)])
+        of_baseline = jnp.stack([baseline.level, jnp.exp(baseline.log_shape)])
     else:
-        own = baseline.vector()
-    return jnp.concatenate([own, parameters.beta, parameters.sd])
+        of_baseline = baseline.vector()
+    return jnp.concatenate([of_baseline, parameters.beta, parameters.sd])
 
 
 def log_linear(parameters: Parameters, rows: Rows) -> RowDerivatives:
@@ -82,8 +82,8 @@ def log_linear(parameters: Parameters, rows: Rows) -> RowDerivatives:
         rise = slope @ coefficients(parameters)[: slope.shape[1]]
         per_rise = jnp.where(rise > 0, 1 / rise, 0.0)
         score = (events + expected) @ columns + jnp.pad((events * per_rise) @ slope, others)
-        bend = jnp.pad(gram(slope, events * per_rise**2), others)
-        return score, bend - gram(columns, expected)
+        curvature = jnp.pad(gram(slope, events * per_rise**2), others)
+        return score, curvature - gram(columns, expected)
 
     def linearised(weight: Array) -> tuple[Array, Array]:
         by_row = columns, rows.table, events, weight * cumulative

@@ -129,8 +129,8 @@ class FrailtySolution(eqx.Module):
     def _by_cause(self, design: Design) -> Design:
         """A copy of the rows for each cause, in which the other causes are censored."""
         copies = jax.tree.map(lambda a: jnp.concatenate([a] * self.causes), design)
-        own = np.arange(1, self.causes + 1).repeat(len(design.time))
-        return replace(copies, cause=(copies.cause == own) * 1)
+        modelled = np.arange(1, self.causes + 1).repeat(len(design.time))
+        return replace(copies, cause=(copies.cause == modelled) * 1)
 
 
 def moved(baseline: Baseline, amounts: Array, accelerated: bool) -> Baseline | None:

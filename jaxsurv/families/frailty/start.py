@@ -32,9 +32,9 @@ def start(
         baseline = baseline.started(time, event, exposed)
     else:
         cause, stratum = (a[:, None] for a in np.divmod(np.arange(causes * strata), strata))
-        own = stratum == (0 if design.strata is None else design.strata.code)
-        events = event * (own & (design.cause == cause + 1))
-        baseline = Stratified.of(baseline, time, events, exposed & own)
+        in_stratum = stratum == (0 if design.strata is None else design.strata.code)
+        events = event * (in_stratum & (design.cause == cause + 1))
+        baseline = Stratified.of(baseline, time, events, exposed & in_stratum)
     if design.offset is not None:
         level = logsumexp(design.offset, where=design.mask) - jnp.log(design.mask.sum())
         level = jnp.mean(design.offset, where=design.mask) if accelerated else level
@@ -51,11 +51,11 @@ def start(
         strata=strata,
         accelerated=accelerated,
     )
-    vector, spreads = baseline.vector(), frailties.start()
+    vector, deviations = baseline.vector(), frailties.start()
     vector = jnp.where(baseline.layout().increments, jnp.sqrt(jnp.abs(vector)), vector)
     if accelerated and isinstance(frailties, NormalFrailties):  # These are then on log time.
-        spreads *= jnp.minimum(Scaling.of(jnp.log(time), exposed).scale, 1.0)
-    point = jnp.concatenate([jnp.zeros(solution.splits[0]), spreads, vector])
+        deviations *= jnp.minimum(Scaling.of(jnp.log(time), exposed).scale, 1.0)
+    point = jnp.concatenate([jnp.zeros(solution.splits[0]), deviations, vector])
     return replace(solution, point=point, covariance=jnp.zeros((point.size,) * 2))
 
 

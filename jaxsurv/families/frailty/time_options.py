@@ -61,10 +61,10 @@ def choose_varying(data: Prepared, terms: Any, df: int, aft: bool) -> TimeVaryin
     names, owners, columns = data.coding.x.names, data.coding.x.terms, []
     for term in terms if isinstance(terms, list | tuple) and terms else [terms]:
         known = known_name(term, (*names, *owners))
-        own = [k for k, pair in enumerate(zip(names, owners, strict=True)) if known in pair]
-        if not own:
+        matching = [k for k, pair in enumerate(zip(names, owners, strict=True)) if known in pair]
+        if not matching:
             raise DataError(f"time_varying: {term!r} is not a term. {suggestion(term, names)}")
-        columns += own
+        columns += matching
     spline = natural_spline(df - 1, event_times(data), "time_varying_df")
     return TimeVarying(tuple(sorted(set(columns))), spline)
 

@@ -48,8 +48,8 @@ def totals_expansion(
     """Expand the events' log hazards plus the integrals about `point`, in which sd is linear."""
     parameters = unpack(point)
     if not row_derivatives.is_log_linear(parameters, rows):
-        own = row_derivatives.by_autodiff(unpack, point, rows)
-        return _chained(own, parameters.sd, rows, integrate)
+        by_row = row_derivatives.by_autodiff(unpack, point, rows)
+        return _chained(by_row, parameters.sd, rows, integrate)
     found = _chained(row_derivatives.log_linear(parameters, rows), parameters.sd, rows, integrate)
     return pulled_back(lambda at: row_derivatives.coefficients(unpack(at)), point, found)
 
@@ -69,10 +69,10 @@ def by_autodiff(log_integrals: Callable[[Totals, Array], Array], width: int) -> 
         (value, slopes), tangent = jax.linearize(with_slopes, totals.log_rate, sd)
 
         # The Hessian in b is diagonal, so one direction serves every cluster.
-        def bends(way: Array) -> tuple[Array, Array]:
+        def curvatures(way: Array) -> tuple[Array, Array]:
             return tangent(jnp.full_like(totals.log_rate, way[0]), way[1:])[1]
 
-        in_rates, in_sds = along(bends, jnp.eye(1 + sd.size), width)
+        in_rates, in_sds = along(curvatures, jnp.eye(1 + sd.size), width)
         return Integrals(value, slopes[0], slopes[1], in_rates[0], in_rates[1:], in_sds[1:])
 
     def integrate(totals: Totals, sd: Array, *_: Array) -> Integrals:
@@ -83,8 +83,8 @@ def by_autodiff(log_integrals: Callable[[Totals, Array], Array], width: int) -> 
     return integrate
 
 
-def _chained(own: RowDerivatives, sd: Array, rows: Rows, integrate: Integrate) -> Expansion:
-    events, cumulative, d_totals, d_sd, linearised = own
+def _chained(by_row: RowDerivatives, sd: Array, rows: Rows, integrate: Integrate) -> Expansion:
+    events, cumulative, d_totals, d_sd, linearised = by_row
     clusters = rows.clusters
     assert clusters is not None
     totals = cluster_totals(cumulative, rows)

@@ -23,7 +23,7 @@ from jaxsurv.families.missing_cause.job import (
     check_failures,
     check_size,
     failure_model,
-    split_doubts,
+    split_warnings,
     strata_terms,
     time_and_covariates,
 )
@@ -162,7 +162,7 @@ def missing_cause(
     _check_probabilities(prepared)
     variance, excluded = _variance(method, variance, prepared), _excluded(prepared)
     if method in ("gr", "ml"):
-        prepared = prepared.doubted(split_doubts(prepared, excluded))
+        prepared = prepared.with_warnings(split_warnings(prepared, excluded))
     estimator: CauseEstimator
     if baseline is not None:
         chosen = _smooth_baseline(baseline, prepared, knots)
@@ -242,13 +242,13 @@ def _position(option: str, cause: Any, prepared: Prepared) -> int:
 def _excluded(prepared: Prepared) -> tuple[tuple[int, int], ...]:
     """The columns that each cause's own formula leaves out."""
     terms, pairs = prepared.coding.x.names, []
-    for name, own in prepared.coding.parts.items():
+    for name, part in prepared.coding.parts.items():
         if not name.startswith("cause "):
             continue
         cause = _position("formulas", name.removeprefix("cause "), prepared)
-        if more := [term for term in own.names if term not in terms]:
+        if more := [term for term in part.names if term not in terms]:
             raise DataError(f"formulas has {listing(more)}, which the main formula must have too.")
-        pairs += [(cause, k) for k, term in enumerate(terms) if term not in own.names]
+        pairs += [(cause, k) for k, term in enumerate(terms) if term not in part.names]
     return tuple(pairs)
 
 
@@ -256,9 +256,9 @@ def _smooth_baseline(baseline: str | Baseline, prepared: Prepared, knots: Any) -
     """Each cause places its knots among its own known events, so each must have enough."""
     chosen, design = choose_baseline(baseline, prepared, knots), prepared.design
     for code, label in enumerate(prepared.coding.causes, start=1):
-        own = replace(design, cause=(design.cause == code).astype(np.int32))
+        of_cause = replace(design, cause=(design.cause == code).astype(np.int32))
         try:
-            choose_baseline(baseline, replace(prepared, design=own), knots)
+            choose_baseline(baseline, replace(prepared, design=of_cause), knots)
         except DataError as error:
             raise DataError(f"For cause {label!r}: {error}") from None
     return chosen

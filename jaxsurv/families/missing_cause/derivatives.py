@@ -99,13 +99,13 @@ class RatioTerms(NamedTuple):
     def _summed(self, conditional: Array | bool, expected: Array, shares: Any) -> Expansion:
         failing, competing = self.failing(), self.competing(conditional)
         if shares is None:
-            own = failing.expansion(self.events)
+            of_failures = failing.expansion(self.events)
         else:
             value = jnp.sum(self.events * shares * jnp.log(self.ratio * self.relative))
             score = failing._replace(shares=shares).scores @ self.events
-            own = Expansion(value, score, jnp.zeros(()))
+            of_failures = Expansion(value, score, jnp.zeros(()))
         value, score, information = jax.tree.map(
-            jnp.subtract, own, competing.expansion(self.events)
+            jnp.subtract, of_failures, competing.expansion(self.events)
         )
         # The log of a risk set's sum bends by the covariance of x in it.
         means, rest = competing.slopes[:, : len(self.x)], (0, len(self.basis))

@@ -21,7 +21,7 @@ from jaxsurv.families.missing_cause.stacked_cox import CoxRows, Stack, Weights
 from jaxsurv.families.missing_cause.working_models import Working, known_causes, unknown
 from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.derivatives import Expansion
-from jaxsurv.numerics.sandwich import spread
+from jaxsurv.numerics.sandwich import meat
 
 
 class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
@@ -41,9 +41,9 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
         working, rows = Working.of(design), CoxRows.of(design, self.free(design), self.ties)
         weigh = partial(self.weights, design, working)
         solved = rows.solve(weigh(working.point))
-        beta, inverse = solved.verdict.point, solved.verdict.covariance
+        beta, inverse = solved.assessment.point, solved.assessment.covariance
         stack = Stack.of(design, rows, beta, working, weigh, self.variance)
-        covariance, steps = spread(stack.influence, design.cluster), stack.steps(design)
+        covariance, steps = meat(stack.influence, design.cluster), stack.steps(design)
         risk, total = stack.terms.risk.T, stack.terms.total.T
         chances, loglik = None, solved.loglik.sum()
 
@@ -68,15 +68,15 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
             ),
             partial(rows.report, working),
             stack.free,
-            solved.verdict,
+            solved.assessment,
             solved.iterations,
             loglik,
-            [fit.verdict for fit in working.fits.values()],
+            [fit.assessment for fit in working.fits.values()],
         )
         if self.variance != "tang":
             return estimate
-        meat = rows.each(partial(_tang_meat, rows.x), beta, weigh(working.point))
-        return with_coefficient_covariance(estimate, block_diag(*(inverse @ meat @ inverse)))
+        middle = rows.each(partial(_tang_meat, rows.x), beta, weigh(working.point))
+        return with_coefficient_covariance(estimate, block_diag(*(inverse @ middle @ inverse)))
 
     def weights(self, design: Design, working: Working, point: Array) -> Weights:
         """The method's weights, given the coefficients of its working models."""

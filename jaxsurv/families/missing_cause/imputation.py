@@ -26,7 +26,7 @@ from jaxsurv.families.missing_cause.working_models import (
     unknown,
 )
 from jaxsurv.numerics.newton import Curvature
-from jaxsurv.numerics.sandwich import spread
+from jaxsurv.numerics.sandwich import meat
 
 # The precision of a prior for a separated cause model, whose draws would otherwise flip its sign.
 _PRIOR_PRECISION = 1.0
@@ -47,17 +47,17 @@ class ImputedEstimator(CauseEstimator):
             total, last = state
             weights = Weights(case[:, None] * self.draw(design, working, number))
             solved = rows.solve(weights, start=last)
-            within = block_diag(*solved.verdict.covariance)
+            within = block_diag(*solved.assessment.covariance)
             if self.proper and self.variance == "robust":
-                beta = solved.verdict.point
+                beta = solved.assessment.point
                 scores = rows.each(lambda at: at.score_residuals(rows.x), beta, weights)
-                within = spread(jnp.hstack(list(scores)) @ within, design.cluster)
+                within = meat(jnp.hstack(list(scores)) @ within, design.cluster)
             return (total + weights.event, solved.usable), (solved, within)
 
         none = jnp.zeros((len(case), design.n_causes)), jnp.zeros(rows.free.shape)
         (total, _), fits = jax.lax.scan(fit_completed, none, jnp.arange(self.imputations))
         solved, within = fits
-        each = solved.verdict
+        each = solved.assessment
 
         # To first order, the mean estimate is the root of the score with the mean weights, which
         # move with the cause model as their expectations do.
@@ -71,7 +71,7 @@ class ImputedEstimator(CauseEstimator):
         stack = Stack.of(design, rows, each.point.mean(axis=0), working, weigh, self.variance)
         risk, total_risk = stack.terms.risk.T, stack.terms.total.T
         steps = stack.steps(design).with_cross(rows.sets, risk, total_risk, stack.influence)
-        covariance = spread(stack.influence, design.cluster)
+        covariance = meat(stack.influence, design.cluster)
         if self.proper:  # Each imputation has a cause model of its own, drawn about the fitted one.
             moves = stack.inverse[:, rows.free.size :]
             covariance += moves @ working.fits[CAUSE_MODEL].information @ moves.T / self.imputations
@@ -88,7 +88,7 @@ class ImputedEstimator(CauseEstimator):
                 failed=each.failed.any(),
             ),
             solved.iterations,
-            working=[working.fits[CAUSE_MODEL].verdict],
+            working=[working.fits[CAUSE_MODEL].assessment],
         )
         if self.proper:
             apart = (each.point - each.point.mean(axis=0)).reshape(self.imputations, rows.free.size)
@@ -105,7 +105,7 @@ class ImputedEstimator(CauseEstimator):
         for_model, for_rows = jax.random.split(jax.random.fold_in(as_key(design.key), number))
         point, fit = working.point, working.fits[CAUSE_MODEL]
         if self.proper:
-            prior = _PRIOR_PRECISION * fit.verdict.diverging.any() * jnp.eye(point.size)
+            prior = _PRIOR_PRECISION * fit.assessment.diverging.any() * jnp.eye(point.size)
             sizes, directions = Curvature.of(fit.information + prior, fit.free)
             # The symmetric root does not depend on how the eigenvectors happen to be signed.
             axes = directions / jnp.maximum(jnp.linalg.norm(directions, axis=1)[:, None], 1e-300)
@@ -132,12 +132,12 @@ class ImputedEstimator(CauseEstimator):
         def through_cause_model(among: Array) -> Array:
             slope = jnp.einsum("mip,imq->mpq", residuals * among[:, None], slopes)
             slope = slope.reshape(size, working.point.size)
-            return slope @ working.fits[CAUSE_MODEL].verdict.covariance @ slope.T
+            return slope @ working.fits[CAUSE_MODEL].assessment.covariance @ slope.T
 
         expected = residuals * (chance.T * hidden)[..., None]
-        drawing = block_diag(*(expected.mT @ residuals)) - spread(jnp.hstack(list(expected)))
-        meat = block_diag(*stack.terms.information)
-        meat += through_cause_model(design.event) - through_cause_model(~hidden)
-        meat -= (1 - 1 / self.imputations) * drawing
+        drawing = block_diag(*(expected.mT @ residuals)) - meat(jnp.hstack(list(expected)))
+        middle = block_diag(*stack.terms.information)
+        middle += through_cause_model(design.event) - through_cause_model(~hidden)
+        middle -= (1 - 1 / self.imputations) * drawing
         inverse = stack.inverse[:size, :size]
-        return inverse @ meat @ inverse.T
+        return inverse @ middle @ inverse.T

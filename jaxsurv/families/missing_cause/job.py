@@ -87,7 +87,7 @@ def check_failures(prepared: Prepared, parts: list[str]) -> None:
             )
 
 
-def split_doubts(prepared: Prepared, excluded: tuple[tuple[int, int], ...]) -> list[str]:
+def split_warnings(prepared: Prepared, excluded: tuple[tuple[int, int], ...]) -> list[str]:
     """A note of the terms that vary only among failures of unknown cause.
 
     Those tell a term's effect on the total hazard, but not how the causes share it. A likelihood

@@ -27,7 +27,7 @@ from jaxsurv.families.missing_cause.working_models import contrast_labels, known
 from jaxsurv.numerics.covariance import assess, delta_method
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.newton import TOLERANCE, Optimum, ascent, newton
-from jaxsurv.numerics.sandwich import bread, jacobian, spread
+from jaxsurv.numerics.sandwich import bread, jacobian, meat
 from jaxsurv.numerics.scaling import Scaling
 
 BASELINE_RATIO = "baseline_ratio"
@@ -175,18 +175,22 @@ class RatioEstimator(CauseEstimator, LikelihoodEstimator):
         if self.method == "gr":
             optimum = _goetghebeur_ryan(rows, free)
             inverse = bread(optimum.expansion.information, free)
-            verdict = assess(optimum, free)
-            point = optimum.point + verdict.converged * inverse @ optimum.expansion.score
-            own = rows.scores(point, robust, conditional=True)
-            influence = _by_equation(rows, own, rows.scores(point, robust)) @ inverse.T
-            covariance = spread(influence, design.cluster)
+            assessment = assess(optimum, free)
+            point = optimum.point + assessment.converged * inverse @ optimum.expansion.score
+            conditional = rows.scores(point, robust, conditional=True)
+            influence = _by_equation(rows, conditional, rows.scores(point, robust)) @ inverse.T
+            covariance = meat(influence, design.cluster)
         else:
             optimum = (_em if self.optimizer == "em" else _newton)(rows, free)
-            verdict = assess(optimum, free)
-            point, covariance, loglik = verdict.point, verdict.covariance, optimum.expansion.value
+            assessment = assess(optimum, free)
+            point, covariance, loglik = (
+                assessment.point,
+                assessment.covariance,
+                optimum.expansion.value,
+            )
             if robust:
                 influence = rows.scores(point, robust) @ covariance
-                covariance = spread(influence, design.cluster)
+                covariance = meat(influence, design.cluster)
             seen = bread(rows.expand(point, shares=rows.shares(point)).information, free)
             complete = delta_method(rows.report, point, seen)[1]
 
@@ -194,7 +198,7 @@ class RatioEstimator(CauseEstimator, LikelihoodEstimator):
         hazards = CauseHazards(point, covariance, rows.cox.scaling, steps)
         on_jumps = rows.on_jumps(point, influence) if robust else None
         details = MissingDetails(hazards, complete_covariance=complete, influence=on_jumps)
-        return conclude(design, details, rows.report, free, verdict, optimum.iterations, loglik)
+        return conclude(design, details, rows.report, free, assessment, optimum.iterations, loglik)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         first, *others = names.causes
@@ -226,7 +230,8 @@ def _em(rows: RatioRows, free: Array) -> Optimum:
         return point + move, count + 1, move @ new.expansion.information @ move
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[2] > TOLERANCE / 100) & (state[1] < _MOST_EM_STEPS)
+        _, count, distance = state
+        return (distance > TOLERANCE / 100) & (count < _MOST_EM_STEPS)
 
     first = (rows.start(), jnp.int32(0), jnp.array(jnp.inf))
     point, count, _ = jax.lax.while_loop(unfinished, step, first)

@@ -35,7 +35,7 @@ class RelativeHazards(NamedTuple):
         logs = self._logs(columns)
         by_logit = np.eye(logs.shape[-1])[:, :-1] - np.exp(logs)[:, :, None, :-1]
         slopes = by_logit[..., None] * columns[:, :, None, None]
-        return logs, slopes.reshape(*logs.shape, self.fit.verdict.point.size)
+        return logs, slopes.reshape(*logs.shape, self.fit.assessment.point.size)
 
     def logits(self, table: Table, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same on the logit scale. The other causes are summed, for accuracy near one."""
@@ -52,7 +52,7 @@ class RelativeHazards(NamedTuple):
         return np.insert((x - self.fit.scaling.centre) / self.fit.scaling.scale, 0, 1.0, axis=-1)
 
     def _logs(self, columns: np.ndarray) -> np.ndarray:
-        logits = columns @ self.fit.verdict.point.reshape(-1, columns.shape[-1]).T
+        logits = columns @ self.fit.assessment.point.reshape(-1, columns.shape[-1]).T
         logits = np.insert(logits, logits.shape[-1], 0.0, axis=-1)
         return logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True)
 
@@ -96,9 +96,9 @@ class VerticalHazards(StepHazards):
         return len(self.causes) * len(self.covariance)
 
     def _log_risk(self, times: np.ndarray) -> Linearised:
-        (logs, slopes), own = self.log_shares(times), self.subjects
+        (logs, slopes), subjects = self.log_shares(times), self.subjects
         return Linearised(
-            logs + own.log_risk[:, None], slopes + own.slopes[:, None], self.covariance
+            logs + subjects.log_risk[:, None], slopes + subjects.slopes[:, None], self.covariance
         )
 
 

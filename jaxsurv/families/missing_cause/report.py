@@ -349,7 +349,7 @@ def baselines_nest(smaller: Record, larger: Record) -> bool:
     """Whether each smooth baseline of one fit is a special case of the other's."""
     stacks = [fit.estimate.details.hazards.baseline for fit in (smaller, larger)]
     for k in range(len(jax.tree.leaves(stacks[0])[0])):
-        own, other = jax.tree.map(lambda a, k=k: a[k] if np.ndim(a) else a, stacks)
-        if not own.nests_in(other):
+        ours, other = jax.tree.map(lambda a, k=k: a[k] if np.ndim(a) else a, stacks)
+        if not ours.nests_in(other):
             return False
     return True

@@ -46,20 +46,20 @@ class SmoothEstimator(CauseEstimator, LikelihoodEstimator):
     def __call__(self, design: Design) -> Estimate:
         start = self._start(design)
         likelihood = self._likelihood(design, start)
-        optimum, verdict = maximum(likelihood)
-        covariance = verdict.covariance
+        optimum, assessment = maximum(likelihood)
+        covariance = assessment.covariance
         if self.variance == "robust":
-            covariance = likelihood.sandwich(verdict.point, covariance, design.cluster)
-        own, at_zero = split(verdict.boundary, design.n_causes, design.x.shape[1])
+            covariance = likelihood.sandwich(assessment.point, covariance, design.cluster)
+        of_coefficients, at_zero = split(assessment.boundary, design.n_causes, design.x.shape[1])
         flat = eqx.filter_vmap(lambda b, z: b.flat(z))(
-            start.baseline, at_zero.reshape(len(own), -1)
+            start.baseline, at_zero.reshape(len(of_coefficients), -1)
         )
         return conclude(
             design,
-            MissingDetails(start._replace(point=verdict.point, covariance=covariance)),
+            MissingDetails(start._replace(point=assessment.point, covariance=covariance)),
             likelihood.report,
             likelihood.free,
-            verdict._replace(boundary=jnp.append(own, flat)),
+            assessment._replace(boundary=jnp.append(of_coefficients, flat)),
             optimum.iterations,
             optimum.expansion.value,
         )
@@ -87,15 +87,17 @@ class SmoothEstimator(CauseEstimator, LikelihoodEstimator):
             solved = rows.solve(WeightedEstimator().weights(design, working, working.point))
             beta = solved.usable * scaling.scale / rows.scaling.scale
 
-        def roots(own: Baseline) -> Array:
-            return jnp.where(own.layout().increments, jnp.sqrt(jnp.abs(own.vector())), own.vector())
+        def roots(member: Baseline) -> Array:
+            return jnp.where(
+                member.layout().increments, jnp.sqrt(jnp.abs(member.vector())), member.vector()
+            )
 
         point = jnp.append(beta, eqx.filter_vmap(roots)(baseline))
         return CauseHazards(point, jnp.zeros((point.size,) * 2), scaling, baseline=baseline)
 
     def _likelihood(self, design: Design, hazards: CauseHazards) -> Likelihood:
         free, at = self.free(design), _hazards(design, hazards)
-        used, increments = eqx.filter_vmap(lambda own: own.layout())(hazards.baseline)
+        used, increments = eqx.filter_vmap(lambda member: member.layout())(hazards.baseline)
         return Likelihood(
             point=hazards.point,
             report=partial(_report, hazards, design.n_causes),
@@ -150,26 +152,26 @@ def _hazards(design: Design, hazards: CauseHazards) -> Callable[[Array], tuple]:
 
 
 def _tabulate(hazards: CauseHazards, time: Array) -> object:
-    return eqx.filter_vmap(lambda own: own.tabulate(time))(hazards.baseline)
+    return eqx.filter_vmap(lambda member: member.tabulate(time))(hazards.baseline)
 
 
 def _baselines(hazards: CauseHazards, point: Array) -> Baseline:
     causes = len(jax.tree.leaves(eqx.filter(hazards.baseline, eqx.is_array))[0])
     vectors = split(point, causes, hazards.scaling.scale.size)[1].reshape(causes, -1)
 
-    def fill(own: Baseline, vector: Array) -> Baseline:
-        return own.with_vector(jnp.where(own.layout().increments, vector**2, vector))
+    def fill(member: Baseline, vector: Array) -> Baseline:
+        return member.with_vector(jnp.where(member.layout().increments, vector**2, vector))
 
     return eqx.filter_vmap(fill)(hazards.baseline, vectors)
 
 
 def _log_hazards(hazards: CauseHazards, point: Array, tables: object) -> tuple[Array, Array]:
-    each = eqx.filter_vmap(lambda own, table: own.log_hazards(table), out_axes=1)
+    each = eqx.filter_vmap(lambda member, table: member.log_hazards(table), out_axes=1)
     return each(_baselines(hazards, point), tables)
 
 
 def _report(hazards: CauseHazards, causes: int, point: Array) -> Array:
     """Coefficients on the user's scale, then each baseline at zero covariates."""
     beta = split(point, causes, hazards.scaling.scale.size)[0] / hazards.scaling.scale
-    each = eqx.filter_vmap(lambda own, shift: (own.shifted(shift) or own).report())
+    each = eqx.filter_vmap(lambda member, shift: (member.shifted(shift) or member).report())
     return jnp.append(beta, each(_baselines(hazards, point), -beta @ hazards.scaling.centre))

@@ -85,26 +85,26 @@ def conclude(
     details: MissingDetails,
     report: Callable[[Array], Array],
     used: Array,
-    verdict: Assessment,
+    assessment: Assessment,
     iterations: Array,
     loglik: Array | float = jnp.nan,
     working: Sequence[Assessment] = (),
 ) -> Estimate:
     """The estimate. A separated `working` model leaves its probabilities on a boundary."""
     values, covariance = delta_method(report, details.hazards.point, details.hazards.covariance)
-    diverging = jnp.concatenate([verdict.diverging.ravel(), *(w.diverging for w in working)])
-    boundary = jnp.pad(verdict.boundary.ravel(), (0, used.size - verdict.boundary.size))
+    diverging = jnp.concatenate([assessment.diverging.ravel(), *(w.diverging for w in working)])
+    boundary = jnp.pad(assessment.boundary.ravel(), (0, used.size - assessment.boundary.size))
     unseen = ~known_causes(design).any(axis=0).all()
     return Estimate(
         values=values,
         covariance=covariance,
         loglik=jnp.asarray(loglik, float),
         status=status_code(
-            converged=jnp.hstack([verdict.converged, *(w.converged for w in working)]),
+            converged=jnp.hstack([assessment.converged, *(w.converged for w in working)]),
             boundary=boundary | diverging,
-            diverging=verdict.diverging,
-            singular=verdict.singular,
-            failed=jnp.hstack([verdict.failed, unseen, *(w.failed for w in working)]),
+            diverging=assessment.diverging,
+            singular=assessment.singular,
+            failed=jnp.hstack([assessment.failed, unseen, *(w.failed for w in working)]),
         ),
         iterations=jnp.max(iterations),
         boundary=boundary,

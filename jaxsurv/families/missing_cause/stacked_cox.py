@@ -59,8 +59,8 @@ class CoxRows(NamedTuple):
         """Call `function` with each cause's `Evaluation` at `beta`, and its slice of `more`."""
 
         def one(cause: tuple[Array, ...]) -> Any:
-            beta, event, *own = cause
-            return function(self._partial(event, weights).at(self.x @ beta), *own)
+            beta, event, *of_cause = cause
+            return function(self._partial(event, weights).at(self.x @ beta), *of_cause)
 
         return jax.lax.map(one, (beta, weights.event.T, *more))
 
@@ -144,8 +144,8 @@ class Stack(NamedTuple):
             scores = at.partial.event_weight[:, None] * schoenfeld
             scores = scores if variance == "model" else scores - expected
             drift = -hazard[:, None] * at.means(x)
-            own = (schoenfeld, scores, x.T @ expected, slope, drift, sway, hazard * unit)
-            return CauseTerms(at.risk, at.total, hazard, *own, Influence.of(at))
+            of_cause = (schoenfeld, scores, x.T @ expected, slope, drift, sway, hazard * unit)
+            return CauseTerms(at.risk, at.total, hazard, *of_cause, Influence.of(at))
 
         terms = rows.each(linearise, beta, weights, slopes.event.swapaxes(0, 1))
         fits, size = working.fits.values(), beta.size
@@ -159,8 +159,12 @@ class Stack(NamedTuple):
     def steps(self, design: Design) -> Increments:
         """The weighted Breslow jumps, with their slopes in the point."""
         drift, sway = self.terms.drift, self.terms.sway.swapaxes(0, 1)
-        own = [column[:, None] * jnp.eye(len(drift))[k, :, None] for k, column in enumerate(drift)]
-        return Increments.of(design, self.terms.hazard.T, jnp.concatenate([*own, sway], axis=2))
+        by_cause = [
+            column[:, None] * jnp.eye(len(drift))[k, :, None] for k, column in enumerate(drift)
+        ]
+        return Increments.of(
+            design, self.terms.hazard.T, jnp.concatenate([*by_cause, sway], axis=2)
+        )
 
     def on_steps(self) -> Influence:
         """Each row's influence on the jumps."""

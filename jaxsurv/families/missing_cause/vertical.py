@@ -41,13 +41,13 @@ class VerticalEstimator(LikelihoodEstimator):
     def __call__(self, design: Design) -> Estimate:
         total = self.total(_any_failure(design))
         fit = fit_multinomial(design.extra[CAUSE_MODEL], _response(design))
-        verdict = fit.verdict
-        values, covariance = delta_method(fit.report, verdict.point, verdict.covariance)
+        assessment = fit.assessment
+        values, covariance = delta_method(fit.report, assessment.point, assessment.covariance)
         status = status_code(
-            converged=verdict.converged,
-            diverging=verdict.diverging,
-            singular=verdict.singular,
-            failed=verdict.failed | ~known_causes(design).any(axis=0).all(),
+            converged=assessment.converged,
+            diverging=assessment.diverging,
+            singular=assessment.singular,
+            failed=assessment.failed | ~known_causes(design).any(axis=0).all(),
         )
         return Estimate(
             values=jnp.append(total.values, values),
@@ -55,8 +55,8 @@ class VerticalEstimator(LikelihoodEstimator):
             loglik=total.loglik + fit.loglik,
             status=jnp.maximum(total.status, status),
             iterations=total.iterations,
-            boundary=jnp.append(total.boundary, verdict.boundary),
-            diverging=jnp.append(total.diverging, verdict.diverging),
+            boundary=jnp.append(total.boundary, assessment.boundary),
+            diverging=jnp.append(total.diverging, assessment.diverging),
             used=jnp.append(total.used, fit.free),
             details=VerticalDetails(total.details.hazards, fit),
         )
@@ -88,7 +88,7 @@ class VerticalEstimator(LikelihoodEstimator):
             return jnp.append(total.loglik(point[:size]), relative)
 
         return Likelihood(
-            point=jnp.append(total.point, fit.verdict.point),
+            point=jnp.append(total.point, fit.assessment.point),
             report=lambda point: jnp.append(total.report(point[:size]), fit.report(point[size:])),
             contributions=contributions,
             quicker=expand,

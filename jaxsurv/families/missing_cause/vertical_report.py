@@ -65,8 +65,8 @@ class VerticalRecord(UnknownCauseRecord):
 
     @property
     def covariance(self) -> np.ndarray:
-        own, other = self.total.covariance, self.relative.fit.verdict.covariance
-        return np.pad(own, (0, len(other))) + np.pad(other, (len(own), 0))
+        of_total, other = self.total.covariance, self.relative.fit.assessment.covariance
+        return np.pad(of_total, (0, len(other))) + np.pad(other, (len(of_total), 0))
 
     def title(self) -> str:
         return "Vertical model: total hazard and relative hazards"
@@ -124,12 +124,12 @@ class VerticalRecord(UnknownCauseRecord):
         if self.data is None or larger.data is None:
             return parameters_nest(self, larger, but=("baseline",))
         # Spans decide, since one basis in time may lie within another of a different name.
-        own, other = self.data, larger.data
-        known = own.design.cause[np.argsort(own.table.rows)] > 0
-        total = [rows.design.x[np.argsort(rows.table.rows)] for rows in (own, other)]
+        ours, other = self.data, larger.data
+        known = ours.design.cause[np.argsort(ours.table.rows)] > 0
+        total = [rows.design.x[np.argsort(rows.table.rows)] for rows in (ours, other)]
         relative = [
             rows.design.extra[CAUSE_MODEL][np.argsort(rows.table.rows)][known]
-            for rows in (own, other)
+            for rows in (ours, other)
         ]
         return _spanned(*total) and _spanned(*relative)
 
@@ -242,7 +242,7 @@ class VerticalFit(UnknownCauseFit):
 
         def shares(block: Hazards) -> Curves:
             logits = relative.logits(new.table.take(block.subjects.row), times)
-            found = Linearised(*logits, relative.fit.verdict.covariance)
+            found = Linearised(*logits, relative.fit.assessment.covariance)
             return found.curves(INTERVALS["logit"][2], level, block.causes)
 
         return (
@@ -282,8 +282,8 @@ class VerticalFit(UnknownCauseFit):
         return plots.curves(table, labels, kind.replace("_", " ").capitalize(), ax=ax)
 
 
-def _spanned(own: Any, other: Any) -> bool:
-    own, other = (x - x.mean(axis=0) for x in (own, other))
+def _spanned(ours: Any, other: Any) -> bool:
+    ours, other = (x - x.mean(axis=0) for x in (ours, other))
     other = other / np.maximum(other.std(axis=0), 1e-300)
-    left = own - other @ np.linalg.lstsq(other, own)[0]
-    return bool(np.all(left.std(axis=0) <= 1e-7 * own.std(axis=0)))
+    left = ours - other @ np.linalg.lstsq(other, ours)[0]
+    return bool(np.all(left.std(axis=0) <= 1e-7 * ours.std(axis=0)))

@@ -51,7 +51,9 @@ class Working(NamedTuple):
     @property
     def point(self) -> Float[Array, " parameters"]:
         """The coefficients of all the models."""
-        return jnp.concatenate([jnp.zeros(0), *(fit.verdict.point for fit in self.fits.values())])
+        return jnp.concatenate(
+            [jnp.zeros(0), *(fit.assessment.point for fit in self.fits.values())]
+        )
 
     def report(self, point: Array) -> Float[Array, " parameters"]:
         """A point on the user's scale."""
@@ -91,7 +93,7 @@ class Working(NamedTuple):
         return jnp.where(design.event[:, None], self.fits[name].columns(design.extra[name]), 0.0)
 
     def _part(self, name: str, point: Array) -> Array:
-        size = self.fits[name].verdict.point.size
+        size = self.fits[name].assessment.point.size
         return point[:size] if name == CAUSE_MODEL else point[point.size - size :]
 
 

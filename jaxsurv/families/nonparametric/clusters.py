@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsurv.estimation.increments import Influence
 from jaxsurv.estimation.life_table import Area, Curve
-from jaxsurv.prediction.clusters import Rows, UnitInfluence, strata_rows
+from jaxsurv.prediction.clusters import StratumRows, UnitInfluence, strata_rows
 from jaxsurv.prediction.paths import sensitivities
 
 
@@ -17,8 +17,8 @@ def with_cluster_variances(details: Any, design: Any) -> Any:
     failed = weight[:, None] * (design.cause[:, None] == 1 + np.arange(design.n_causes))
     tables, units = [], []
     for code, span, rows in strata_rows(design):
-        own = slice(*np.searchsorted(details.table.stratum, [code, code + 1]))
-        table = jax.tree.map(lambda a, own=own: a[own], details.table)
+        of_group = slice(*np.searchsorted(details.table.stratum, [code, code + 1]))
+        table = jax.tree.map(lambda a, of_group=of_group: a[of_group], details.table)
         units.append(np.unique(rows.unit).size)
         # The residuals of a group within one cluster sum to zero, so its curve is that cluster's.
         tables.append(_robust(table, rows, weight[span], failed[span]) if units[-1] > 1 else table)
@@ -26,7 +26,7 @@ def with_cluster_variances(details: Any, design: Any) -> Any:
     return details._replace(table=table, units=np.array(units))
 
 
-def _robust(table: Any, rows: Rows, weight: np.ndarray, failed: np.ndarray) -> Any:
+def _robust(table: Any, rows: StratumRows, weight: np.ndarray, failed: np.ndarray) -> Any:
     time, jump = table.time, table.events / table.at_risk[:, None]
     step = np.searchsorted(time, rows.time)
     is_first = np.diff(step, prepend=-1)[:, None] != 0
@@ -39,8 +39,8 @@ def _robust(table: Any, rows: Rows, weight: np.ndarray, failed: np.ndarray) -> A
         for _, *derivatives in curves:
             both = [np.broadcast_to(0.0 if d is None else d[0], jump.shape) for d in derivatives]
             per_risk = (np.stack(both, axis=1) / table.at_risk[:, None, None])[step]
-            own, dilution = (per_risk @ a[..., None] for a in (failed, is_first * jump[step]))
-            influence = Influence._make((own[..., 0], dilution, weight[:, None], None, None))
+            direct, dilution = (per_risk @ a[..., None] for a in (failed, is_first * jump[step]))
+            influence = Influence._make((direct[..., 0], dilution, weight[:, None], None, None))
             found.append(UnitInfluence(time, rows, influence).covariance()[:, [0, 0, 1], [0, 1, 1]])
         return np.stack(found, axis=2).swapaxes(0, 1)
 

@@ -14,7 +14,7 @@ from jaxsurv.estimation.life_table import USUAL_KINDS, Arrivals, LifeTable, life
 from jaxsurv.estimation.tally import Tally, distinct_tally, padded_tally
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
-from jaxsurv.numerics.sandwich import spread
+from jaxsurv.numerics.sandwich import meat
 
 
 class CurvesDetails(NamedTuple):
@@ -73,7 +73,7 @@ class CurvesEstimator(Estimator):
         # The residuals of a group within one cluster sum to zero, so its curve is that cluster's.
         members = jnp.zeros(by_unit.shape[::2], bool).at[unit, group].max(design.mask)
         alone = jnp.tile(members.sum(axis=0) == 1, len(influence))
-        return spread(by_unit.reshape(len(by_unit), -1)) + alone * found.covariance
+        return meat(by_unit.reshape(len(by_unit), -1)) + alone * found.covariance
 
     def _independent(self, design: Design) -> Estimate:
         sets = risk_sets(design)
@@ -94,8 +94,8 @@ class CurvesEstimator(Estimator):
         """Survival and incidence in the first stratum."""
         table = estimate.details.table
         rows = jnp.arange(table.time.size)[:, None]
-        own = (table.stratum == 0) & (table.leaving > 0)
-        row = jnp.where(own[:, None] & (table.time[:, None] <= times), rows, -1).max(axis=0)
+        is_step = (table.stratum == 0) & (table.leaving > 0)
+        row = jnp.where(is_step[:, None] & (table.time[:, None] <= times), rows, -1).max(axis=0)
         place = row.clip(0), row >= 0, times
         found = {"survival": table.look_up("survival", *place)[0][:, 0]}
         if table.incidence is not None:

@@ -160,8 +160,8 @@ class LifeTableRecord(Record):
         totals, covariance = np.zeros((2, len(members))), np.zeros((len(members),) * 2)
         for cells in (np.flatnonzero(stratum == k) for k in range(stratum.max() + 1)):
             if (counts := self.counts(cells)).events.size:
-                *own, block = test(counts, cause, rho)
-                totals[:, group[cells]] += own
+                *of_stratum, block = test(counts, cause, rho)
+                totals[:, group[cells]] += of_stratum
                 covariance[np.ix_(group[cells], group[cells])] += block
         groups = replace(strata, by=strata.by[:compared], labels=strata.labels[:compared])
         index = pd.Index(replace(groups, members=members).names(), name=groups.name)
@@ -175,8 +175,8 @@ class LifeTableRecord(Record):
         ]
         times = np.unique(table.time[np.concatenate(rows)])
         events = np.zeros((len(times), len(cells), table.events.shape[1]))
-        for k, own in enumerate(rows):
-            events[np.searchsorted(times, table.time[own]), k] = table.events[own]
+        for k, of_group in enumerate(rows):
+            events[np.searchsorted(times, table.time[of_group]), k] = table.events[of_group]
         return Counts(np.stack([self.at_risk(cell, times) for cell in cells], axis=1), events)
 
     def no_test(self) -> str | None:
@@ -198,7 +198,7 @@ class LifeTableRecord(Record):
 
     def family_notes(self) -> list[str]:
         _, arrivals, horizon, units = self.estimate.details
-        notes = [] if units is None else [str(doubt) for doubt in few_units(units)]
+        notes = [] if units is None else [str(message) for message in few_units(units)]
         if not np.isnan(self.estimator.horizon):
             ends = self.hazards(self.new_rows(None)).followed_until()
             if (short := ends < horizon).any():

@@ -54,7 +54,7 @@ class GroupHazards(Hazards):
         groups = (
             replace(self, subjects=k[None], last_time=t) for k, t in zip(asked, ends, strict=True)
         )
-        found = Curves.joined([crossings(own, shares, level, cause)[0] for own in groups])
+        found = Curves.joined([crossings(group, shares, level, cause)[0] for group in groups])
         return found.mapped(lambda a: a[which]), np.full((len(self), shares.size), np.nan)
 
     def jump_times(self) -> Float[np.ndarray, "1 steps"]:

@@ -30,18 +30,18 @@ def log_rank(counts: Counts, cause: int, rho: float) -> tuple[np.ndarray, np.nda
     size, failed = at_risk.sum(axis=1), events.sum(axis=1)
     weight = _before(np.cumprod(np.maximum(1 - failed / size, 0)), 1.0) ** rho
     share = at_risk / size[:, None]
-    spread = weight**2 * failed * _tie_correction(failed, size)
-    covariance = np.diag(spread @ share) - (spread * share.T) @ share
+    variance = weight**2 * failed * _tie_correction(failed, size)
+    covariance = np.diag(variance @ share) - (variance * share.T) @ share
     return weight @ events, (weight * failed) @ share, covariance
 
 
 def gray(counts: Counts, cause: int, rho: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `log_rank`, for the subdistribution hazard, with weight (1 - F(t-)) ** rho (Gray 1988)."""
-    at_risk, own = counts.at_risk, counts.events[..., cause]
-    other, failed = counts.events.sum(axis=2) - own, own.sum(axis=1)
-    survival = np.cumprod(1 - _ratio(own + other, at_risk), axis=0)
+    at_risk, of_cause = counts.at_risk, counts.events[..., cause]
+    other, failed = counts.events.sum(axis=2) - of_cause, of_cause.sum(axis=1)
+    survival = np.cumprod(1 - _ratio(of_cause + other, at_risk), axis=0)
     before = _before(survival, 1.0)
-    incidence = np.cumsum(before * _ratio(own, at_risk), axis=0)
+    incidence = np.cumsum(before * _ratio(of_cause, at_risk), axis=0)
     # How many of each group would still be followed, had nobody failed.
     followed = _ratio(at_risk, before)
     lingering, total = followed * (1 - _before(incidence, 0.0)), followed.sum(axis=1)
@@ -57,15 +57,15 @@ def gray(counts: Counts, cause: int, rho: float) -> tuple[np.ndarray, np.ndarray
         ahead = np.cumsum(hazard[:, None] * direct, axis=0)
         ahead = ahead[-1] - ahead
         odds = _ratio(free, survival[:, k])[:, None]
-        own_spread = _ratio(jump, followed[:, k]) * _tie_correction(failed, total * before[:, k])
-        other_spread = _ratio(other[:, k], followed[:, k] ** 2)
-        other_spread *= _tie_correction(other[:, k], at_risk[:, k])
-        for slope, spread in (
-            (direct + (1 - odds) * ahead, own_spread),
-            (odds * ahead, other_spread),
+        own_variance = _ratio(jump, followed[:, k]) * _tie_correction(failed, total * before[:, k])
+        other_variance = _ratio(other[:, k], followed[:, k] ** 2)
+        other_variance *= _tie_correction(other[:, k], at_risk[:, k])
+        for slope, variance in (
+            (direct + (1 - odds) * ahead, own_variance),
+            (odds * ahead, other_variance),
         ):
-            covariance += (spread * slope.T) @ slope
-    return weight @ own, expected, covariance
+            covariance += (variance * slope.T) @ slope
+    return weight @ of_cause, expected, covariance
 
 
 def _tie_correction(failed: np.ndarray, size: np.ndarray) -> np.ndarray:

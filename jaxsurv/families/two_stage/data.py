@@ -80,14 +80,14 @@ def _stage_one_sizes(table: Table, code: np.ndarray, chosen: np.ndarray, names: 
     counted = np.bincount(code[code >= 0], minlength=len(names))
     if WEIGHT not in table.columns:
         return counted
-    own = table.take(chosen)
-    weight, code = finite_numbers(own.columns[WEIGHT], WEIGHT, own), code[chosen]
+    sampled = table.take(chosen)
+    weight, code = finite_numbers(sampled.columns[WEIGHT], WEIGHT, sampled), code[chosen]
     taken, implied = (np.bincount(code, w, len(names)) for w in (None, weight))
     uneven = (weight < 1) | ~np.isclose(weight * taken[code], implied[code], rtol=1e-4)
     if uneven.any():
         raise DataError(
             f"{WEIGHT!r} must be at least 1, and the same throughout a stratum, but is not in "
-            f"{own.at(uneven)}."
+            f"{sampled.at(uneven)}."
         )
     if chosen.all():
         return implied

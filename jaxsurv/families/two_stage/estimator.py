@@ -18,7 +18,7 @@ from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
 from jaxsurv.families.two_stage.likelihood import LOSSES, Loss
 from jaxsurv.numerics.derivatives import expand
 from jaxsurv.numerics.newton import Optimum, ascent, newton
-from jaxsurv.numerics.sandwich import bread, spread
+from jaxsurv.numerics.sandwich import bread, meat
 from jaxsurv.numerics.scaling import Scaling
 
 OUTCOME = "outcome"
@@ -56,7 +56,7 @@ class Measured(NamedTuple):
         return cls(y, x, standard, basis, weight, mask)
 
 
-class Solved(NamedTuple):
+class WeightedFit(NamedTuple):
     """A minimum of the weighted loss, for the standardised covariates.
 
     Attributes:
@@ -136,14 +136,16 @@ class TwoStageEstimator(Estimator):
         """Whether the loss is the squared error, whose variance is then a further value."""
         return self.loss == "squared"
 
-    def solve(self, rows: Measured) -> Solved:
+    def solve(self, rows: Measured) -> WeightedFit:
         """Weighted least squares, or Newton's method on any other loss."""
         terms = rows.x.shape[1]
         if self.is_linear:
             weighted = rows.weight * rows.standard.T
             inverse = bread(weighted @ rows.standard)
             point = inverse @ (weighted @ rows.y)
-            return Solved(point, inverse, jnp.int32(1), jnp.array(True), jnp.zeros(terms, bool))
+            return WeightedFit(
+                point, inverse, jnp.int32(1), jnp.array(True), jnp.zeros(terms, bool)
+            )
 
         def objective(point: Array) -> Array:
             return -rows.weight @ self._losses(rows, point)
@@ -165,9 +167,9 @@ class TwoStageEstimator(Estimator):
         diverging = ~(jnp.diag(inverse) * first < 1e12) & (jnp.abs(best.point) > 3)
         point = jnp.where(converged & ~diverging.any(), best.point + inverse @ score, best.point)
         point = jnp.where(jnp.isfinite(best.expansion.value), point, jnp.nan)
-        return Solved(point, inverse, best.iterations, converged, diverging)
+        return WeightedFit(point, inverse, best.iterations, converged, diverging)
 
-    def influence(self, rows: Measured, solved: Solved) -> Float[Array, "rows parameters"]:
+    def influence(self, rows: Measured, solved: WeightedFit) -> Float[Array, "rows parameters"]:
         """What each subject adds to the error of the values, had everyone been measured."""
         influence = self._scores(rows, solved.point) @ solved.inverse @ rows.basis.T
         if not self.is_linear:
@@ -176,7 +178,7 @@ class TwoStageEstimator(Estimator):
         return jnp.column_stack([influence, rows.mask * excess / rows.weight.sum()])
 
     def covariances(
-        self, rows: Measured, strata: Grouping, solved: Solved, dispersion: Array | None = None
+        self, rows: Measured, strata: Grouping, solved: WeightedFit, dispersion: Array | None = None
     ) -> tuple[Array, Array]:
         """What complete data would give, and what measuring only some subjects adds.
 
@@ -184,7 +186,7 @@ class TwoStageEstimator(Estimator):
             dispersion: A known error variance, in place of its estimate.
         """
         influence, terms = self.influence(rows, solved), solved.point.size
-        complete = spread(jnp.sqrt(rows.weight)[:, None] * influence)
+        complete = meat(jnp.sqrt(rows.weight)[:, None] * influence)
         if not self.robust:
             if dispersion is None:
                 dispersion = error_variance(rows, solved.point) if self.is_linear else jnp.ones(())
@@ -192,7 +194,7 @@ class TwoStageEstimator(Estimator):
             complete = jnp.diag(jnp.diag(complete)).at[:terms, :terms].set(modelled)
         means = strata.sum(influence) / jnp.maximum(strata.sum(1.0 * rows.mask), 1)[:, None]
         factor = jnp.sqrt(jnp.maximum(rows.weight * (rows.weight - 1), 0.0))
-        return complete, spread(factor[:, None] * (influence - means[strata.code]))
+        return complete, meat(factor[:, None] * (influence - means[strata.code]))
 
     def _subject_loss(self, rows: Measured, point: Array, y: Array, x: Array) -> Array:
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss

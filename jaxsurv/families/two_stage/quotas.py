@@ -39,8 +39,8 @@ def quotas(
         if allocation == "equal":
             wanted = _rounded(np.full(len(sizes), size / len(sizes)), size)
         else:
-            spread = np.sqrt(variances()) if allocation == "optimal" else np.ones(len(sizes))
-            wanted = _neyman(sizes, spread, size)
+            deviation = np.sqrt(variances()) if allocation == "optimal" else np.ones(len(sizes))
+            wanted = _neyman(sizes, deviation, size)
 
     def named(flagged: np.ndarray) -> str:
         return listing(names[k] for k in np.flatnonzero(flagged))
@@ -99,7 +99,7 @@ def _given(names: tuple[Any, ...], allocation: Any, size: int | None) -> np.ndar
     return wanted.astype(int)
 
 
-def _neyman(sizes: np.ndarray, spread: np.ndarray, size: int) -> np.ndarray:
+def _neyman(sizes: np.ndarray, deviation: np.ndarray, size: int) -> np.ndarray:
     """Quotas in proportion to size times spread, as far as each stratum's bounds allow."""
     fewest = np.minimum(sizes, _FEWEST)
     if size < fewest.sum():
@@ -107,7 +107,7 @@ def _neyman(sizes: np.ndarray, spread: np.ndarray, size: int) -> np.ndarray:
             f"size={size} is too small: {np.count_nonzero(sizes)} strata need at least "
             f"{fewest.sum()} subjects."
         )
-    shares = sizes * np.maximum(spread / max(spread.max(), 1e-300), 1e-9)
+    shares = sizes * np.maximum(deviation / max(deviation.max(), 1e-300), 1e-9)
     low, high = 0.0, 1e9
     for _ in range(100):
         middle = (low + high) / 2

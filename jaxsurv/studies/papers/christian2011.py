@@ -12,7 +12,7 @@ from jaxsurv.core.errors import check_choice
 from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.ordering import row_order
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyEstimator
-from jaxsurv.families.cox_frailty.terms import RandomTerm
+from jaxsurv.families.cox_frailty.terms import FrailtyTerm
 
 __all__ = ["cause_specific", "choose_by_aic", "either", "subhazard"]
 
@@ -110,7 +110,7 @@ def choose_by_aic(table: dict[str, Array], n_clusters: int = 50) -> dict[str, An
         is_sorted=True,
     )
     design = padded(design, row_order(design))
-    fits = [CoxFrailtyEstimator((RandomTerm(s),), (1, 2))(design) for s in _CANDIDATES.values()]
+    fits = [CoxFrailtyEstimator((FrailtyTerm(s),), (1, 2))(design) for s in _CANDIDATES.values()]
     aic = jnp.stack([2 * fit.details.vector.size - 2 * fit.loglik for fit in fits])
     aic = jnp.where(table["cluster"].max() < n_clusters, aic, jnp.nan)
     chosen = jnp.where(jnp.isnan(aic).any(), jnp.nan, aic == aic.min())

@@ -49,8 +49,8 @@ def fgm_pairs(
     """
     keys, shape = jax.random.split(key, 4), (n_clusters, 2)
     first, other = jax.random.uniform(keys[0], (2, n_clusters))
-    pull = fgm_theta * (1 - 2 * first)
-    second = 2 * other / (1 + pull + jnp.sqrt((1 + pull) ** 2 - 4 * pull * other))
+    dependence = fgm_theta * (1 - 2 * first)
+    second = 2 * other / (1 + dependence + jnp.sqrt((1 + dependence) ** 2 - 4 * dependence * other))
     x1 = jax.random.bernoulli(keys[1], 0.5, shape) * 1.0
     x2 = jax.random.truncated_normal(keys[2], -2, 2, shape)
     error = jnp.log(-jnp.log1p(-jnp.column_stack([first, second])))

@@ -71,8 +71,8 @@ def vertical_incidence(table: dict[str, Array], time: float = 6.0, z: float = 1.
         survival = jnp.append(1.0, jnp.cumprod(jnp.maximum(1 - jump, 0.0)))
         return -jnp.diff(survival) @ jnp.exp(relative.log_probabilities(at_steps, gamma)[:, 0])
 
-    point = (jnp.zeros_like(steps.time), total.point, relative.verdict.point)
+    point = (jnp.zeros_like(steps.time), total.point, relative.assessment.point)
     value, (noise, beta, gamma) = jax.value_and_grad(incidence, argnums=(0, 1, 2))(*point)
     variance = noise**2 @ steps.noise[:, 0, 0] + beta @ total.covariance @ beta
-    variance += gamma @ relative.verdict.covariance @ gamma
+    variance += gamma @ relative.assessment.covariance @ gamma
     return {"incidence": (value, jnp.sqrt(variance)), "status": estimate.status}

@@ -93,13 +93,19 @@ def survivor_tests(
 
     # Stopping once too many replicates exceed the statistic leaves the decision as it is.
     def might_reject(state: tuple[Array, Array]) -> Array:
-        return (statistic > 0) & (1 + state[1] <= size * (1 + bootstrap))
+        _, exceeding = state
+        return (statistic > 0) & (1 + exceeding <= size * (1 + bootstrap))
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        drawn, _ = state
+        return might_reject(state) & (drawn < bootstrap)
 
     def one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, state[1] + ~(draw(state[0]) < statistic)
+        drawn, exceeding = state
+        return drawn + 1, exceeding + ~(draw(drawn) < statistic)
 
     first = jnp.int32(0), jnp.int32(0)
-    last = jax.lax.while_loop(lambda s: might_reject(s) & (s[0] < bootstrap), one_more, first)
+    last = jax.lax.while_loop(unfinished, one_more, first)
     return {
         "deviance": statistic,
         "zero_deviance": 1.0 * (statistic == 0),

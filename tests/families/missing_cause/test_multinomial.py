@@ -18,7 +18,7 @@ from jaxsurv.numerics.sandwich import sandwich
 @compiled
 def fitted(x, response):
     fit = fit_multinomial(x, response)
-    return fit, fit.report(fit.verdict.point), fit.log_probabilities(x)
+    return fit, fit.report(fit.assessment.point), fit.log_probabilities(x)
 
 
 def test_closed_form_derivatives_match_autodiff():
@@ -40,14 +40,14 @@ def test_saturated_fit_gives_the_observed_odds_and_leaves_out_an_aliased_column(
     by_hand = np.log([1 / 4, 12, 1, 2.5 / 4, 0.8, 1])
     np.testing.assert_allclose(values, by_hand, atol=1e-10)
     assert fit.kept.tolist() == [True, True, False]
-    assert fit.verdict.converged
-    assert not fit.verdict.diverging.any()
+    assert fit.assessment.converged
+    assert not fit.assessment.diverging.any()
 
 
 def test_separation_is_flagged_and_probabilities_reach_their_limits():
     x = np.array([[0.0, 1.0], [1.0, 3.0], [7.0, 0.0]])
     fit, _, log_p = fitted(x, np.array([[1.0, 2.0, 1.0], [6.0, 0.0, 2.0], [0.0, 0.0, 0.0]]))
-    assert fit.verdict.diverging.any()
+    assert fit.assessment.diverging.any()
     np.testing.assert_allclose(np.exp(log_p[:2]), [[0.25, 0.5, 0.25], [0.75, 0, 0.25]], atol=1e-9)
 
 

@@ -40,10 +40,10 @@ class Effects(NamedTuple):
     known_slopes: Float[Array, "clusters effects parameters"]
 
     @classmethod
-    def scalar(cls, own: tuple, total: tuple, slopes: Array, **columns: Array) -> "Effects":
+    def scalar(cls, of_level: tuple, total: tuple, slopes: Array, **columns: Array) -> "Effects":
         """From the mean and variance of a level's intercept, and of its sum with those above."""
-        mean, variance, known, spread = (a[:, None] for a in (*own, *total))
-        return cls(mean, variance, columns, known, spread[..., None], slopes[:, None])
+        mean, variance, known, total_variance = (a[:, None] for a in (*of_level, *total))
+        return cls(mean, variance, columns, known, total_variance[..., None], slopes[:, None])
 
 
 class Evidence(NamedTuple):

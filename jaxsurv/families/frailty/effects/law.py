@@ -71,8 +71,10 @@ class LawFrailty(Frailties):
 
         slopes, (mean, variance) = jax.jacfwd(log_mean, has_aux=True)(point)
         # The spread of the log is that of the lognormal law with the same two moments.
-        own = jnp.log(mean), jnp.log1p(variance / mean**2)
-        return (Effects.scalar(own, own, slopes, frailty=mean, frailty_sd=jnp.sqrt(variance)),)
+        of_level = jnp.log(mean), jnp.log1p(variance / mean**2)
+        return (
+            Effects.scalar(of_level, of_level, slopes, frailty=mean, frailty_sd=jnp.sqrt(variance)),
+        )
 
     def with_draws(self, key: Array, vector: Array, rows: Rows) -> Rows:
         draws = self.law.with_vector(vector).sample(key, (rows.groups[0].size,))

@@ -71,8 +71,8 @@ class LognormalFrailties(Frailties):
             ), modes
 
         slopes, modes = jax.jacfwd(total_modes, has_aux=True)(point)
-        own, total = posterior.moments(evidence.totals, unpack(point).sd, _POSTERIOR_NODES)
-        levels = zip(own, (*own[:-1], total), slopes, modes, strict=True)
+        of_level, total = posterior.moments(evidence.totals, unpack(point).sd, _POSTERIOR_NODES)
+        levels = zip(of_level, (*of_level[:-1], total), slopes, modes, strict=True)
         return tuple(Effects.scalar(a, b, slope, mode=mode) for a, b, slope, mode in levels)
 
     def describe(self) -> str:

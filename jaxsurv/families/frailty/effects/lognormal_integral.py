@@ -144,7 +144,8 @@ def _outer_mode(totals: Totals, sd: Array) -> Array:
         return outer + step, jnp.abs(step).max(), iterations + 1
 
     def unfinished(state: tuple) -> Array:
-        return (state[1] > 1e-7) & (state[2] < 50)  # The error left is this step squared.
+        _, step, iterations = state
+        return (step > 1e-7) & (iterations < 50)  # The error left is this step squared.
 
     return jax.lax.while_loop(unfinished, iterate, (start, jnp.ones((), start.dtype), 0))[0]
 
@@ -153,8 +154,8 @@ def _outer_slopes(totals: Totals, sd: Array, outer: Array) -> tuple[Array, Array
     """The score and precision of h / sd_1, with each inner effect at its mode."""
     peak = inner_peak(totals, sd, outer)
     both = jnp.stack([totals.count - peak.rate, peak.rate / peak.precision], axis=1)
-    residual, bend = totals.by_parent(both).T
-    return sd[0] * residual - outer, 1 + sd[0] ** 2 * bend
+    residual, curvature = totals.by_parent(both).T
+    return sd[0] * residual - outer, 1 + sd[0] ** 2 * curvature
 
 
 def _fixed_placement(rule: str, sd: Array) -> tuple[Array, Array]:

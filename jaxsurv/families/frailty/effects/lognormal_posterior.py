@@ -56,5 +56,5 @@ def _given_rate(log_rate: Array, sd: Array, count: Array, nodes: int) -> Moments
 
 def _mixture(weight: Array, mean: Array, variance: Array | float, axis: int = 1) -> Moments:
     centre = jnp.sum(weight * mean, axis=axis, keepdims=True)
-    spread = jnp.sum(weight * (variance + (mean - centre) ** 2), axis=axis)
-    return Moments(centre.squeeze(axis), spread)
+    total_variance = jnp.sum(weight * (variance + (mean - centre) ** 2), axis=axis)
+    return Moments(centre.squeeze(axis), total_variance)

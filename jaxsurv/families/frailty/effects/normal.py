@@ -71,8 +71,8 @@ class NormalFrailties(Frailties):
     def variances(self) -> Variances:
         # Without its row and column, a Cholesky factor is that of the other effects.
         pairs = [
-            (own.start + entry.first, own.start + entry.second)
-            for structure, own in zip(self.structures, self._spans, strict=True)
+            (span.start + entry.first, span.start + entry.second)
+            for structure, span in zip(self.structures, self._spans, strict=True)
             for entry in structure.entries()
         ]
         return Variances((np.array(pairs) == np.arange(sum(self.sizes))[:, None, None]).any(axis=2))
@@ -83,14 +83,14 @@ class NormalFrailties(Frailties):
     def report(self, vector: Array) -> Array:
         factor = self.factor(vector)
         levels = zip(self.structures, self._spans, strict=True)
-        return jnp.concatenate([s.report(factor[own] @ factor[own].T) for s, own in levels])
+        return jnp.concatenate([s.report(factor[span] @ factor[span].T) for s, span in levels])
 
     def boundary(self, vector: Array, at_zero: Array) -> Array:
         flags = []
-        for (structure, own), (_, zero) in zip(
+        for (structure, span), (_, zero) in zip(
             *map(self._by_level, (vector, at_zero)), strict=True
         ):
-            flagged = structure.boundary(structure.factor(own) @ structure.factor(own).T)
+            flagged = structure.boundary(structure.factor(span) @ structure.factor(span).T)
             # Three or more effects can be linearly dependent with no two perfectly correlated.
             joint = np.array([entry.kind != "variance" for entry in structure.entries()])
             flags.append(flagged | (joint & zero.any() & ~flagged.any()))
@@ -120,8 +120,8 @@ class NormalFrailties(Frailties):
         if self.causes > 1:
             return np.tile(np.eye(self.causes), (rows, 1, len(self.sizes)))  # type: ignore[return-value]
         blocks = []
-        for has, own in zip(self.intercepts, slopes, strict=True):
-            blocks += [np.ones((rows, int(has))), *([] if own is None else [own])]
+        for has, of_term in zip(self.intercepts, slopes, strict=True):
+            blocks += [np.ones((rows, int(has))), *([] if of_term is None else [of_term])]
         xp = jnp if any(isinstance(block, jax.Array) for block in blocks) else np
         return xp.concatenate(blocks, axis=1)[:, None]
 
@@ -166,15 +166,15 @@ class NormalFrailties(Frailties):
         slopes = jacobian(lambda at: moments(at)[0].ravel(), point, self.width(rows))
         slopes, variance = slopes.reshape(*mean.shape, -1), jax.vmap(jnp.diag)(covariance)
         effects, filled = [], nesting.shares[0] > 0
-        for own in self._spans:
+        for span in self._spans:
             # Every innermost cluster holds a copy of its ancestors' moments, so any one will do.
-            leaf, level = jnp.arange(len(mean)), nesting.levels[own.start]
+            leaf, level = jnp.arange(len(mean)), nesting.levels[span.start]
             if level is not None:
                 leaf = level.parents(Grouping(leaf, len(mean)), filled).code
-            known = np.arange(mean.shape[1]) < own.stop
+            known = np.arange(mean.shape[1]) < span.stop
             revealed = mean * known, covariance * np.outer(known, known), slopes * known[:, None]
             effects.append(
-                Effects(mean[leaf, own], variance[leaf, own], {}, *(a[leaf] for a in revealed))
+                Effects(mean[leaf, span], variance[leaf, span], {}, *(a[leaf] for a in revealed))
             )
         return tuple(effects)
 
