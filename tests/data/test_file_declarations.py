@@ -166,7 +166,7 @@ def test_missing_values_that_spss_and_stata_declare(written):
 def test_other_classes_of_r():
     assert value("long", CLASSES)[[0, 2]].tolist() == [50, 47]
     np.testing.assert_allclose(value("scaled", CLASSES)[:2], [-1, 0.1])
-    assert value("grade > 'low'", CLASSES).tolist() == [False, False, True, False, True, True]
+    np.testing.assert_array_equal(value("grade > 'low'", CLASSES), [0, np.nan, 1, 0, 1, 1])
     assert list(matrix("f", STORED / "addNA.rds")) == ["f[T.b]", "f[T.NA]"]
 
 

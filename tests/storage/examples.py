@@ -3,7 +3,9 @@
 Any release can run this file, so the examples of a format are written by a release that wrote it.
 """
 
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +79,24 @@ ONE, TWO, LATE = "Surv(time, status) ~ ", "Surv(time, cause) ~ ", "Surv(entry, t
 MASKED, SHARED = "Surv(time, masked, unknown=9) ~ x + z", f"{ONE}x + (1 | doctor)"
 BY_CAUSE = f"{TWO}x + (1 | centre)"
 TRANSFORMS = "bs(x, df=3) + arm * z + scale(weight) + poly(count, 1) + offset(y / 50)"
+
+
+def three_causes(data, **options):
+    data = data.assign(cause=np.where((data.cause == 1) & (data.arm == "a"), 3, data.cause))
+    return js.cox_frailty(BY_CAUSE, data, **options)
+
+
+def many_clusters(data):
+    """Enough effects for the search to be sparse."""
+    copies = pd.concat([data] * 18, ignore_index=True)
+    return js.cox_frailty(SHARED, copies.assign(doctor=copies.index // 2))
+
+
+def from_a_file(data):
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder, "table.csv"), index=False)
+        return js.cox(f"{ONE}x", path)
+
 
 EXAMPLES = {
     "cox-transforms": partial(js.cox, f"{ONE}{TRANSFORMS} + strata(centre > 5)"),
@@ -159,6 +179,15 @@ EXAMPLES = {
     "cox-clustered": lambda data: js.cox(f"{ONE}x", data.set_index("date"), cluster="centre"),
     "kaplan_meier-clustered": partial(js.kaplan_meier, f"{ONE}z", cluster="centre"),
     "missing_cause-clustered": partial(js.missing_cause, MASKED, cluster="centre"),
+    "cox-spelled-out": partial(js.cox, "Surv(time, cause, censored=2) ~ x + cluster(centre)"),
+    "cox-file": from_a_file,
+    "frailty-limited": partial(js.frailty, f"{ONE}x", baseline="weibull", max_iterations=50),
+    "cox_frailty-three-exchangeable": partial(three_causes, covariance="exchangeable"),
+    "cox_frailty-three-common": partial(three_causes, covariance="common-covariance"),
+    "cox_frailty-many-bare": many_clusters,
+    "cure-limited": partial(js.cure, f"{ONE}x", starts=1, max_iterations=50),
+    "cure-cox-limited": partial(js.cure, f"{ONE}x", latency="cox", starts=1, max_iterations=50),
+    "cure-bounded-limited": partial(js.cure, f"{TWO}x", latency="bounded", max_iterations=50),
     "cure-bounded": partial(js.cure, f"{TWO}x", latency="bounded"),
     "aft_rank-plain": partial(js.aft_rank, f"{ONE}x"),
     "fit-fields": partial(js.fit, Power(), f"{ONE}x", formulas={"log_shape": "~ z"}),

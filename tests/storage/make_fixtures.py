@@ -68,7 +68,7 @@ def main(version):
         if not any(FOLDER.glob(f"*/{name}.fit")):
             path = folder / f"{name}.fit"
             fit = EXAMPLES[name](data)
-            fit.save(path, include_data=not name.endswith("-sampled"))
+            fit.save(path, include_data=not name.endswith(("-sampled", "-bare")))
             found = record(js.load(path), new, [8.0, 0.0, 2.5])
             path.with_suffix(".json").write_text(json.dumps(found) + "\n")
             print(name, fit.status, len(found["answers"]), flush=True)

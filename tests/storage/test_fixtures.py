@@ -16,6 +16,11 @@ from tests.storage.examples import EXAMPLES
 from tests.storage.make_fixtures import FOLDER, answer
 
 STORED = sorted(FOLDER.glob("*/*.fit"))
+# These are by row, so a fit turns them into errors of its steps, and stores None.
+SETTLED_BEFORE_SAVING = {
+    ("cox/details", "influence"),
+    ("missing_cause/missing_details", "influence"),
+}
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning", "ignore::jaxsurv.DataWarning")
@@ -57,5 +62,5 @@ def test_every_storable_class_and_field_has_a_stored_example():
             document, arrays = json.loads(archive.read("fit.json")), archive.read("arrays.bin")
         mapped(note, upgraded(decode(document["fit"], arrays), document["version"]))
     storable = {(tag, name) for tag in TAGS for name in field_names(tagged(tag))}
-    lacking = sorted(storable - seen)
+    lacking = sorted(storable - seen - SETTLED_BEFORE_SAVING)
     assert not lacking, f"Add a case to examples.py, and store it, for {lacking}"

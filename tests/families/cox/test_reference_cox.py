@@ -86,8 +86,13 @@ def test_predictions(name):
     for expected in RESULTS[name]["predictions"]:
         new = pd.DataFrame([expected["covariates"]]), expected["times"]
         survival = fitted(name).predict(*new)[["estimate", "conf_low", "conf_high"]]
-        close(survival.T, [expected[key] for key in ("survival", "lower", "upper")])
+        close(survival.estimate, expected["survival"])
         close(fitted(name).predict(*new, kind="cumulative_hazard").estimate, expected["cumhaz"])
+        if "se_naive" in RESULTS[name]:
+            # R's robust intervals keep the model's variance for the baseline. Ours are held to
+            # the infinitesimal jackknife, in tests/prediction/test_clusters.py.
+            continue
+        close(survival[["conf_low", "conf_high"]].T, [expected["lower"], expected["upper"]])
         plain = fitted(name).predict(*new, interval="plain", level=0.2)
         close((plain.conf_high - plain.estimate) / 0.2533471031358, expected["survival_se"])
 
