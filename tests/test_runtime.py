@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 import jaxsurv as js
-from jaxsurv.core.runtime import COMPILE_VARIABLE, compiled
+from jaxsurv.core.effort import COMPILE_VARIABLE
+from jaxsurv.core.runtime import compiled
 from jaxsurv.studies.papers.tang2012 import nested
 
 

@@ -18,7 +18,8 @@ from benchmarks.peers import r_peer
 from benchmarks.race import growth, race
 from benchmarks.timing import Ours, in_turn, process, warm
 from jaxsurv.core.batch import cores
-from jaxsurv.core.runtime import Effort, double_precision
+from jaxsurv.core.effort import Effort
+from jaxsurv.core.runtime import double_precision
 from jaxsurv.studies.papers.tang2012 import nested
 
 TITLE = "Nested frailty and simulation studies"

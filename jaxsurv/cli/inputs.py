@@ -43,8 +43,8 @@ def compiling_for(rows: int, *, alone: bool = False) -> Iterator[None]:
     Args:
         alone: Whether no user's code shares the process, so that a kept program needs no tracing.
     """
+    from jaxsurv.core.effort import preferring
     from jaxsurv.core.executables import only_our_code
-    from jaxsurv.core.runtime import preferring
 
     token = only_our_code.set(alone)
     try:

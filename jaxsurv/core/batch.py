@@ -19,8 +19,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core import programs
+from jaxsurv.core.effort import Effort
 from jaxsurv.core.errors import check_count
-from jaxsurv.core.runtime import Effort, double_precision
+from jaxsurv.core.runtime import double_precision
 from jaxsurv.core.skeleton import split
 
 T = TypeVar("T")

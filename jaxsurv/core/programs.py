@@ -11,16 +11,14 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsurv.core.effort import Effort
 from jaxsurv.core.executables import executable, flat_call
 from jaxsurv.core.skeleton import Skeleton
-
-if TYPE_CHECKING:
-    from jaxsurv.core.runtime import Effort
 
 MOST_PROGRAMS = 256
 MOST_SHARE_OF_MAPS = 0.5
@@ -43,7 +41,7 @@ _clock = itertools.count()
 _started_in: int | None = None
 
 
-def run(call: Skeleton, arrays: list, effort: "Effort") -> tuple[list, Skeleton]:
+def run(call: Skeleton, arrays: list, effort: Effort) -> tuple[list, Skeleton]:
     """Evaluate a split `(function, args, kwargs)`. The result is split, and stays on its device."""
     check_process()
     devices = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -84,7 +82,7 @@ def _kind(array: Any) -> tuple:
     return jax.typeof(array), array.sharding
 
 
-def _built(call: Skeleton, arrays: list, effort: "Effort", placement: tuple) -> Callable:
+def _built(call: Skeleton, arrays: list, effort: Effort, placement: tuple) -> Callable:
     if any(isinstance(array, jax.core.Tracer) for array in arrays):  # As under the user's `vmap`.
         return jax.jit(partial(flat_call, call))
     program, result = executable(call, arrays, effort.options(), placement)

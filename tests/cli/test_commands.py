@@ -10,7 +10,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.cli import inputs, main
 from jaxsurv.core import programs
-from jaxsurv.core.runtime import Effort
+from jaxsurv.core.effort import Effort
 
 FORMULA = "Surv(gap, status) ~ treat + age + (1 | center/id)"
 CGD = js.datasets.load("cgd")

@@ -13,9 +13,10 @@ from jaxtyping import Array
 
 from jaxsurv.core.batch import in_parallel, run_replicates, workers
 from jaxsurv.core.design import Design
+from jaxsurv.core.effort import preferring
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.runtime import compiled, preferring
+from jaxsurv.core.runtime import compiled
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.aft.rows import RankRows
 from jaxsurv.families.aft.search import Resamples, RoundsEstimator, multipliers

@@ -75,7 +75,8 @@ def hypotheses(fit: CureContents) -> pd.DataFrame:
     applies = {
         "H02": fit.form != "bounded",
         "H04": isinstance(estimator, MixtureEstimator) or fit.form == "bounded",
-        "H05": isinstance(getattr(estimator, "baseline", None), Weibull | Gamma | Piecewise),
+        "H05": isinstance(estimator, MixtureEstimator)
+        and isinstance(estimator.baseline, Weibull | Gamma | Piecewise),
     }
     for name, (restriction, _) in _HYPOTHESES.items():
         smaller = _refit(fit, **{restriction: True}) if applies.get(name, True) else fit

@@ -1,12 +1,12 @@
 """Whether one frailty model is a special case of another, beyond having fewer terms."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.stratified import Stratified
 from jaxsurv.core.runtime import double_precision
+from jaxsurv.families.frailty.effects.base import Frailties
+from jaxsurv.families.frailty.effects.law import LawFrailty
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.solution import FrailtySolution
 
@@ -32,10 +32,10 @@ def nests(smaller: FrailtySolution, larger: FrailtySolution) -> bool:
     return baselines and _frailties_nest(smaller.frailties, larger.frailties)
 
 
-def _frailties_nest(smaller: Any, larger: Any) -> bool:
+def _frailties_nest(smaller: Frailties, larger: Frailties) -> bool:
     if not smaller.sizes:
         return True
-    if type(getattr(smaller, "law", None)) is not type(getattr(larger, "law", None)):
+    if _law(smaller) is not _law(larger):
         return False
     if smaller.predictors != larger.predictors:
         # A shared effect is the case of equal variances and perfect correlation.
@@ -43,5 +43,9 @@ def _frailties_nest(smaller: Any, larger: Any) -> bool:
     return _is_correlated(larger) or not _is_correlated(smaller)
 
 
-def _is_correlated(frailties: Any) -> bool:
+def _law(frailties: Frailties) -> type | None:
+    return type(frailties.law) if isinstance(frailties, LawFrailty) else None
+
+
+def _is_correlated(frailties: Frailties) -> bool:
     return isinstance(frailties, NormalFrailties) and not np.all(frailties.roots())

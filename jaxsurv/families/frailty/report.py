@@ -17,6 +17,7 @@ from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.frailty.dependence import kendall_tau
 from jaxsurv.families.frailty.effects.base import Effects
+from jaxsurv.families.frailty.effects.law import LawFrailty
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.estimator import FrailtyDetails, FrailtyEstimator
 from jaxsurv.families.frailty.hazards import FrailtyModel, subjects
@@ -118,11 +119,12 @@ class FrailtyRecord(Record):
                 if self.estimator.truncated
                 else "recurrent: it marks the time at risk, and does not select frailties"
             )
-        if isinstance(getattr(solution.frailties, "law", None), PositiveStable):
+        frailties = solution.frailties
+        if isinstance(frailties, LawFrailty) and isinstance(frailties.law, PositiveStable):
             facts["Frailty"] = "has no variance; the table gives nu, which is Kendall's tau"
         if self.estimator.reml:
             facts["Method"] = "REML; the log-likelihood is the restricted one"
-        return facts | solution.frailties.facts()
+        return facts | frailties.facts()
 
     def family_notes(self) -> list[str]:
         details, notes = self.estimate.details, []
