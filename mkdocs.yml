@@ -24,6 +24,7 @@ nav:
       - two-stage.md
       - own-likelihood.md
   - Working with fits:
+      - predictions.md
       - inference.md
       - saving.md
       - ecosystem.md

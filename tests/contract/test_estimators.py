@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from jax.extend.core import jaxprs_in_params
 
+import jaxsurv as js
 from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import compiled
 from jaxsurv.estimation.likelihood import LikelihoodEstimator
@@ -45,7 +46,9 @@ def _both_expansions(estimator, design, estimate):
     return top, (*both, likelihood.free)
 
 
-def test_the_likelihood_is_the_fits_and_its_quicker_rule_is_its_autodiff(fit):
+def test_the_likelihood_is_the_fits_and_its_quicker_rule_is_its_autodiff(case, fit):
+    if case.model is js.frailty:  # Enough nodes for the quadrature's own error not to show.
+        fit = replace(case, options=case.options | {"nodes": 25}).fit()
     record = fit._record
     if not isinstance(record.estimator, LikelihoodEstimator) or not np.isfinite(fit.loglik):
         pytest.skip("it maximises no likelihood that can be profiled")
@@ -113,7 +116,7 @@ def test_batch_ignores_padding_and_flags_a_member_without_events(case, fit):
     batch = fit_batch(job.estimator, jax.tree.map(lambda *a: np.stack(a), design, eventless))
     single, used = fit._record.estimate, fit._record.estimate.used
     assert batch.status[0] == Status.CONVERGED
-    assert not Status(batch.status[1]).converged
+    assert Status(batch.status[1]).converged == ("no events" in case.exempt)
     np.testing.assert_array_equal(batch.used[0], used)
     assert_same(case, batch.values[0][used], single.values[used])
     assert_same(case, np.diag(batch.covariance[0])[used], np.diag(single.covariance)[used])

@@ -43,7 +43,7 @@ class Case:
         times: The table's columns that are in units of time.
         tolerance: Of comparisons between equivalent fits.
         exempt: The reason for each clause that the method does not meet by its definition:
-            "row order", "padding", "time unit" or "covariate units".
+            "row order", "padding", "time unit", "covariate units" or "no events".
     """
 
     model: Callable

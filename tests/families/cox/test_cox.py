@@ -30,7 +30,8 @@ def test_tied_case_by_hand(ties, second):
     assert_allclose(fit.loglik, 2 * np.log(r) + np.log(steps).sum())
     score = (2 - means(1).sum()) ** 2 / (means(1) * (1 - means(1))).sum()
     assert_allclose(fit.overall_tests().statistic["score"], score)
-    hazard = fit.predict({"x": [0]}, [0.5, 1, 9], kind="cumulative_hazard")
+    with pytest.warns(js.DataWarning, match="Follow-up ends at time 4"):
+        hazard = fit.predict({"x": [0]}, [0.5, 1, 9], kind="cumulative_hazard")
     assert_allclose(hazard.estimate, [0, steps[:2].sum(), steps.sum()])
     at_one = steps[0] + steps[1] * (0.5 if ties == "efron" else 1)
     martingale = [1 - r * steps.sum(), 1 - r * at_one, -steps[:2].sum(), 1 - at_one, -steps.sum()]

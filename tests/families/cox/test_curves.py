@@ -168,7 +168,6 @@ def test_a_risk_set_that_dies_out_before_others_enter_is_reported():
     [
         ("Surv(time, cause) ~ z", {}, "one kind of event"),
         ("Surv(time, status) ~ z + offset(x)", {}, "offset"),
-        ("Surv(time, status) ~ z + cluster(site)", {}, "cluster"),
         ("Surv(time, status) ~ z + strata(z)", {}, "both a group and a stratum"),
         ("Surv(time, status) ~ z", {"horizon": -1}, "positive time"),
         ("Surv(time, status) ~ z", {"interval": "loglog"}, "log-log"),

@@ -20,6 +20,7 @@ def fit():
 
 
 @pytest.mark.parametrize("product_limit", [False, True])
+@pytest.mark.filterwarnings("ignore:Follow-up ends at")
 def test_states_sum_to_one_even_for_extreme_covariates(fit, product_limit):
     asked = {"x": [0, 12, -12, 5000], "z": [0, 1, 1, 0]}, [0, 1, 5, 99]
     incidence = fit.predict(*asked, kind="incidence", product_limit=product_limit)

@@ -1,7 +1,5 @@
 """The vertical model, against its two separate fits and Aalen and Johansen's estimator."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +57,7 @@ def test_incidence_has_its_delta_method_error(fit):
     np.testing.assert_allclose(log_scale_se(table), np.sqrt(variance), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends at")
 def test_probabilities_total_one_even_where_a_jump_exceeds_one(fit):
     extreme = NEW.assign(x=[40.0, -40.0])
     incidence = fit.predict(extreme, [0, 2, 50], kind="incidence").groupby(["row", "time"]).estimate
@@ -102,6 +101,7 @@ def test_average_hazard_ratio_weights_each_failure_by_its_information(fit):
     assert list(table.cause) == [1, 2, 3]
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends at")
 def test_saturated_in_time_it_is_aalen_johansen():
     with pytest.warns(js.FitWarning):
         saturated = js.vertical("Surv(time, cause) ~ 1", DATA, cause_model="~ C(time)")
@@ -133,10 +133,11 @@ def test_the_time_may_be_an_expression_in_dates(fit):
         js.vertical("Surv(time - centre / 99, masked, unknown=9) ~ x", DATA, cause_model="~ time")
 
 
-def test_predictions_stay_aligned_and_need_no_data(fit):
+def test_predictions_stay_aligned_and_need_no_data(fit, tmp_path):
+    fit.save(path := tmp_path / "a.fit")
     gappy = pd.concat([NEW[:1], NEW[:1].assign(x=np.nan), NEW[1:]])
     with pytest.warns(js.DataWarning):
-        table = replace(fit, _data=None).predict(gappy, 2.0, kind="incidence")
+        table = js.load(path).predict(gappy, 2.0, kind="incidence")
     assert table.estimate[table.row == 1].isna().all()
     expected = fit.predict(NEW, 2.0, kind="incidence").estimate
     np.testing.assert_array_equal(table.estimate[table.row != 1], expected)

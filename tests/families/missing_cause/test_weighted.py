@@ -55,6 +55,7 @@ def test_incidence_and_its_error_follow_the_jackknife(method, tolerance):
     np.testing.assert_allclose(log_scale_se(table), np.linalg.norm(slopes, axis=1), rtol=tolerance)
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends at")
 def test_doubly_robust_probabilities_rise_and_sum_to_one_at_extreme_covariates():
     fit, times = js.missing_cause(FORMULA, DATA), np.linspace(0, 20, 81)
     assert (fit._record.estimate.details.hazards.steps.hazard < 0).any()
@@ -195,6 +196,7 @@ def test_bootstrap_errors_are_near_the_sandwich(method):
 
 @pytest.mark.parametrize("method", ["dr", "wcc", "mi"])
 @pytest.mark.parametrize("kind", ["survival", "cumulative_hazard"])
+@pytest.mark.filterwarnings("ignore:Follow-up ends at")
 def test_a_prediction_does_not_depend_on_the_other_times_asked_for(method, kind):
     fit, few = js.missing_cause(FORMULA, DATA, method=method), [3.0, 0.0, 1.0, 3.0, 1e6]
     every = fit.predict(NEW, [*few, *DATA.time], kind=kind)
