@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxsurv.components.parameters import Parametrised
 from jaxsurv.core.estimate import Label
@@ -51,26 +51,30 @@ class Baseline(Parametrised):
     """Likewise the Weibull model."""
 
     @abc.abstractmethod
-    def log_cumulative_hazard(self, time: Array) -> Array:
+    def log_cumulative_hazard(self, time: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
         """Log H0 at a positive time, on the user's scale. Arrays are taken element by element."""
 
-    def started(self, time: Array, event: Array, mask: Array) -> Self:
+    def started(
+        self, time: Float[Array, " rows"], event: Shaped[Array, " rows"], mask: Bool[Array, " rows"]
+    ) -> Self:
         """A copy with constants and start values suited to these rows.
 
         With frequency weights, `event` holds each row's number of events in place of a flag.
         """
         return self
 
-    def tabulate(self, time: Array) -> Any:
+    def tabulate(self, time: Float[Array, "*rows"]) -> Any:
         """Whatever `log_hazards` needs that depends on the times but not on the parameters."""
         return time
 
-    def log_hazards(self, table: Any) -> tuple[Array, Array]:
+    def log_hazards(self, table: Any) -> tuple[Float[Array, "*rows"], Float[Array, "*rows"]]:
         """Log cumulative hazard and log hazard at tabulated times."""
         value, slope = jax.jvp(self.log_cumulative_hazard, (table,), (jnp.ones_like(table),))
         return value, value + log_slope(slope)
 
-    def log_cumulative_slope(self, table: Any) -> tuple[Array, Array]:
+    def log_cumulative_slope(
+        self, table: Any
+    ) -> tuple[Float[Array, "*rows"], Float[Array, "*rows"]]:
         """Log H0 and its derivative in time, which is minus infinity if H0 does not rise.
 
         Splines give the derivative itself there, so that a time-varying effect can outweigh it.
@@ -83,14 +87,14 @@ class Baseline(Parametrised):
         size = self.vector().size
         return Layout(jnp.ones(size, bool), jnp.zeros(size, bool))
 
-    def shifted(self, amount: Array | float) -> Self | None:
+    def shifted(self, amount: Float[Array, ""] | float) -> Self | None:
         """A copy with `amount` added to the log hazard, or None if the family has no such member.
 
         Covariates are centred while fitting only if this is possible.
         """
         return None
 
-    def stretched(self, amount: Array | float) -> Self | None:
+    def stretched(self, amount: Float[Array, ""] | float) -> Self | None:
         """Likewise with times longer by the factor exp(`amount`): H0(t / exp(`amount`))."""
         return None
 
@@ -116,7 +120,7 @@ def baseline_label(term: str, positive: bool = False) -> Label:
     return Label("baseline", term, "other", "log" if positive else "identity")
 
 
-def log_slope(slope: Array) -> Array:
+def log_slope(slope: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
     """Log of a slope, minus infinity where it is not positive, with finite derivatives there.
 
     A censored row may sit on a flat stretch, and must not spoil the gradient of the others.
@@ -124,7 +128,9 @@ def log_slope(slope: Array) -> Array:
     return jnp.where(slope > 0, jnp.log(jnp.where(slope > 0, slope, 1.0)), -jnp.inf)
 
 
-def safe_times(baseline: Baseline, time: Array, mask: Array) -> tuple[Array, Array]:
+def safe_times(
+    baseline: Baseline, time: Float[Array, " rows"], mask: Bool[Array, " rows"]
+) -> tuple[Float[Array, " rows"], Bool[Array, " rows"]]:
     """Times at which `baseline` can be evaluated, and which rows have accumulated any hazard."""
     exposed = mask if baseline.defined_at_zero else mask & (time > 0)
     stand_in = jnp.max(jnp.where(exposed, time, 0.0))

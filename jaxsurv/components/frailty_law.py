@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsurv.components.parameters import Parametrised
 from jaxsurv.core.errors import DataError
@@ -46,10 +46,12 @@ class FrailtyLaw(Parametrised):
     """The largest bound that it can take."""
 
     @abc.abstractmethod
-    def log_laplace(self, s: Array) -> Array:
+    def log_laplace(self, s: Float[Array, "*clusters"]) -> Float[Array, "*clusters"]:
         """log E exp(-s Z). Arrays are taken element by element."""
 
-    def log_derivative(self, count: Array, rate: Array, most: int) -> Array:
+    def log_derivative(
+        self, count: Float[Array, " #*clusters"], rate: Float[Array, " #*clusters"], most: int
+    ) -> Float[Array, "*clusters"]:
         """log E Z^count exp(-rate Z): the log of the Laplace transform's unsigned derivative.
 
         Args:
@@ -73,7 +75,9 @@ class FrailtyLaw(Parametrised):
         """About how many numbers `log_derivative` keeps for each cluster."""
         return most**2
 
-    def posterior(self, count: Array, rate: Array, most: int) -> tuple[Array, Array]:
+    def posterior(
+        self, count: Float[Array, " #*clusters"], rate: Float[Array, " #*clusters"], most: int
+    ) -> tuple[Float[Array, "*clusters"], Float[Array, "*clusters"]]:
         """The mean and variance of Z given a cluster's events and summed cumulative hazard."""
         count, rate = jnp.broadcast_arrays(count, rate)
         logs = self.log_derivative(jnp.stack([count, count + 1, count + 2]), rate, most + 2)
@@ -88,7 +92,7 @@ class FrailtyLaw(Parametrised):
         terms = np.cosh(grid) * (slope * jnp.exp(value)) ** 2
         return 1 - 8 * step * jnp.sum(terms, where=~(value < -350))  # The transform may underflow.
 
-    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*clusters"]:
         """Draws of Z, for simulation."""
         raise DataError(f"To simulate from {type(self).__name__}, give it a method `sample`.")
 
@@ -98,11 +102,13 @@ class FrailtyLaw(Parametrised):
         A constant frailty, and no other, has log L(2) = 2 log L(1).
         """
 
-        def log_dependence(vector: Array) -> Array:
+        def log_dependence(vector: Float[Array, " parameters"]) -> Float[Array, ""]:
             once, twice = self.with_vector(vector).log_laplace(jnp.array([1.0, 2.0]))
             return jnp.log(1 - twice / (2 * once))
 
-        def weaken(_: Array, vector: Array) -> Array:
+        def weaken(
+            _: Int[Array, ""], vector: Float[Array, " parameters"]
+        ) -> Float[Array, " parameters"]:
             value, slope = jax.value_and_grad(log_dependence)(vector)
             step = slope * jnp.clip(value - np.log(_WEAKEST), 0.0, 1.0) / (slope @ slope)
             moved = vector - step / jnp.maximum(jnp.abs(step).max(initial=0.0), 1.0)
@@ -120,13 +126,15 @@ class FrailtyLaw(Parametrised):
         parameters = (Label("frailty", name, "other") for name in self.field_names())
         return Label("variance", group, "variance", "log"), *parameters
 
-    def _from_series(self, count: Array, rate: Array, most: int) -> Array:
+    def _from_series(
+        self, count: Float[Array, ""], rate: Float[Array, ""], most: int
+    ) -> Float[Array, ""]:
         slope, curvature = jax.jvp(jax.grad(self.log_laplace), (rate,), (jnp.ones_like(rate),))
         # With this step the wanted coefficient is near one for a gamma law, so it stays in range.
         size = jnp.maximum(count, 1.0)
         step = jax.lax.stop_gradient(size / (-math.e * slope - size * curvature / slope))
 
-        def expanded(step: Array) -> Array:
+        def expanded(step: Float[Array, ""]) -> Float[Array, ""]:
             series = taylor(self.log_laplace, rate, -step, most)
             series = jnp.where(jnp.arange(most + 1) <= count, series, 0.0)
             coefficient = exp_series(series)[count.astype(int)]
@@ -137,6 +145,8 @@ class FrailtyLaw(Parametrised):
         return value + jnp.where(jnp.abs(value - check) < _MOST_ROUNDING, 0.0, jnp.nan)
 
 
-def within(count: Array, most: int, value: Array) -> Array:
+def within(
+    count: Float[Array, " #*clusters"], most: int, value: Float[Array, "*clusters"]
+) -> Float[Array, "*clusters"]:
     """`value`, or NaN where `count` is not a whole number up to `most`."""
     return value + jnp.where((count <= most) & (count == jnp.round(count)), 0.0, jnp.nan)

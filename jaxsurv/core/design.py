@@ -1,6 +1,17 @@
 """The fixed-shape arrays that every estimator takes.
 
 These and `Estimate` are plain dataclasses, since making Equinox modules shows in a small fit.
+
+Shapes throughout the package name their axes as follows. Counts include any padding.
+
+    rows          of the data                      times         at which a curve is wanted
+    terms         columns of covariates            columns       of any other matrix
+    causes        of failure                       coefficients  terms, over all causes
+    clusters      at one level of random effects   leaves        the innermost clusters
+    effects       random effects of one cluster    predictors    linear predictors of one row
+    units         independent rows or clusters     groups        of any `Grouping`
+    coordinates   what a search moves              parameters    of the model or component at hand
+    reported      a component's values for users   rest, cells   axes that are only carried along
 """
 
 from dataclasses import dataclass, field
@@ -8,7 +19,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, Real, Shaped, UInt32
 
 from jaxsurv.core.sharding import dealt_out
 
@@ -35,15 +46,17 @@ class Grouping:
     slopes: Float[Array, "rows slopes"] | None = None
     intercept: bool = field(default=True, metadata=_STATIC)
 
-    def with_effects(self, slopes: Any, intercept: bool) -> "Grouping":
+    def with_effects(self, slopes: Float[Array, "rows slopes"], intercept: bool) -> "Grouping":
         """The same groups as a random term, where `slopes` may have no columns."""
         return Grouping(self.code, self.size, slopes if slopes.shape[1] else None, intercept)
 
-    def sum(self, values: Array) -> Array:
+    def sum(self, values: Real[Array, "rows *rest"]) -> Real[Array, "groups *rest"]:
         """Totals of `values` over each group's rows. Padding must hold zeros."""
         return dealt_out(jax.ops.segment_sum(dealt_out(values), self.code, self.size))
 
-    def added(self, totals: Array, values: Array) -> Array:
+    def added(
+        self, totals: Float[Array, "groups *rest"], values: Float[Array, "rows *rest"]
+    ) -> Float[Array, "groups *rest"]:
         """`totals` plus `sum(values)`, with no second array as large as the totals."""
         return dealt_out(totals.at[self.code].add(dealt_out(values)))
 
@@ -87,7 +100,7 @@ class Design:
     strata: Grouping | None = None
     cluster: Grouping | None = None
     groups: tuple[Grouping, ...] = ()
-    extra: dict[str, Array] = field(default_factory=dict)
+    extra: dict[str, Shaped[Array, "rows ..."]] = field(default_factory=dict)
     key: UInt32[Array, " 2"] | None = None
     n_causes: int = field(default=1, metadata=_STATIC)
     is_sorted: bool = field(default=False, metadata=_STATIC)

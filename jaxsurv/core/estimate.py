@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.runtime import compiled
@@ -124,19 +124,21 @@ class Estimator(eqx.Module):
         """A copy that spares any resampling for standard errors, which a bootstrap does not use."""
         return self
 
-    def parameter_count(self, estimate: Estimate) -> Array:
+    def parameter_count(self, estimate: Estimate) -> Int[Array, ""]:
         """What the AIC counts. Values that are derived from others are left out."""
         return estimate.used.sum()
 
-    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+    def curves(
+        self, estimate: Estimate, times: Float[Array, " times"]
+    ) -> dict[str, Float[Array, " times"]]:
         """Named baseline curves at positive `times`, for a study's percentile bands."""
         return {}
 
-    def derived(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+    def derived(self, estimate: Estimate) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:
         """Further named quantities for a study, each as a value and its standard error."""
         return {}
 
-    def loglik_without_variance(self, estimate: Estimate) -> Array | None:
+    def loglik_without_variance(self, estimate: Estimate) -> Float[Array, ""] | None:
         """The maximum with the model's only variance at zero, if the fit has found that too."""
         return None
 
@@ -146,7 +148,7 @@ class Simulator(Estimator):
 
     @abc.abstractmethod
     def simulate(
-        self, design: Design, estimate: Estimate, key: Array
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
     ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """An uncensored failure time and its cause for each row, with new random effects."""
 

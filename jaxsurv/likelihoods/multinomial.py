@@ -1,6 +1,8 @@
 """The multinomial logit. With two categories it is logistic regression for the first.
 
-The last category is the reference. A response holds each row's weight in each category, so it
+    p_k = exp(x'beta_k) / sum_j exp(x'beta_j),      log L = sum over rows and k of y_k log p_k
+
+The last category is the reference. A response y holds each row's weight in each category, so it
 may be an indicator, a fractional E-step share, either times a case weight, or zero for padding.
 """
 
@@ -27,7 +29,9 @@ def multinomial_loglik(
 
 
 def multinomial_residuals(
-    coefficients: Array, x: Array, response: Array
+    coefficients: Float[Array, "contrasts columns"],
+    x: Float[Array, "rows columns"],
+    response: Float[Array, "rows categories"],
 ) -> Float[Array, "rows contrasts"]:
     """Observed less expected: each row's derivative of the log-likelihood in its logits."""
     probability = jnp.exp(log_probabilities(x @ coefficients.T))
@@ -35,14 +39,20 @@ def multinomial_residuals(
 
 
 def multinomial_scores(
-    coefficients: Array, x: Array, response: Array
+    coefficients: Float[Array, "contrasts columns"],
+    x: Float[Array, "rows columns"],
+    response: Float[Array, "rows categories"],
 ) -> Float[Array, "rows parameters"]:
     """Each row's score for the flattened coefficients."""
     residuals = multinomial_residuals(coefficients, x, response)
     return (residuals[:, :, None] * x[:, None, :]).reshape(x.shape[0], coefficients.size)
 
 
-def multinomial_expansion(coefficients: Array, x: Array, response: Array) -> Expansion:
+def multinomial_expansion(
+    coefficients: Float[Array, "contrasts columns"],
+    x: Float[Array, "rows columns"],
+    response: Float[Array, "rows categories"],
+) -> Expansion:
     """The summed log-likelihood with its derivatives in the flattened coefficients.
 
     The closed form compiles sooner than autodiff, and stays exact as a probability nears one.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Grouping
 
@@ -30,7 +30,7 @@ class Integrand(NamedTuple):
             Cholesky factors, and the covariates of slopes. The last axis may have length one.
     """
 
-    row_loglik: Callable[[Array], Array]
+    row_loglik: Callable[[Float[Array, "predictors rows"]], Float[Array, " rows"]]
     loading: Float[Array, "predictors effects #rows"]
 
 
@@ -49,7 +49,7 @@ class Nesting(NamedTuple):
     shares: Float[Array, "effects leaves"]
 
     @classmethod
-    def of(cls, groups: Sequence[Grouping], mask: Array) -> "Nesting":
+    def of(cls, groups: Sequence[Grouping], mask: Bool[Array, " rows"]) -> "Nesting":
         """From one grouping per effect, outermost first. A vector of effects repeats its own."""
         leaves = groups[-1]
         filled = 1.0 * (leaves.sum(mask * 1.0) > 0)
@@ -57,20 +57,22 @@ class Nesting(NamedTuple):
         counts = [filled if g is None else g.sum(filled)[g.code] for g in levels]
         return cls(mask, leaves, levels, filled / jnp.maximum(jnp.stack(counts), 1.0))
 
-    def from_rows(self, values: Array) -> Array:
+    def from_rows(self, values: Float[Array, "*rest rows"]) -> Float[Array, "*rest leaves"]:
         """Totals by leaf, along the last axis."""
         return _totals(self.leaves, jnp.where(self.mask, values, 0.0))
 
-    def to_rows(self, values: Array) -> Array:
+    def to_rows(self, values: Float[Array, "*rest leaves"]) -> Float[Array, "*rest rows"]:
         """Each row's entry of values by leaf, along the last axis."""
         return values[..., self.leaves.code]
 
-    def pooled(self, effect: int, values: Array) -> Array:
+    def pooled(
+        self, effect: int, values: Float[Array, "*rest leaves"]
+    ) -> Float[Array, "*rest leaves"]:
         """For each leaf, the total over all leaves that share this effect with it."""
         level = self.levels[effect]
         return values if level is None else _totals(level, values)[..., level.code]
 
-    def outermost(self, values: Array) -> Array:
+    def outermost(self, values: Float[Array, "*rest leaves"]) -> Float[Array, "*rest clusters"]:
         """Totals of values by leaf for each outermost cluster."""
         level = self.levels[0]
         return values if level is None else _totals(level, values)
@@ -87,16 +89,16 @@ class Placement(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    value: Array
+    value: Float[Array, " leaves"]
     placement: Placement
-    step: Array
+    step: Float[Array, "effects leaves"]
 
 
 class _ModeSearch(NamedTuple):
     best: _Trial
-    fraction: Array
-    moving: Array
-    iterations: Array | int
+    fraction: Float[Array, " leaves"]
+    moving: Bool[Array, ""]
+    iterations: Int[Array, ""] | int
 
 
 def posterior_mode(integrand: Integrand, nesting: Nesting) -> Placement:
@@ -114,7 +116,7 @@ def posterior_mode(integrand: Integrand, nesting: Nesting) -> Placement:
         fraction = jnp.where(accept, whole, 0.3 * fraction)
         return _ModeSearch(best, fraction, jnp.any(length * fraction**2 > _TOLERANCE), count + 1)
 
-    def unfinished(state: _ModeSearch) -> Array:
+    def unfinished(state: _ModeSearch) -> Bool[Array, ""]:
         return state.moving & (state.iterations < _MOST_STEPS)
 
     zeros = jnp.zeros_like(nesting.shares)
@@ -123,11 +125,13 @@ def posterior_mode(integrand: Integrand, nesting: Nesting) -> Placement:
     return jax.lax.while_loop(unfinished, iterate, first).best.placement
 
 
-def _try(integrand: Integrand, nesting: Nesting, z: Array) -> _Trial:
+def _try(integrand: Integrand, nesting: Nesting, z: Float[Array, "effects leaves"]) -> _Trial:
     """The log posterior of each leaf's outermost cluster, and the Newton step from `z`."""
     loading, effects = integrand.loading, len(z)
 
-    def with_slopes(shift: Array) -> tuple[Array, Array]:
+    def with_slopes(
+        shift: Float[Array, "predictors rows"],
+    ) -> tuple[Float[Array, " rows"], Float[Array, "predictors rows"]]:
         values, pull_back = jax.vjp(integrand.row_loglik, shift)
         return values, pull_back(jnp.ones_like(values))[0]
 
@@ -144,7 +148,11 @@ def _try(integrand: Integrand, nesting: Nesting, z: Array) -> _Trial:
     return _Trial(value, Placement(z, factor), step)
 
 
-def _solve(system: Array, nesting: Nesting, z: Array) -> tuple[Array, Array]:
+def _solve(
+    system: Float[Array, "effects columns leaves"],
+    nesting: Nesting,
+    z: Float[Array, "effects leaves"],
+) -> tuple[Float[Array, "effects leaves"], Float[Array, "effects effects leaves"]]:
     """Eliminate the effects from the innermost outwards, then substitute back."""
     effects, eliminated = len(z), []
     for q in reversed(range(effects)):
@@ -165,5 +173,7 @@ def _solve(system: Array, nesting: Nesting, z: Array) -> tuple[Array, Array]:
     return both[:, 0], both[:, 1:]
 
 
-def _totals(grouping: Grouping, values: Array) -> Array:
+def _totals(
+    grouping: Grouping, values: Float[Array, "*rest members"]
+) -> Float[Array, "*rest groups"]:
     return jnp.moveaxis(grouping.sum(jnp.moveaxis(values, -1, 0)), 0, -1)

@@ -1,5 +1,9 @@
 """Integrate nested normal effects out of any per-row likelihood, by adaptive quadrature.
 
+    L = prod over outermost clusters of  integral  prod_i exp(loglik_i(z)) phi(z) dz
+
+Here z holds the standard normal effects of a cluster and of all those within it.
+
 The nodes follow a normal approximation to each outer cluster's joint posterior (Pinheiro and Chao
 2006), and stay fixed while derivatives are taken. The score and information are then the same
 rule applied to the identities of Louis (1982), and need only two derivatives of the likelihood.
@@ -11,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.errors import DataError
 from jaxsurv.likelihoods.nesting import Integrand as Integrand
@@ -54,7 +58,7 @@ def check_grid(rows: int, effects: int, nodes: int) -> None:
 
 
 def place(integrand: Integrand, nesting: Nesting, nodes: int) -> Placement:
-    """Where the nodes go. It iterates, so it must stay outside of any derivative."""
+    """The centre and scale of each cluster's nodes. It iterates, so keep it out of derivatives."""
     placement = posterior_mode(integrand, nesting)
     if nesting.levels[0] is None:
         return placement
@@ -68,7 +72,7 @@ def place(integrand: Integrand, nesting: Nesting, nodes: int) -> Placement:
         far = (jnp.abs(mean - centre) > deviation) & (nesting.shares > 0)
         return mean, far.any(), count + 1
 
-    def unfinished(state: tuple) -> Array:
+    def unfinished(state: tuple) -> Bool[Array, ""]:
         _, is_far, count = state
         return is_far & (count < _MOST_RECENTRINGS)
 
@@ -86,7 +90,10 @@ def log_integrals(
 
 
 def contributions(
-    integrand: Callable[[Array], Integrand], point: Array, nesting: Nesting, nodes: int
+    integrand: Callable[[Float[Array, " coordinates"]], Integrand],
+    point: Float[Array, " coordinates"],
+    nesting: Nesting,
+    nodes: int,
 ) -> Float[Array, " clusters"]:
     """`log_integrals` as a function of the parameters; its derivatives hold the nodes still."""
     placement = place(integrand(jax.lax.stop_gradient(point)), nesting, nodes)
@@ -94,11 +101,11 @@ def contributions(
 
 
 def expansion(
-    integrand: Callable[[Array], Integrand],
-    point: Array,
+    integrand: Callable[[Float[Array, " coordinates"]], Integrand],
+    point: Float[Array, " coordinates"],
     nesting: Nesting,
     nodes: int,
-    weights: Array | float | None = None,
+    weights: Float[Array, " clusters"] | float | None = None,
 ) -> Expansion:
     """Value, score and information of the marginal log-likelihood at `point`.
 
@@ -107,7 +114,7 @@ def expansion(
     """
     placement = place(integrand(point), nesting, nodes)
 
-    def total(moved: Array) -> Array:
+    def total(moved: Float[Array, " coordinates"]) -> Float[Array, ""]:
         values = log_integrals(integrand(moved), nesting, nodes, placement)
         return (values if weights is None else weights * values).sum()
 
@@ -125,7 +132,7 @@ def posterior(
 
 def integrals_and_posterior(
     integrand: Integrand, nesting: Nesting, nodes: int, placement: Placement
-) -> tuple[Array, Posterior]:
+) -> tuple[Float[Array, " clusters"], Posterior]:
     """`log_integrals` and `posterior` from one pass over the grid."""
     values, log_probability = _integrate(integrand, nesting, nodes, placement)
     probability = jnp.exp(log_probability).reshape(-1, 1, log_probability.shape[-1])
@@ -140,7 +147,7 @@ def _along(values: np.ndarray, effect: int, effects: int) -> np.ndarray:
     return values.reshape([-1 if axis == effect else 1 for axis in range(effects + 1)])
 
 
-def _nodes(placement: Placement, nodes: int) -> list[Array]:
+def _nodes(placement: Placement, nodes: int) -> list[Float[Array, "... leaves"]]:
     """Each effect on the grid, for each leaf; it varies along its own and its ancestors' axes."""
     points, effects = gauss_hermite(nodes)[0], len(placement.centre)
     return [
@@ -152,7 +159,7 @@ def _nodes(placement: Placement, nodes: int) -> list[Array]:
 
 def _integrate(
     integrand: Integrand, nesting: Nesting, nodes: int, placement: Placement
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, " leaves"], Float[Array, "*nodes leaves"]]:
     """Each leaf's share of its outermost cluster's log integral, and its log posterior by node."""
     points, log_weights = gauss_hermite(nodes)
     effects, z = len(nesting.levels), _nodes(placement, nodes)
@@ -168,7 +175,9 @@ def _integrate(
     return values.ravel(), log_probability
 
 
-def _by_leaf(integrand: Integrand, nesting: Nesting, nodes: int, z: list[Array]) -> Array:
+def _by_leaf(
+    integrand: Integrand, nesting: Nesting, nodes: int, z: list[Float[Array, "... leaves"]]
+) -> Float[Array, "points leaves"]:
     """Each leaf's log-likelihood at each point of the grid."""
 
     def shifts(effects: Any) -> Any:
@@ -181,11 +190,13 @@ def _by_leaf(integrand: Integrand, nesting: Nesting, nodes: int, z: list[Array])
         return nesting.from_rows(by_row)
 
     @recomputed
-    def at_point(effects: Array) -> Array:
+    def at_point(effects: Float[Array, "effects leaves"]) -> Float[Array, " rows"]:
         return integrand.row_loglik(shifts(effects))
 
     # A step sums the rows of the one before, since XLA does not vectorise a loop fused with a sum.
-    def step(earlier: Array, effects: Array) -> tuple[Array, Array]:
+    def step(
+        earlier: Float[Array, " rows"], effects: Float[Array, "effects leaves"]
+    ) -> tuple[Float[Array, " rows"], Float[Array, " leaves"]]:
         return at_point(effects), nesting.from_rows(earlier)
 
     last, totals = jax.lax.scan(step, jnp.zeros(nesting.mask.size, z[0].dtype), _grid(z))
@@ -198,6 +209,6 @@ def _at_once(nesting: Nesting, nodes: int) -> bool:
     return rows < _MANY_ROWS or rows * nodes ** len(nesting.levels) <= _POINTS_AT_ONCE
 
 
-def _grid(z: list[Array]) -> Float[Array, "points effects leaves"]:
+def _grid(z: list[Float[Array, "... leaves"]]) -> Float[Array, "points effects leaves"]:
     stacked = jnp.stack(jnp.broadcast_arrays(*z), axis=-2)
     return stacked.reshape(-1, *stacked.shape[-2:])

@@ -3,6 +3,9 @@
     l(eta) = sum_i e_i eta_i - sum_i m_i log D_i
     D_i = sum_j (R[i, j] - f_i T[i, j]) w_j exp(eta_j)
 
+Row i has the weight e_i as an event and w_i in risk sets, and R[i, j] is one if row j is at risk at
+the time of row i.
+
 With Breslow's rule for ties, m = e and f = 0. With Efron's, T marks the d events tied with event i,
 f runs through 0, 1/d, ..., (d - 1)/d among them, and m is their mean weight. `Partial.loglik` is
 the definition, and can be differentiated in eta and in both weights. `Partial.at` gives the same
@@ -71,7 +74,11 @@ class Partial(NamedTuple):
 
     @classmethod
     def of(
-        cls, sets: RiskSets, event_weight: Array, risk_weight: Array, ties: str = "breslow"
+        cls,
+        sets: RiskSets,
+        event_weight: Float[Array, " rows"],
+        risk_weight: Float[Array, " rows"],
+        ties: str = "breslow",
     ) -> "Partial":
         """Prepare for one of `TIES`. Efron's rule counts rows whose event weight is not zero."""
         if ties == "breslow":
@@ -87,7 +94,7 @@ class Partial(NamedTuple):
         return self.at(eta).loglik
 
     def at(self, eta: Float[Array, " rows"]) -> "Evaluation":
-        """The sums from which everything at `eta` follows. What goes unused is never computed."""
+        """The risk-set sums at `eta`, from which the value and all derivatives follow."""
         shift, lift = _into_range(
             jax.lax.stop_gradient(eta), self.risk_weight > 0, self.event_weight != 0
         )
@@ -98,16 +105,16 @@ class Partial(NamedTuple):
         steps = self.mean_weight / total
         return Evaluation(self, eta, shift, lift, risk, total, steps, risk * self.exposure(steps))
 
-    def sum(self, values: Array) -> Array:
-        """`RiskSets.sum`, less Efron's fraction of the tied events."""
+    def sum(self, values: Float[Array, "rows *rest"]) -> Float[Array, "rows *rest"]:
+        """Totals over the risk set at each row's time, less Efron's fraction of the tied events."""
         total = self.sets.sum(values)
         if self.efron is None:
             return total
         tied = self.sets.tied(jnp.where(along_rows(self.efron.event, values), values, 0.0))
         return total - along_rows(self.efron.fraction, values) * tied
 
-    def exposure(self, steps: Array) -> Array:
-        """The transpose of `sum`."""
+    def exposure(self, steps: Float[Array, "rows *rest"]) -> Float[Array, "rows *rest"]:
+        """The transpose of `sum`: each row's total of `steps` over the times it is at risk."""
         total = self.sets.exposure(steps)
         if self.efron is None:
             return total
@@ -206,7 +213,7 @@ class Evaluation(NamedTuple):
         sets = self.partial.sets
         return sets.entries is None and sets.lingering is None and jax.default_backend() == "cpu"
 
-    def _tails(self, factors: list[Array]) -> list[Tail]:
+    def _tails(self, factors: list[Float[Array, " rows"]]) -> list[Tail]:
         """S, the sum of risk * x to the stratum's end, and T, that over the tied events to come."""
         sets, efron = self.partial.sets, self.partial.efron
         tails = [Tail(self.risk, sets.closes, factors[0])]
@@ -214,7 +221,9 @@ class Evaluation(NamedTuple):
             tails.append(Tail(self.risk * efron.event, jnp.roll(sets.leads, -1), factors[1]))
         return tails
 
-    def _swept_information(self, x: Array) -> Array:
+    def _swept_information(
+        self, x: Float[Array, "rows columns"]
+    ) -> Float[Array, "columns columns"]:
         """The means' part is a sum over times of a S S' - b (S T' + T S') + c T T'.
 
         Summing it by parts makes each row's x a factor of its term, so one product gives it all.
@@ -234,12 +243,14 @@ class Evaluation(NamedTuple):
         return (product + product.T) / 2
 
 
-def representable(values: Array) -> Array:
+def representable(values: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
     """Cut to a finite size. A hazard can overflow where only far outliers are left at risk."""
     return jnp.clip(values, -_LARGEST_FLOAT, _LARGEST_FLOAT)
 
 
-def _into_range(eta: Array, present: Array, event: Array) -> tuple[Array, Array]:
+def _into_range(
+    eta: Float[Array, " rows"], present: Bool[Array, " rows"], event: Bool[Array, " rows"]
+) -> tuple[Float[Array, ""], Float[Array, " rows"]]:
     """A shift and lifts such that exp(eta + lift - shift) is in range at the top and every event.
 
     An outlying covariate can spread eta more widely than any one shift allows. Wide gaps between

@@ -1,9 +1,13 @@
-"""Risk sets for a subdistribution hazard, weighted by the censoring curve (Fine and Gray 1999)."""
+"""Risk sets for a subdistribution hazard, weighted by the censoring curve (Fine and Gray 1999).
+
+A row that fails from a competing cause at time s stays at risk at each later time t, with the
+weight G(t-) / G(s-), where G is the Kaplan-Meier curve of censoring.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import CENSORED, Design
 from jaxsurv.likelihoods.partial import Evaluation
@@ -59,7 +63,9 @@ class Censoring(NamedTuple):
         before = take(previous(after, sets.opens, 1.0), sets.first)
         return cls(member, censored, exposed, at_risk, before, after)
 
-    def risk_sets(self, sets: RiskSets, competing: Array, *, left_limit: bool = True) -> RiskSets:
+    def risk_sets(
+        self, sets: RiskSets, competing: Bool[Array, " rows"], *, left_limit: bool = True
+    ) -> RiskSets:
         """`sets` in which the `competing` rows stay at risk, with weight G(t-) / G(own time-)."""
         curve = self.before if left_limit else self.after
         stays = competing[:, None] & (curve > 0)
@@ -67,7 +73,7 @@ class Censoring(NamedTuple):
         return sets._replace(lingering=Lingering(weight, curve))
 
     def score_residuals(
-        self, at: Evaluation, x: Float[Array, "rows columns"], weight: Array
+        self, at: Evaluation, x: Float[Array, "rows columns"], weight: Float[Array, " rows"]
     ) -> Float[Array, "rows columns"]:
         """What each row adds to the score through its effect on the estimated curves.
 
@@ -93,6 +99,6 @@ class Censoring(NamedTuple):
         ).sum(1)
 
 
-def subdistribution_sets(design: Design, sets: RiskSets, cause: int | Array) -> RiskSets:
+def subdistribution_sets(design: Design, sets: RiskSets, cause: int | Int[Array, ""]) -> RiskSets:
     """Fine and Gray's risk sets for `cause`, with one censoring curve for each stratum."""
     return Censoring.of(design, sets).risk_sets(sets, design.event & (design.cause != cause))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsurv.core.errors import DataError, DataWarning
 from jaxsurv.prediction.curves import Curves
@@ -84,7 +84,7 @@ class Hazards(abc.ABC):
     @abc.abstractmethod
     def quantiles(
         self, shares: Float[np.ndarray, " shares"], level: float, cause: int | None
-    ) -> tuple[Curves, np.ndarray]:
+    ) -> tuple[Curves, Float[np.ndarray, "rows shares"]]:
         """The times by which these shares have failed, and their standard errors.
 
         Args:
@@ -99,7 +99,7 @@ class Hazards(abc.ABC):
         """Against the one subject of `reference`, shaped (rows, times, causes)."""
         raise DataError(f"There is no hazard ratio here: {NO_HAZARD}.")
 
-    def caveats(self, times: np.ndarray | None) -> Iterator[Warning]:
+    def caveats(self, times: Float[np.ndarray, " times"] | None) -> Iterator[Warning]:
         """What deserves a warning in these subjects' curves, at any `times` that the user chose."""
         if times is not None and (end := np.min(self.followed_until())) < times.max():
             yield DataWarning(
@@ -114,7 +114,7 @@ class Hazards(abc.ABC):
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.subjects)[0])
 
-    def take(self, rows: np.ndarray) -> Self:
+    def take(self, rows: Int[np.ndarray, " chosen"]) -> Self:
         """The hazards of some of the subjects."""
         return replace(self, subjects=jax.tree.map(lambda a: a[rows], self.subjects))
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
@@ -37,6 +37,9 @@ class RankSearch(NamedTuple):
     Attributes:
         smoothing: The smoothing matrix over the number of units.
         first_smoothing: Its start, which is kept if the iteration does not settle.
+        slope: The Jacobian of the rank equations.
+        meat: The covariance of the rank equations.
+        passes: Over all pairs of rows, so far.
         adapting: Whether `smoothing` still follows the sandwich.
         abandoned: Whether it went back to its start.
         past_gehan: Whether the Gehan estimate, which starts the log-rank search, is found.
@@ -74,7 +77,7 @@ class RankDetails(NamedTuple):
 class RankEstimator(RoundsEstimator, Simulator):
     """See `jaxsurv.aft_rank` for the options."""
 
-    smoothing: str | Array = "iterated"
+    smoothing: str | Float[Array, "terms terms"] = "iterated"
     rank_weights: str = "gehan"
     variance: str = "martingale"
     max_iterations: int = 300
@@ -119,7 +122,9 @@ class RankEstimator(RoundsEstimator, Simulator):
             rounds=zero, passes=zero, adapting=no, converged=no, done=~fitted.converged
         )
 
-    def draw(self, rows: RankRows, search: RankSearch, fitted: RankSearch) -> Array:
+    def draw(
+        self, rows: RankRows, search: RankSearch, fitted: RankSearch
+    ) -> Float[Array, " terms"]:
         return search.beta
 
     def finish(self, rows: RankRows, search: RankSearch, draws: Resamples | None) -> Estimate:
@@ -159,11 +164,13 @@ class RankEstimator(RoundsEstimator, Simulator):
     def labels(self, names: Names) -> tuple[Label, ...]:
         return tuple(Label("time", term) for term in names.terms)
 
-    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+    def simulate(
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """New failure times, with errors from the Kaplan-Meier curve of the residuals."""
         return estimate.details.curve.draw(design, estimate.values, key)
 
-    def widely_smoothed_errors(self, design: Design, estimate: Estimate) -> Array:
+    def widely_smoothed_errors(self, design: Design, estimate: Estimate) -> Float[Array, " terms"]:
         """The martingale sandwich's standard errors, at twice the bandwidth of least squares.
 
         They are near the usual ones unless tied times put a spike in the slope at the estimate.
@@ -200,7 +207,7 @@ class RankEstimator(RoundsEstimator, Simulator):
         gram = (rows.pairs.event_weight * rows.pairs.x.T) @ rows.pairs.x
         metric = jnp.linalg.inv(gram + 1e-8 * jnp.eye(len(gram)))
 
-        def expand(point: Array) -> Expansion:
+        def expand(point: Float[Array, " terms"]) -> Expansion:
             _, score, slope = rank_sums(rows.pairs, point, search.smoothing, self._weighting)
             weighted_slope = slope.T @ metric
             return Expansion(

@@ -1,5 +1,7 @@
 """The Gehan loss and rank equations under induced smoothing (Johnson 2013, Chapter 2).
 
+    y = log T = x'beta + error,      with the errors' law unspecified
+
 For an event a and any row b, write e = y - x'beta, d = x_a - x_b, u = e_b - e_a, h^2 = d'Sd and
 z = u / h, where S is the smoothing matrix. With the weights v of events and w of rows at risk,
 
@@ -43,8 +45,8 @@ class Pairs(NamedTuple):
     events: Int[Array, " rows"]
     event_count: Int[Array, ""]
 
-    def residuals(self, beta: Array) -> Float[Array, " rows"]:
-        """Rows with the same time and covariates get exactly the same residual."""
+    def residuals(self, beta: Float[Array, " terms"]) -> Float[Array, " rows"]:
+        """y - x'beta, summed so that rows with the same time and covariates tie exactly."""
         return self.y - sum(self.x[:, k] * beta[k] for k in range(beta.size))
 
 
@@ -52,6 +54,7 @@ class Weighting(NamedTuple):
     """Which rank statistic.
 
     Attributes:
+        logrank: Whether the weights are the log-rank test's, rather than Gehan's.
         own_row: Whether an event is in its own risk set, with its exact copies. This matters to
             log-rank weights only.
     """
@@ -83,21 +86,24 @@ class _Block(NamedTuple):
         at_risk: Each event's sum of `step` times the rows' `_columns`.
     """
 
-    rows: Array
-    x: Array
-    weight: Array
-    anchor: Array
-    step: Array
-    bump: Array
-    at_risk: Array
+    rows: Int[Array, " events"]
+    x: Float[Array, "events terms"]
+    weight: Float[Array, " events"]
+    anchor: Float[Array, "events terms"]
+    step: Float[Array, "events rows"]
+    bump: Float[Array, "events rows"]
+    at_risk: Float[Array, "events columns"]
 
     @property
-    def scores(self) -> Array:
+    def scores(self) -> Float[Array, "events terms"]:
         return self.weight[:, None] * (self.at_risk[:, :1] * self.x - self.at_risk[:, 2:])
 
 
 def rank_sums(
-    pairs: Pairs, beta: Array, smoothing: Array, weighting: Weighting = GEHAN
+    pairs: Pairs,
+    beta: Float[Array, " terms"],
+    smoothing: Float[Array, "terms terms"],
+    weighting: Weighting = GEHAN,
 ) -> RankSums:
     """The loss, score and slope at `beta`, in one pass over the pairs."""
     residual, terms = pairs.residuals(beta), beta.size
@@ -119,7 +125,10 @@ def rank_sums(
 
 
 def projections(
-    pairs: Pairs, beta: Array, smoothing: Array, weighting: Weighting = GEHAN
+    pairs: Pairs,
+    beta: Float[Array, " terms"],
+    smoothing: Float[Array, "terms terms"],
+    weighting: Weighting = GEHAN,
 ) -> Float[Array, "rows terms"]:
     """The derivative of the smoothed score in the log of each row's weight, in both its roles."""
 
@@ -133,19 +142,20 @@ def projections(
     return as_event + (pairs.risk_weight * (exposure[1:] - exposure[0] * pairs.x.T)).T
 
 
-def _columns(pairs: Pairs, residual: Array) -> Array:
+def _columns(pairs: Pairs, residual: Float[Array, " rows"]) -> Float[Array, "columns rows"]:
     """One, the residual and the covariates, weighted, with the rows along the last axis."""
     return pairs.risk_weight * jnp.vstack([jnp.ones_like(residual), residual, pairs.x.T])
 
 
 def _fold(
     pairs: Pairs,
-    residual: Array,
-    smoothing: Array,
+    residual: Float[Array, " rows"],
+    smoothing: Float[Array, "terms terms"],
     weighting: Weighting,
     add: Callable[[Any, _Block], Any],
     start: Any,
 ) -> Any:
+    """Accumulate `add(total, block)` over the blocks of events, from the total `start`."""
     size = _PAIRS_PER_BLOCK.get(jax.default_backend(), _PAIRS_ON_ACCELERATOR)
     height = min(max(size // residual.size, 8), residual.size)
     columns = _columns(pairs, residual)
@@ -153,7 +163,7 @@ def _fold(
     root = jnp.linalg.cholesky(smoothing)
     axes: Any = sum(root[k, :, None] * pairs.x[:, k] for k in range(len(root)))
 
-    def visit(number: Array, total: Any) -> Any:
+    def visit(number: Int[Array, ""], total: Any) -> Any:
         place = number * height + jnp.arange(height, dtype=jnp.int32)
         rows = pairs.events[jnp.minimum(place, pairs.event_count - 1)]
         x, weight = (
@@ -173,7 +183,9 @@ def _fold(
     return jax.lax.fori_loop(jnp.int32(0), -(-pairs.event_count // height), visit, start)
 
 
-def _smooth(gap: Array, square: Array, own_row: bool) -> tuple[Array, Array]:
+def _smooth(
+    gap: Float[Array, "events rows"], square: Float[Array, "events rows"], own_row: bool
+) -> tuple[Float[Array, "events rows"], Float[Array, "events rows"]]:
     """Phi(z) and phi(z) / h. Where h is zero they are a plain indicator and zero."""
     width = jnp.sqrt(square) + 1e-100
     z = gap / width

@@ -1,7 +1,7 @@
 """Cox models, one for each cause, by maximum partial likelihood."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
@@ -27,7 +27,7 @@ class CoxEstimator(PartialEstimator, LikelihoodEstimator):
     def hazard_count(self, design: Design) -> int:
         return design.n_causes
 
-    def hazard(self, design: Design, sets: RiskSets, which: Array) -> Hazard:
+    def hazard(self, design: Design, sets: RiskSets, which: Int[Array, ""]) -> Hazard:
         weight = design.row_weight
         partial = Partial.of(sets, weight * (design.cause == which + 1), weight, self.ties)
         if not self.parts:
@@ -43,7 +43,9 @@ class CoxEstimator(PartialEstimator, LikelihoodEstimator):
             lambda which: self.hazard(design, sets, which), coef, estimate.used, self.firth
         )
 
-    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+    def simulate(
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """A new failure time and cause for each row; infinite if beyond the last event."""
         return first_failure(design, *self.fitted_hazards(design, estimate), key)
 

@@ -27,21 +27,23 @@ def partial_likelihood(
     used: Bool[Array, " coefficients"],
     firth: bool,
 ) -> Likelihood:
-    """In the coefficients of the standardised covariates, from `coef` on the user's scale.
+    """log L as a function of the coefficients of the standardised covariates.
 
     Args:
         hazard: Gives the data for a cause, counted from zero.
-        firth: Whether Firth's penalty is added.
+        coef: The estimates on the user's scale, which become the likelihood's `point`.
+        used: False for the spare slots of a cause with fewer terms than another.
+        firth: Whether Firth's penalty, half the log determinant of the information, is added.
     """
     causes = jnp.arange(len(coef))
     scale = jax.lax.map(lambda k: hazard(k).scaling.scale, causes).ravel()
 
-    def of_cause(point: Point, k: Array) -> Float[Array, ""]:
+    def of_cause(point: Point, k: Int[Array, ""]) -> Float[Array, ""]:
         partial, x, _, _, offset, _ = hazard(k)
         return partial.loglik(linear_predictor(x, point.reshape(coef.shape)[k], offset))
 
     def in_closed_form(point: Point) -> Expansion:
-        def one(k: Array) -> Expansion:
+        def one(k: Int[Array, ""]) -> Expansion:
             partial, x, _, free, offset, _ = hazard(k)
             return expansion(
                 partial, x, offset, point.reshape(coef.shape)[k], free if firth else None

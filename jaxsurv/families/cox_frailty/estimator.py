@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.components.covariance import START_SD, Entry
 from jaxsurv.core.design import Design, Names
@@ -44,8 +44,8 @@ class CoxFrailtyDetails(NamedTuple):
     likelihoods: Likelihoods
     null: Likelihoods
     covariances: Covariances
-    vector: Float[Array, " parameters"]
-    vector_covariance: Float[Array, "parameters parameters"]
+    vector: Float[Array, " coordinates"]
+    vector_covariance: Float[Array, "coordinates coordinates"]
     deficient: Bool[Array, ""]
 
 
@@ -123,14 +123,14 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
             labels += term.labels(group, term.effect_names(slopes, causes))
         return tuple(labels)
 
-    def derived(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+    def derived(self, estimate: Estimate) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:
         """The first term's covariances, as "covariance[1, 2]" and so on."""
         details, size = estimate.details, self.terms[0].structure.size if self.terms else 0
         entries = [Entry("covariance", i, j) for i, j in combinations(range(size), 2)]
         if not entries:
             return {}
 
-        def report(vector: Array) -> Array:
+        def report(vector: Float[Array, " coordinates"]) -> Float[Array, " entries"]:
             factor = details.covariances(vector)[0]
             return jnp.stack([entry.of(factor @ factor.T) for entry in entries])
 
@@ -138,7 +138,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         names = [f"covariance[{entry.first + 1}, {entry.second + 1}]" for entry in entries]
         return {name: (values[k], jnp.sqrt(covariance[k, k])) for k, name in enumerate(names)}
 
-    def loglik_without_variance(self, estimate: Estimate) -> Array | None:
+    def loglik_without_variance(self, estimate: Estimate) -> Float[Array, ""] | None:
         details = estimate.details
         return self.objective(details.null) if details.vector.size == len(self.terms) == 1 else None
 
@@ -152,11 +152,13 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
             profile, scale, estimate.values[: scale.size], estimate.details.vector
         )
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"]) -> Estimate:
         """The fit with each independent unit standing for as many copies as its multiplier."""
         return self(replace(design, weight=multiplier))
 
-    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+    def simulate(
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """A new failure time and cause for each row, with new effects."""
         (profile, scaling), (effect_key, key) = self.profile(design), jax.random.split(key)
         model, details = profile.model, estimate.details
@@ -172,7 +174,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         profile, scaling = self.profile(design)
         return profile.model.at(_predictors(profile.model, scaling, estimate)).expected.T
 
-    def parameter_count(self, estimate: Estimate, restricted: bool | None = None) -> Array:
+    def parameter_count(self, estimate: Estimate, restricted: bool | None = None) -> Int[Array, ""]:
         """A restricted likelihood, by default the method's own, counts no coefficients."""
         chosen = self.method.restricted if restricted is None else restricted
         causes, terms, _ = estimate.details.fitted.coef_slopes.shape
@@ -182,7 +184,9 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         """The user's label for each cause that is modelled."""
         return tuple(names.causes[code - 1] for code in self.causes)
 
-    def objective(self, likelihoods: Likelihoods, restricted: bool | None = None) -> Array:
+    def objective(
+        self, likelihoods: Likelihoods, restricted: bool | None = None
+    ) -> Float[Array, ""]:
         """The likelihood that the method is built on, or else the one asked for.
 
         Only a gamma frailty's second-order term is included, as only it is a function of the
@@ -200,7 +204,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
             competing = design.event & (design.cause != self.causes[0])
             sets = Censoring.of(design, sets).risk_sets(sets, competing, left_limit=self.left_limit)
 
-        def partial(cause: Array) -> Partial:
+        def partial(cause: Int[Array, ""]) -> Partial:
             return Partial.of(sets, weight * (design.cause == cause), weight, self.ties)
 
         pairs = zip(self.terms, design.groups, strict=True)
@@ -217,8 +221,14 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         covariances = Covariances.of(self.terms, design, self.start)
         return AdjustedProfile(model, covariances, self.method, self.spans), scaling
 
-    def _vector_covariance(self, root: Root, roots: np.ndarray) -> tuple[Array, Array, Array]:
-        """The covariance, whether some root is zero, and whether the curvature is doubtful."""
+    def _vector_covariance(
+        self, root: Root, roots: Bool[np.ndarray, " coordinates"]
+    ) -> tuple[Float[Array, "coordinates coordinates"], Bool[Array, ""], Bool[Array, ""]]:
+        """The covariance of the variance parameters, and two flags.
+
+        The first says that one of the `roots`, such as a standard deviation, is zero. The second
+        says that the likelihood is flat or curves upwards in some direction.
+        """
         if not roots.size:
             return jnp.zeros((0, 0)), jnp.array(False), jnp.array(False)
         vector, (_, score, information) = root.point[: roots.size], root.measured
@@ -230,7 +240,9 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         unsure = curvature.is_saddle | (jnp.diag(covariance) > _UNDETERMINED).any()
         return covariance, vanished.any(), unsure
 
-    def _running_away(self, covariances: Covariances, vector: Array) -> Array:
+    def _running_away(
+        self, covariances: Covariances, vector: Float[Array, " coordinates"]
+    ) -> Bool[Array, " reported"]:
         """For each reported variance parameter, whether its term's vector has left all bounds."""
         sizes = [len(term.structure.entries()) for term in self.terms]
         estimated = np.repeat([term.fixed is None for term in self.terms], sizes).astype(bool)
@@ -238,7 +250,10 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
 
 
 def _predictors(
-    model: Hierarchy, scaling: Scaling, estimate: Estimate, effects: list[Array] | None = None
+    model: Hierarchy,
+    scaling: Scaling,
+    estimate: Estimate,
+    effects: list[Float[Array, "clusters effects"]] | None = None,
 ) -> Float[Array, "causes rows"]:
     """At the estimated coefficients, with these effects or else the predicted ones."""
     effects = effects or [of_term.mode for of_term in estimate.details.fitted.effects]
@@ -247,7 +262,7 @@ def _predictors(
     return model.ingredients(unchanged, jnp.concatenate([*map(jnp.ravel, effects), beta])).eta
 
 
-def on_user_scale(likelihoods: Likelihoods, scale: Array) -> Likelihoods:
+def on_user_scale(likelihoods: Likelihoods, scale: Float[Array, " coefficients"]) -> Likelihoods:
     """The restricted likelihood integrates over beta, so it depends on the covariates' units."""
     constant = jnp.sum(np.log(2 * np.pi) / 2 - jnp.log(scale))
     return likelihoods._replace(restricted=likelihoods.restricted + constant)

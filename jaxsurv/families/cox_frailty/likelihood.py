@@ -1,10 +1,17 @@
 """The profile h-likelihood of a Cox model with random effects (Ha, Lee and Song 2001).
 
-    h(u, beta) = sum_k l_k(X beta_k + Z v_k) + log density of u,      v = L u in each cluster
+    hazard_k(t | x, v) = h0_k(t) exp(x'beta_k + z'v_k),      v = L u in each cluster
+    h(u, beta) = sum_k l_k(X beta_k + Z v_k) + log density of u
 
-Here l_k is the partial likelihood of cause k and L is a factor of the effects' covariance. Working
-in the standardised u keeps everything finite where that covariance is singular. A point holds u for
-each term in turn, cluster by cluster, and then beta, cause by cause.
+Here l_k is the log partial likelihood of cause k, L L' is the covariance of a cluster's effects v,
+and u is standard normal, unless exp(v) is gamma. Working in u keeps everything finite where that
+covariance is singular. A point holds the unknowns: u for each term in turn, cluster by cluster, and
+then beta, cause by cause.
+
+`h_likelihood` is h. With H for minus its Hessian, the variances maximise one of two adjusted
+profile likelihoods, each taken at the mode of h and computed in `score`:
+
+    p_v = h - log det H_uu / 2          p_{beta,v} = h - log det H / 2
 
 A cluster of weight w stands for w copies of itself. Its u is then sqrt(w) times that of one copy,
 which leaves the normal prior standard.
@@ -17,13 +24,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Grouping
 from jaxsurv.likelihoods.partial import Evaluation, Partial
 from jaxsurv.numerics.risk_sets import take
 
-Factors = tuple[Array, ...]
+Factors = tuple[Float[Array, "loadings effects"], ...]
 """L for each term. Its rows run over the causes, unless they share effects, then the columns."""
 
 # A prior too weak to move an estimate. It stops a diverging one while H is still invertible.
@@ -37,31 +44,40 @@ class Term(eqx.Module):
         columns: What its effects multiply: ones, slopes or both, over the root of `copies`. Zero
             for padding.
         copies: Each cluster's weight, usually one; zero for an empty slot.
-        size: TermEffects per cluster.
+        size: The number of effects in each cluster.
     """
 
     groups: Grouping
     columns: Float[Array, "rows columns"]
-    copies: Float[Array, " slots"]
+    copies: Float[Array, " clusters"]
     size: int = eqx.field(static=True)
 
     @property
-    def per_copy(self) -> Float[Array, " slots"]:
+    def per_copy(self) -> Float[Array, " clusters"]:
         """One over `copies`, and zero for an empty slot."""
         return jnp.where(self.copies > 0, 1 / self.copies, 0.0)
 
-    def by_cause(self, factor: Array, causes: int) -> Float[Array, "causes columns size"]:
+    def by_cause(
+        self, factor: Float[Array, "loadings effects"], causes: int
+    ) -> Float[Array, "causes columns effects"]:
         """The rows of L that belong to each cause."""
         shape = (self.columns.shape[1], self.size)
         return jnp.broadcast_to(factor.reshape(-1, *shape), (causes, *shape))
 
-    def loading(self, factor: Array, causes: int) -> Float[Array, "causes rows size"]:
+    def loading(
+        self, factor: Float[Array, "loadings effects"], causes: int
+    ) -> Float[Array, "causes rows effects"]:
         """What each row's linear predictor gains from its cluster's u."""
         return (self.columns[..., None] * self.by_cause(factor, causes)[:, None]).sum(axis=2)
 
 
 class Ingredients(NamedTuple):
-    """All that the information depends on. `curvature` is that of minus the log prior."""
+    """All that H depends on.
+
+    Attributes:
+        eta: The linear predictors.
+        curvature: Minus the second derivative of the log prior in each unknown.
+    """
 
     eta: Float[Array, "causes rows"]
     curvature: Float[Array, " unknowns"]
@@ -98,13 +114,17 @@ class Hierarchy(eqx.Module):
         return self.causes * self.x.shape[1]
 
     @property
-    def is_effect(self) -> np.ndarray:
+    def is_effect(self) -> Bool[np.ndarray, " unknowns"]:
         """Which elements of a point belong to u."""
         effects = sum(term.groups.size * term.size for term in self.terms)
         return np.arange(effects + self.coefficients) < effects
 
-    def split(self, points: Array) -> tuple[list[Array], Array]:
-        """Each term's u as (slots, size, ...), and beta as (causes, terms, ...)."""
+    def split(
+        self, points: Float[Array, "unknowns *columns"]
+    ) -> tuple[
+        list[Float[Array, "clusters effects *columns"]], Float[Array, "causes terms *columns"]
+    ]:
+        """Each random term's u, and beta, from a point or from each column of points."""
         shapes = [(term.groups.size, term.size) for term in self.terms]
         shapes.append((self.causes, self.x.shape[1]))
         pieces = jnp.split(points, np.cumsum([a * b for a, b in shapes[:-1]], dtype=int))
@@ -114,7 +134,9 @@ class Hierarchy(eqx.Module):
         )
         return effects, beta
 
-    def to_rows(self, factors: Factors, points: Array) -> Float[Array, "causes rows columns"]:
+    def to_rows(
+        self, factors: Factors, points: Float[Array, "unknowns columns"]
+    ) -> Float[Array, "causes rows columns"]:
         """The linear predictors, without the offset, of each column of `points`."""
         effects, beta = self.split(points)
         eta = self.x @ beta
@@ -123,8 +145,10 @@ class Hierarchy(eqx.Module):
             eta += (loading[..., None] * take(u, term.groups.code)).sum(axis=2)
         return eta
 
-    def collect(self, factors: Factors, values: Array) -> Float[Array, "unknowns columns"]:
-        """The transpose of `to_rows`."""
+    def collect(
+        self, factors: Factors, values: Float[Array, "causes rows columns"]
+    ) -> Float[Array, "unknowns columns"]:
+        """The transpose of `to_rows`: it takes gradients in eta to gradients in u and beta."""
         pieces = [
             term.groups.sum(
                 (term.loading(factor, self.causes)[..., None] * values[:, :, None]).sum(0)
@@ -133,7 +157,7 @@ class Hierarchy(eqx.Module):
         ]
         return jnp.concatenate([flat(piece) for piece in (*pieces, self.x.T @ values)])
 
-    def ingredients(self, factors: Factors, point: Array) -> Ingredients:
+    def ingredients(self, factors: Factors, point: Float[Array, " unknowns"]) -> Ingredients:
         """The linear predictors and the prior's curvature at `point`."""
         eta = self.to_rows(factors, point[:, None])[..., 0] + self.offset
         curvature = jnp.where(self.is_effect, 1.0, RIDGE)
@@ -142,10 +166,10 @@ class Hierarchy(eqx.Module):
         return Ingredients(eta, curvature, factors)
 
     def at(self, eta: Float[Array, "causes rows"]) -> Evaluation:
-        """Each cause's partial likelihood, stacked."""
+        """Each cause's partial likelihood and its derivatives at `eta`, stacked."""
         return each(Partial.at, self.partials, eta)._replace(partial=self.partials)
 
-    def log_prior(self, factors: Factors, point: Array) -> Float[Array, ""]:
+    def log_prior(self, factors: Factors, point: Float[Array, " unknowns"]) -> Float[Array, ""]:
         """The log density of u, less that of a standard normal at zero."""
         squares = jnp.where(self.is_effect, 1.0, RIDGE) * point**2
         if not self.gamma:
@@ -156,12 +180,14 @@ class Hierarchy(eqx.Module):
         )
         return -squares @ _exp_remainder(self._gamma_sd(factors) * point) - sum(constants)
 
-    def information_times(self, parts: Ingredients, at: Evaluation, points: Array) -> Array:
+    def information_times(
+        self, parts: Ingredients, at: Evaluation, points: Float[Array, "unknowns columns"]
+    ) -> Float[Array, "unknowns columns"]:
         """H times each column of `points`, where H is minus the Hessian of h."""
         moved = each(Evaluation.information_times, at, self.to_rows(parts.factors, points))
         return self.collect(parts.factors, moved) + parts.curvature[:, None] * points
 
-    def _gamma_sd(self, factors: Factors) -> Array:
+    def _gamma_sd(self, factors: Factors) -> Float[Array, " unknowns"]:
         pieces = [
             (jnp.sqrt(term.per_copy)[:, None] * jnp.diag(factor)).ravel()
             for term, factor in zip(self.terms, factors, strict=True)
@@ -169,7 +195,9 @@ class Hierarchy(eqx.Module):
         return jnp.concatenate([*pieces, jnp.zeros(self.coefficients)])
 
 
-def h_likelihood(model: Hierarchy, factors: Factors, point: Array) -> Float[Array, ""]:
+def h_likelihood(
+    model: Hierarchy, factors: Factors, point: Float[Array, " unknowns"]
+) -> Float[Array, ""]:
     """h at a point, without the constants that a Laplace approximation cancels."""
     eta = model.ingredients(factors, point).eta
     return model.at(eta).loglik.sum() + model.log_prior(factors, point)
@@ -188,7 +216,11 @@ def gamma_adjustment(model: Hierarchy, factors: Factors) -> Float[Array, ""]:
 
 
 def second_order(
-    model: Hierarchy, factors: Factors, point: Array, at: Evaluation, frozen: Array
+    model: Hierarchy,
+    factors: Factors,
+    point: Float[Array, " unknowns"],
+    at: Evaluation,
+    frozen: Bool[Array, ""],
 ) -> Float[Array, ""]:
     """The next term of Laplace's expansion, for one effect per cluster (Lee and Nelder 2001).
 
@@ -214,12 +246,12 @@ def each(function: Callable[..., Any], *stacked: Any) -> Any:
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacked)))
 
 
-def flat(values: Array) -> Array:
+def flat(values: Float[Array, "first second *rest"]) -> Float[Array, "both *rest"]:
     """Merge the first two axes, either of which may be empty."""
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
-def _exp_remainder(x: Array) -> Array:
+def _exp_remainder(x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
     """(exp(x) - 1 - x) / x**2, smooth through zero."""
     small = jnp.abs(x) < 0.03
     far = jnp.where(small, 1.0, x)
@@ -227,7 +259,7 @@ def _exp_remainder(x: Array) -> Array:
     return jnp.where(small, series, (jnp.expm1(far) - far) / far**2)
 
 
-def _stirling_error(variance: Array) -> Array:
+def _stirling_error(variance: Float[Array, "*effects"]) -> Float[Array, "*effects"]:
     """log Gamma(1 / variance) less Stirling's formula; zero at a variance of zero."""
     small = variance < 0.05
     shape = 1 / jnp.where(small, 1.0, variance)

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.components.gamma import Gamma
@@ -51,7 +50,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 
-    def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"] | None) -> Estimate:
         """The fit with each row's, or each cluster's, log-likelihood times its multiplier."""
         weights = None
         if multiplier is not None and design.groups:
@@ -105,7 +104,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         )
 
     def start(self, design: Design) -> MixtureSolution:
-        """Equal odds, no covariate effects, and for every cause a latency that fits the margin."""
+        """Equal odds, no covariate effects, and for each cause the latency of all failures."""
         time, exposed = safe_times(self.baseline, design.time, design.mask)
         events = design.event if design.weight is None else design.event * design.weight
         baseline = self.baseline.started(time, events, exposed)
@@ -136,11 +135,17 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         self,
         model: MixtureLikelihood,
         constraints: LinearConstraints,
-        weights: Any,
-        fates: Any,
-        are_known: Any,
-        point: Array,
+        weights: Float[Array, " clusters"] | None,
+        fates: Float[Array, "fates rows"] | None,
+        are_known: Bool[Array, ""] | bool,
+        point: Float[Array, " coordinates"],
     ) -> Expansion:
+        """Value, score and information of the log-likelihood, or of EM's Q function.
+
+        Args:
+            fates: Each row's probability of each fate, from an E-step or a first guess.
+            are_known: Whether to take `fates` as given, which makes this Q.
+        """
         design = model.design
         if not design.groups:
             return constraints.restricted(model.expand(fates, are_known, constraints(point)))
@@ -157,7 +162,12 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         return constraints.restricted(jax.tree.map(jnp.subtract, integral(False), integral(True)))
 
     def _maximise(
-        self, model: MixtureLikelihood, expansion: Callable, start: Array, free: Array, limit: Any
+        self,
+        model: MixtureLikelihood,
+        expansion: Callable,
+        start: Float[Array, " coordinates"],
+        free: Bool[Array, " coordinates"],
+        limit: Int[Array, ""] | int,
     ) -> Optimum:
         deviations = model.solution.parameters.flags(cure_root=True, sd=True)
         increments = self._roots(model.solution) & ~deviations
@@ -176,12 +186,14 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         model: MixtureLikelihood,
         constraints: LinearConstraints,
         expansion: Callable,
-        fates: Array,
+        fates: Float[Array, "fates rows"],
     ) -> Optimum:
         """An M-step for the guessed fates, then Newton's method; one loop serves for both."""
         parameters = model.solution.parameters
 
-        def stage(point: Array, is_first: Array) -> tuple[Array, Optimum]:
+        def stage(
+            point: Float[Array, " coordinates"], is_first: Bool[Array, ""]
+        ) -> tuple[Float[Array, " coordinates"], Optimum]:
             free = constraints.free & ~parameters.flags(sd=is_first)
             limit = jnp.where(is_first, _START_PASSES, self.max_iterations or _MOST_PASSES)
             optimum = self._maximise(model, partial(expansion, fates, is_first), point, free, limit)
@@ -195,7 +207,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         model: MixtureLikelihood,
         constraints: LinearConstraints,
         expansion: Callable,
-        fates: Array,
+        fates: Float[Array, "fates rows"],
     ) -> Optimum:
         """Alternate M- and E-steps until the parameters settle."""
 
@@ -206,7 +218,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
             fates = jax.nn.softmax(model.joint(constraints(moved))[2], axis=0)
             return moved, fates, jnp.abs(moved - point).max(), count + 1
 
-        def unfinished(state: tuple) -> Array:
+        def unfinished(state: tuple) -> Bool[Array, ""]:
             *_, change, count = state
             return (change > _EM_TOLERANCE) & (count < (self.max_iterations or _MOST_EM_STEPS))
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
@@ -62,7 +62,7 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 
-    def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"] | None) -> Estimate:
         """The fit, with each independent unit's log-likelihood times its rows' `multiplier`."""
         solution = self.start(design)
         rows = solution.rows(design, truncated=self.truncated)
@@ -93,7 +93,7 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
         flags = beta, frailties.boundary(vector, deviations), solution.baseline.flat(steps)
         boundary = jnp.concatenate(flags)
 
-        def reported(flagged: Array) -> Array:
+        def reported(flagged: Bool[Array, " coordinates"]) -> Bool[Array, " parameters"]:
             beta, deviations, steps = jnp.split(flagged, solution.splits)
             return jnp.concatenate([beta, frailties.flags(deviations), steps])
 
@@ -132,11 +132,13 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
             ),
         )
 
-    def parameter_count(self, estimate: Estimate) -> Array:
+    def parameter_count(self, estimate: Estimate) -> Int[Array, ""]:
         derived = len(estimate.values) - estimate.details.solution.point.size
         return estimate.used.sum() - derived
 
-    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+    def curves(
+        self, estimate: Estimate, times: Float[Array, " times"]
+    ) -> dict[str, Float[Array, " times"]]:
         solution = estimate.details.solution
         if solution.strata * solution.causes > 1:
             return {}
@@ -153,7 +155,9 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
         adjusted = restricted(plain, solution, solution.point, profiled_out=False)
         return replace(adjusted, point=solution.point)
 
-    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+    def simulate(
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """An uncensored failure time and its cause for each row, with new frailties."""
         return frailty_rows.simulate(estimate.details.solution, design, key)
 

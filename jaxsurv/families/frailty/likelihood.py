@@ -49,7 +49,10 @@ def expansion(frailties: Frailties, unpack: Unpack, rows: Rows, point: Point) ->
 
 
 def marginal_likelihood(solution: FrailtySolution, rows: Rows) -> Likelihood:
-    """In the solution's coordinates, from its point."""
+    """log L as a function of the coefficients, the frailties' parameters and the baseline's.
+
+    The covariates are standardised, and the likelihood's `point` is that of `solution`.
+    """
     frailties, layout = solution.frailties, solution.baseline.layout()
     terms, before_baseline = solution.splits[0], np.zeros(solution.splits[1], bool)
     around, variances = (terms, layout.used.size), None
@@ -58,7 +61,7 @@ def marginal_likelihood(solution: FrailtySolution, rows: Rows) -> Likelihood:
         vanishing = jnp.pad(jnp.broadcast_to(vanishing, members.shape[1:]), around)
         variances = Variances(np.pad(members, ((0, 0), around)), vanishing)
 
-    def rounding(point: Point) -> Array:
+    def rounding(point: Point) -> Float[Array, ""]:
         # Times their frailties, the hazards at risk add up to about the number of events.
         failed = rows.event if rows.upper is None else rows.event | rows.upper.exposed
         events = rows.weighted(1.0 * failed).sum()

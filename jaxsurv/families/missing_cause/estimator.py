@@ -1,4 +1,14 @@
-"""Cox models for unknown causes that differ only in their weights (Tang 2012, Chapters 9, 10)."""
+"""Cox models for unknown causes that differ only in their weights (Tang 2012, Chapters 9, 10).
+
+Let K be one if a row's cause is known or it is censored, pi the modelled chance of that, d_m one
+for a failure known to be of cause m, and rho_m the modelled chance that a failure is of cause m.
+
+    method    weight as an event of cause m              weight in the risk sets
+    "dr"      d_m K / pi + (1 - K / pi) rho_m            1
+    "wcc"     d_m K / pi                                 K / pi
+    "cc"      d_m                                        K
+    "recode"  d_m, plus 1 - K for the chosen cause       1
+"""
 
 from functools import partial
 
@@ -78,7 +88,9 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
         middle = rows.each(partial(_tang_meat, rows.x), beta, weigh(working.point))
         return with_coefficient_covariance(estimate, block_diag(*(inverse @ middle @ inverse)))
 
-    def weights(self, design: Design, working: Working, point: Array) -> Weights:
+    def weights(
+        self, design: Design, working: Working, point: Float[Array, " coordinates"]
+    ) -> Weights:
         """The method's weights, given the coefficients of its working models."""
         case, hidden = design.row_weight, unknown(design)
         known = case[:, None] * known_causes(design)
@@ -100,12 +112,12 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
         rows, working = CoxRows.of(design, self.free(design), self.ties), Working({})
         weights = self.weights(design, working, working.point)
 
-        def expand(point: Array) -> Expansion:
+        def expand(point: Float[Array, " coordinates"]) -> Expansion:
             beta = point.reshape(rows.free.shape)
             value, score, information = rows.each(lambda at: at.expansion(rows.x), beta, weights)
             return Expansion(value.sum(), score.ravel(), block_diag(*information))
 
-        def by_cause(point: Array) -> Array:
+        def by_cause(point: Float[Array, " coordinates"]) -> Float[Array, " causes"]:
             return rows.each(lambda at: at.loglik, point.reshape(rows.free.shape), weights)
 
         return Likelihood(
@@ -117,7 +129,7 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
         )
 
 
-def _tang_meat(x: Array, at: Evaluation) -> Float[Array, "terms terms"]:
+def _tang_meat(x: Float[Array, "rows terms"], at: Evaluation) -> Float[Array, "terms terms"]:
     """The variance of the score if the weights were predictable (Tang 2012, Theorem 9.6)."""
     squared, means = (at.risk * at.partial.risk_weight)[:, None], at.means(x)
     steps, sets = at.steps[:, None], at.partial.sets

@@ -1,6 +1,16 @@
-"""Partial likelihoods for causes whose baselines are one unspecified hazard times known ratios.
+"""Partial likelihoods when some causes are unknown (Nicolaie 2014).
 
-Cause m has the hazard h0(t) ratio_m(t) exp(eta_m). A failure of unknown cause has their sum.
+    h_m(t | x) = h0(t) ratio_m(t) exp(x'beta_m)
+
+The baseline h0 is unspecified, and the ratios are parametric. A failure of unknown cause has the
+sum of the causes' hazards. Let M be the causes that failure i may have had, and let j run over the
+rows at risk at its time. That failure's factor is
+
+    profile:      sum_{m in M} h_im / sum_j sum_m h_jm             (Dewanji 1992)
+    conditional:  sum_{m in M} h_im / sum_j sum_{m in M} h_jm      (Goetghebeur and Ryan 1995)
+
+and h0 cancels from both. For smooth baselines see `full_likelihood`. The methods that only weight
+the rows of ordinary Cox models are in `estimator`.
 """
 
 from typing import NamedTuple
@@ -18,8 +28,18 @@ class Rates(NamedTuple):
     at_risk: Float[Array, "rows causes"]
 
     @classmethod
-    def of(cls, eta: Array, log_ratio: Array, sets: RiskSets, weight: Array) -> "Rates":
-        """`weight` is each row's in the risk sets, and zero for padding."""
+    def of(
+        cls,
+        eta: Float[Array, "rows causes"],
+        log_ratio: Float[Array, "rows causes"],
+        sets: RiskSets,
+        weight: Float[Array, " rows"],
+    ) -> "Rates":
+        """From each row's x'beta_m, and log ratio_m at its time.
+
+        Args:
+            weight: Each row's weight in the risk sets; zero for padding.
+        """
         relative, ratio = jnp.exp(eta), jnp.exp(log_ratio)
         total = sets.sum(weight[:, None] * relative)
         return cls(ratio * relative, ratio * jnp.where(weight[:, None] > 0, total, 1.0))

@@ -1,4 +1,11 @@
-"""A curve for each group, reported as a restricted mean or as incidences at one time."""
+"""A curve for each group (Kaplan and Meier 1958; Aalen and Johansen 1978).
+
+    S(t) = prod over times u <= t of (1 - d(u) / n(u))
+    F_k(t) = sum over times u <= t of S(u-) d_k(u) / n(u)
+
+Of the n(u) at risk at u, d(u) fail, and d_k(u) of those from cause k. The values that a fit reports
+are the areas under S, or the incidences F_k, at one time.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status, status_code
@@ -44,7 +51,7 @@ class CurvesEstimator(Estimator):
     reports: str
     slots: int
     compared: int
-    horizon: Array
+    horizon: Float[Array, ""]
     counts: bool = True
     variance: str = "greenwood"
     interval: str = "log"
@@ -60,7 +67,7 @@ class CurvesEstimator(Estimator):
     def _sandwich(self, design: Design, found: Estimate) -> Float[Array, "parameters parameters"]:
         """A row moves only its own group's values, so one gradient serves all the groups."""
 
-        def totals(log_weight: Array) -> Array:
+        def totals(log_weight: Float[Array, " rows"]) -> Float[Array, " columns"]:
             weighted = replace(design, weight=design.row_weight * jnp.exp(log_weight))
             values = jnp.where(found.used, self._independent(weighted).values, 0.0)
             return values.reshape(-1, self.slots).sum(axis=1)
@@ -90,7 +97,9 @@ class CurvesEstimator(Estimator):
             return tuple(Label("restricted_mean", group, "other") for group in groups)
         return tuple(Label(k, group, "other", "logit") for k in names.causes for group in groups)
 
-    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+    def curves(
+        self, estimate: Estimate, times: Float[Array, " times"]
+    ) -> dict[str, Float[Array, " times"]]:
         """Survival and incidence in the first stratum."""
         table = estimate.details.table
         rows = jnp.arange(table.time.size)[:, None]
@@ -117,7 +126,7 @@ def in_numpy(options: CurvesEstimator, design: Design) -> Estimate:
 def _estimate(
     options: CurvesEstimator,
     tally: Tally,
-    stratum: Array,
+    stratum: Int[Array, " rows"],
     arrivals: Arrivals | None,
     status: Any,
     *,
@@ -146,14 +155,16 @@ def _estimate(
     )
 
 
-def _arrivals(design: Design, sets: RiskSets, stratum: Array) -> Arrivals | None:
+def _arrivals(design: Design, sets: RiskSets, stratum: Int[Array, " rows"]) -> Arrivals | None:
     if sets.entries is None or design.entry is None:
         return None
     is_entry, row = jnp.divmod(sets.entries.order, len(stratum))
     return Arrivals(stratum[row], design.entry[row], design.row_weight[row] * is_entry)
 
 
-def _last_rows(ascending: Array, wanted: np.ndarray) -> tuple[Array, Array]:
+def _last_rows(
+    ascending: Int[Array, " rows"], wanted: Int[np.ndarray, " wanted"]
+) -> tuple[Int[Array, " wanted"], Bool[Array, " wanted"]]:
     """The last row that holds each wanted value, and whether any does."""
     row = (ascending.searchsorted(wanted, side="right") - 1).clip(0)
     return row, ascending[row] == wanted

@@ -113,7 +113,7 @@ class TwoStageEstimator(Estimator):
             ),
         )
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"]) -> Estimate:
         """The fit with both stages resampled, from one multiplier for each measured subject.
 
         The multipliers share out each stratum. Its size then varies as a count of N_k subjects
@@ -147,10 +147,12 @@ class TwoStageEstimator(Estimator):
                 point, inverse, jnp.int32(1), jnp.array(True), jnp.zeros(terms, bool)
             )
 
-        def objective(point: Array) -> Array:
+        def objective(point: Float[Array, " terms"]) -> Float[Array, ""]:
             return -rows.weight @ self._losses(rows, point)
 
-        def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
+        def propose(
+            best: Optimum, free: Bool[Array, " terms"]
+        ) -> tuple[Float[Array, " terms"], Float[Array, ""]]:
             # A loss has no natural scale, so the step itself says when to stop.
             step = ascent(best.expansion, free)[0]
             return step, 1e6 * (step @ step) / (best.point @ best.point + 1e-30)
@@ -178,8 +180,12 @@ class TwoStageEstimator(Estimator):
         return jnp.column_stack([influence, rows.mask * excess / rows.weight.sum()])
 
     def covariances(
-        self, rows: Measured, strata: Grouping, solved: WeightedFit, dispersion: Array | None = None
-    ) -> tuple[Array, Array]:
+        self,
+        rows: Measured,
+        strata: Grouping,
+        solved: WeightedFit,
+        dispersion: Float[Array, ""] | None = None,
+    ) -> tuple[Float[Array, "parameters parameters"], Float[Array, "parameters parameters"]]:
         """What complete data would give, and what measuring only some subjects adds.
 
         Args:
@@ -196,20 +202,26 @@ class TwoStageEstimator(Estimator):
         factor = jnp.sqrt(jnp.maximum(rows.weight * (rows.weight - 1), 0.0))
         return complete, meat(factor[:, None] * (influence - means[strata.code]))
 
-    def _subject_loss(self, rows: Measured, point: Array, y: Array, x: Array) -> Array:
+    def _subject_loss(
+        self,
+        rows: Measured,
+        point: Float[Array, " terms"],
+        y: Float[Array, ""],
+        x: Float[Array, " terms"],
+    ) -> Float[Array, ""]:
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
         return loss(rows.basis @ point, y, x)
 
-    def _filled(self, rows: Measured) -> tuple[Array, Array]:
+    def _filled(self, rows: Measured) -> tuple[Float[Array, " rows"], Float[Array, "rows terms"]]:
         """The outcomes and covariates with a real subject in every slot, where a loss is finite."""
         real = jnp.argmax(rows.mask)
         y = jnp.where(rows.mask, rows.y, rows.y[real])
         return y, jnp.where(rows.mask[:, None], rows.x, rows.x[real])
 
-    def _losses(self, rows: Measured, point: Array) -> Float[Array, " rows"]:
+    def _losses(self, rows: Measured, point: Float[Array, " terms"]) -> Float[Array, " rows"]:
         return jax.vmap(lambda y, x: self._subject_loss(rows, point, y, x))(*self._filled(rows))
 
-    def _scores(self, rows: Measured, point: Array) -> Float[Array, "rows terms"]:
+    def _scores(self, rows: Measured, point: Float[Array, " terms"]) -> Float[Array, "rows terms"]:
         """Minus each subject's gradient."""
         if self.is_linear:
             return (rows.y - rows.standard @ point)[:, None] * rows.standard
@@ -217,6 +229,6 @@ class TwoStageEstimator(Estimator):
         return -jax.vmap(gradient, (None, 0, 0))(point, *self._filled(rows)) * rows.mask[:, None]
 
 
-def error_variance(rows: Measured, point: Array) -> Float[Array, ""]:
+def error_variance(rows: Measured, point: Float[Array, " terms"]) -> Float[Array, ""]:
     """The weighted mean squared residual."""
     return rows.weight @ (rows.y - rows.standard @ point) ** 2 / rows.weight.sum()

@@ -18,12 +18,16 @@ Loss = Callable[
 """One subject's loss, from the coefficients, the outcome and the row of covariates."""
 
 
-def logistic_loss(beta: Array, y: Array, x: Array) -> Array:
+def logistic_loss(
+    beta: Float[Array, " terms"], y: Float[Array, ""], x: Float[Array, " terms"]
+) -> Float[Array, ""]:
     """Minus the Bernoulli log-likelihood."""
     return jax.nn.softplus(x @ beta) - y * (x @ beta)
 
 
-def poisson_loss(beta: Array, y: Array, x: Array) -> Array:
+def poisson_loss(
+    beta: Float[Array, " terms"], y: Float[Array, ""], x: Float[Array, " terms"]
+) -> Float[Array, ""]:
     """Minus the Poisson log-likelihood, but for a constant."""
     return jnp.exp(x @ beta) - y * (x @ beta)
 

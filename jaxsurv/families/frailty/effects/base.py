@@ -1,4 +1,8 @@
-"""What the estimator needs to know about a model's frailties."""
+"""The contract for random effects: how a frailty model integrates them out, and predicts them.
+
+The base class is the model with none. Its subclasses are a shared frailty of any law, nested
+lognormal frailties, and general normal effects.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Label
@@ -18,7 +22,8 @@ from jaxsurv.families.frailty.totals import cluster_totals
 from jaxsurv.numerics.derivatives import Expansion, expand
 from jaxsurv.numerics.zero_variances import Variances
 
-Unpack = Callable[[Array], Parameters]
+Unpack = Callable[[Float[Array, " coordinates"]], Parameters]
+"""Takes the point of a search to the model's parameters."""
 
 
 class Effects(NamedTuple):
@@ -27,38 +32,49 @@ class Effects(NamedTuple):
     Attributes:
         mean: With `variance`, of the level's own effects.
         columns: Further summaries of them, by name.
-        known: The mean of all effects that naming the cluster reveals, with zeros for the levels
-            below. If every level has a lone intercept, one column may hold their sum.
-        known_slopes: How that mean moves with the parameters.
+        known: The mean of the effects of the cluster and of those that hold it, with zeros for the
+            levels below. If every level has a lone intercept, one column may hold their sum.
+        known_slopes: The derivatives of that mean in the coordinates.
     """
 
-    mean: Float[Array, "clusters own"]
-    variance: Float[Array, "clusters own"]
-    columns: dict[str, Array]
+    mean: Float[Array, "clusters level_effects"]
+    variance: Float[Array, "clusters level_effects"]
+    columns: dict[str, Float[Array, " clusters"]]
     known: Float[Array, "clusters effects"]
     known_covariance: Float[Array, "clusters effects effects"]
-    known_slopes: Float[Array, "clusters effects parameters"]
+    known_slopes: Float[Array, "clusters effects coordinates"]
 
     @classmethod
-    def scalar(cls, of_level: tuple, total: tuple, slopes: Array, **columns: Array) -> "Effects":
+    def scalar(
+        cls,
+        of_level: tuple,
+        total: tuple,
+        slopes: Float[Array, "clusters coordinates"],
+        **columns: Float[Array, " clusters"],
+    ) -> "Effects":
         """From the mean and variance of a level's intercept, and of its sum with those above."""
         mean, variance, known, total_variance = (a[:, None] for a in (*of_level, *total))
         return cls(mean, variance, columns, known, total_variance[..., None], slopes[:, None])
 
 
 class Evidence(NamedTuple):
-    """The innermost clusters' totals at the solution, and the slopes of their log rates."""
+    """What the data say of each innermost cluster's frailty, at the estimates.
+
+    Attributes:
+        totals: Its number of events, and its log rate: the log of its summed cumulative hazard.
+        log_rate_slopes: The derivatives of that log rate in the coordinates.
+    """
 
     totals: Totals
-    log_rate_slopes: Float[Array, "clusters parameters"]
+    log_rate_slopes: Float[Array, "clusters coordinates"]
 
-    def moved(self, step: Array) -> Totals:
+    def moved(self, step: Float[Array, " coordinates"]) -> Totals:
         """The totals, to first order, after a step in the parameters."""
         return self.totals._replace(log_rate=self.totals.log_rate + self.log_rate_slopes @ step)
 
 
 class Frailties(eqx.Module):
-    """No frailty. Subclasses add theirs; `vector` is always their part of the parameters."""
+    """No frailty. Below, `vector` is the frailties' parameters, such as standard deviations."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -78,7 +94,7 @@ class Frailties(eqx.Module):
         """The vector to start from."""
         return jnp.zeros(0)
 
-    def roots(self) -> np.ndarray:
+    def roots(self) -> Bool[np.ndarray, " parameters"]:
         """Which elements of the vector are zero on a boundary, and have no sign."""
         return np.ones(len(self.sizes), bool)
 
@@ -86,23 +102,25 @@ class Frailties(eqx.Module):
         """How to set each variance to zero, in the vector."""
         return Variances(np.eye(len(self.sizes), dtype=bool))
 
-    def report(self, vector: Array) -> Float[Array, " reported"]:
-        """What users read."""
+    def report(self, vector: Float[Array, " parameters"]) -> Float[Array, " reported"]:
+        """The values that users see, such as variances."""
         return vector**2
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         """One for each entry of `report`."""
         return tuple(Label("variance", group, "variance", "log") for group in names.groups)
 
-    def flags(self, flagged: Array) -> Bool[Array, " reported"]:
-        """Flags on the vector, as flags on `report`."""
+    def flags(self, flagged: Bool[Array, " parameters"]) -> Bool[Array, " reported"]:
+        """Given a flag for each entry of the vector, one for each entry of `report`."""
         return flagged
 
-    def boundary(self, vector: Array, at_zero: Array) -> Bool[Array, " reported"]:
+    def boundary(
+        self, vector: Float[Array, " parameters"], at_zero: Bool[Array, " parameters"]
+    ) -> Bool[Array, " reported"]:
         """Which entries of `report` are at the edge of their range."""
         return self.flags(at_zero)
 
-    def grouped(self, rows: Rows, mask: Array) -> Rows:
+    def grouped(self, rows: Rows, mask: Bool[Array, " rows"]) -> Rows:
         """`rows`, with what the integrals need to know of `rows.groups`."""
         return replace(rows, clusters=rows.groups[-1]) if rows.groups else rows
 
@@ -115,7 +133,7 @@ class Frailties(eqx.Module):
         values = self.contributions(parameters, rows)
         return (values if rows.multiplier is None else rows.multiplier * values).sum()
 
-    def expand(self, unpack: Unpack, point: Array, rows: Rows) -> Expansion:
+    def expand(self, unpack: Unpack, point: Float[Array, " coordinates"], rows: Rows) -> Expansion:
         """Value, score and information of `loglik`."""
         return expand(lambda at: self.loglik(unpack(at), rows), point, self.width(rows))
 
@@ -127,23 +145,25 @@ class Frailties(eqx.Module):
         """A copy with twice the quadrature nodes, or None if the integrals are exact."""
         return None
 
-    def evidence(self, unpack: Unpack, point: Array, rows: Rows) -> Any:
+    def evidence(self, unpack: Unpack, point: Float[Array, " coordinates"], rows: Rows) -> Any:
         """What a fit keeps of the rows, so that `effects` needs none of them."""
         if rows.clusters is None:
             return None
 
-        def log_rates(at: Array) -> tuple[Array, Totals]:
+        def log_rates(at: Float[Array, " coordinates"]) -> tuple[Float[Array, " clusters"], Totals]:
             totals = cluster_totals(row_hazards(unpack(at), rows)[1], rows)
             return totals.log_rate, totals
 
         slopes, totals = jax.jacfwd(log_rates, has_aux=True)(point)
         return Evidence(totals, slopes)
 
-    def effects(self, unpack: Unpack, point: Array, evidence: Any) -> tuple[Effects, ...]:
+    def effects(
+        self, unpack: Unpack, point: Float[Array, " coordinates"], evidence: Any
+    ) -> tuple[Effects, ...]:
         """The posterior of each level's effects, outermost first, at the parameters `point`."""
         return ()
 
-    def factor(self, vector: Array) -> Float[Array, "effects effects"]:
+    def factor(self, vector: Float[Array, " parameters"]) -> Float[Array, "effects effects"]:
         """L, where L L' is the covariance of normal effects."""
         return jnp.diag(vector)
 
@@ -151,7 +171,9 @@ class Frailties(eqx.Module):
         """What each effect is multiplied by in each row, given each level's slope covariates."""
         return np.ones((rows, 1, len(self.sizes)))  # type: ignore[return-value]
 
-    def with_draws(self, key: Array, vector: Array, rows: Rows) -> Rows:
+    def with_draws(
+        self, key: PRNGKeyArray, vector: Float[Array, " parameters"], rows: Rows
+    ) -> Rows:
         """`rows`, with new random effects in their offsets."""
         if not rows.groups:
             return rows
