@@ -153,7 +153,7 @@ class Evaluation(NamedTuple):
         return jnp.sum(terms - narrowed)
 
     @property
-    def score(self) -> Float[Array, " rows"]:
+    def score(self) -> Float[Array, "*causes rows"]:
         """The gradient in eta: weighted martingale residuals."""
         return self.partial.event_weight - self.expected
 

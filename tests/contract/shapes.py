@@ -48,7 +48,7 @@ def has_axes(shape, axes, sizes):
 
 
 def mismatches(value, annotation, sizes, stacked=0):
-    """What is wrong with `value`, after any `stacked` leading axes."""
+    """What is wrong with `value`, after any `stacked` leading axes; -1 if it lacks its first."""
     match annotation:
         case ast.BinOp(left, ast.BitOr(), ast.Constant(None) | ast.Name("float" | "int" | "bool")):
             yield from mismatches(value, left, sizes, stacked)
@@ -60,14 +60,14 @@ def mismatches(value, annotation, sizes, stacked=0):
                 isinstance(dtype := getattr(value, "dtype", None), np.dtype)
                 and not (
                     dtype.kind in KINDS[kind] + "V"  # The tangents of integers are void.
-                    and has_axes(value.shape[stacked:], axes.split(), sizes)
+                    and has_axes(value.shape[max(stacked, 0) :], axes.split()[stacked < 0 :], sizes)
                 )
             ):
                 yield f"{dtype}{list(value.shape)} is no {ast.unparse(annotation)}"
 
 
 def record_mismatches(value):
-    """Of the fields of a named tuple or dataclass, which may be stacked up to twice."""
+    """Of the fields of a named tuple or dataclass, which `vmap` may have stacked or sliced."""
     cls = type(value)
     is_record = dataclasses.is_dataclass(cls) or hasattr(cls, "_fields")
     if not is_record or not cls.__module__.startswith("jaxsurv."):
@@ -82,7 +82,7 @@ def record_mismatches(value):
             for text in mismatches(getattr(value, name, None), annotation, sizes, stacked)
         ]
 
-    return wrong(1) and wrong(2) and first if (first := wrong(0)) else []
+    return wrong(0) if all(map(wrong, (0, 1, 2, -1))) else []
 
 
 @contextlib.contextmanager

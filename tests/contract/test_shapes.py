@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax
-import pytest
 
 from jaxsurv.core.estimate import Simulator
 from jaxsurv.estimation.likelihood import LikelihoodEstimator
+from jaxsurv.families.missing_cause.estimator import WeightedEstimator
 from tests.contract.cases import all_cases
 from tests.contract.shapes import checked_shapes, has_axes
 
@@ -16,12 +16,12 @@ def exercise(estimator, design):
     estimate = estimator(design)
     if isinstance(estimator, Simulator):
         estimator.simulate(design, estimate, jax.random.key(0))
-    if isinstance(estimator, LikelihoodEstimator) and not design.extra:
+    # With working models, a weighted Cox fit has no likelihood.
+    if isinstance(estimator, LikelihoodEstimator) and not isinstance(estimator, WeightedEstimator):
         likelihood = estimator.likelihood(design, estimate)
         likelihood.loglik(likelihood.point)
 
 
-@pytest.mark.slow
 def test_stated_shapes_are_true(case, x64):
     job = case.plan()
     with checked_shapes() as (faults, entered):

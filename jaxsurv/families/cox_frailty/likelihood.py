@@ -24,7 +24,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxsurv.core.design import Grouping
 from jaxsurv.likelihoods.partial import Evaluation, Partial
@@ -246,7 +246,7 @@ def each(function: Callable[..., Any], *stacked: Any) -> Any:
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacked)))
 
 
-def flat(values: Float[Array, "first second *rest"]) -> Float[Array, "both *rest"]:
+def flat(values: Shaped[Array, "first second *rest"]) -> Shaped[Array, "both *rest"]:
     """Merge the first two axes, either of which may be empty."""
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 

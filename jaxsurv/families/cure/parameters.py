@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Label
@@ -54,12 +54,12 @@ class CureParameters(NamedTuple):
         baseline: With increments given by their square roots.
     """
 
-    incidence: Float[Array, "causes incidence_terms"]
-    latency: Float[Array, "causes terms"]
-    shape: Float[Array, "causes shape_terms"]
-    cure_root: Float[Array, " 1"]
-    sd: Float[Array, " levels"]
-    baseline: Float[Array, "causes size"]
+    incidence: Shaped[Array, "causes incidence_terms"]
+    latency: Shaped[Array, "causes terms"]
+    shape: Shaped[Array, "causes shape_terms"]
+    cure_root: Shaped[Array, " 1"]
+    sd: Shaped[Array, " levels"]
+    baseline: Shaped[Array, "causes size"]
 
     @classmethod
     def zeros(cls, design: Design, baseline: int = 0) -> "CureParameters":
