@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxsurv.core import programs
+from jaxsurv.core.errors import DataError
 from jaxsurv.core.skeleton import split
 
 P = ParamSpec("P")
@@ -130,6 +131,19 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def require_double_precision(name: str) -> None:
+    """Refuse to run in single precision, for a function that users may transform.
+
+    `double_precision` cannot help there: the user's `jit` or `grad` has already rounded the inputs.
+    """
+    if not jax.enable_x64.value:
+        raise DataError(
+            f"{name} needs double precision, and JAX is in single precision. Call "
+            'jax.config.update("jax_enable_x64", True) before making any array, or work inside '
+            "`with jax.enable_x64(True):`."
+        )
 
 
 def compiled(
