@@ -80,7 +80,9 @@ class Partial(NamedTuple):
         rank = running_sum(event, sets.leads)
         share = event / jnp.maximum(rank[sets.last], 1)
         efron = Efron((rank - 1) * share, share)
-        return cls(sets, event_weight, risk_weight, sets.tied(event_weight) * share, efron)
+        # At a time with no event both are zero, but only the second has the right slope.
+        mean = jnp.where(rank[sets.last] > 0, sets.tied(event_weight) * share, event_weight)
+        return cls(sets, event_weight, risk_weight, mean, efron)
 
     def loglik(self, eta: Float[Array, " rows"]) -> Float[Array, ""]:
         """The log partial likelihood. `eta` must be finite, in padding too."""

@@ -38,7 +38,9 @@ def adjusted_likelihood(
         beta, vector = jnp.split(point, [count])
         score, _, mode = profile.score(vector, no_tilt, near)
         moved = mode._replace(point=mode.point.at[effects:].set(beta))
-        held, _ = profile.mode(vector, no_tilt, moved, jnp.asarray(model.is_effect))
+        held, _ = profile.mode(
+            profile.factors(vector), no_tilt, moved, jnp.asarray(model.is_effect)
+        )
         values, slopes = jax.lax.map(lambda z: envelope(vector, z), jnp.stack([held, mode.point]))
         at_mode = mode.likelihoods
         value = (

@@ -192,8 +192,13 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         first = chosen * likelihoods.restricted + (1 - chosen) * likelihoods.marginal
         return first + likelihoods.second * self.gamma
 
-    def profile(self, design: Design) -> tuple[AdjustedProfile, Scaling]:
-        """The h-likelihood of `design`, and how its covariates were standardised."""
+    def profile(self, design: Design, *, copies: bool = True) -> tuple[AdjustedProfile, Scaling]:
+        """The h-likelihood of `design`, and how its covariates were standardised.
+
+        Args:
+            copies: Whether weights count copies of whole clusters, each with its own effects.
+                Otherwise they are case weights, of rows within their clusters.
+        """
         sets, scaling = risk_sets(design), Scaling.of_bulk(design.x, design.mask)
         weight = design.row_weight
         if self.subdistribution:
@@ -209,10 +214,13 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
             each(partial, jnp.array(self.causes)),
             scaling.apply(design.x, design.mask),
             jnp.where(design.mask, 0.0 if design.offset is None else design.offset, 0.0),
-            tuple(term.arrays(groups, weight) for term, groups in pairs),
+            tuple(
+                term.arrays(groups, weight if copies else 1.0 * design.mask)
+                for term, groups in pairs
+            ),
             self.gamma,
             self.ties == "breslow" and all(part is None for part in special),
-            design.weight is not None,
+            copies and design.weight is not None,
         )
         covariances = Covariances.of(self.terms, design, self.start)
         return AdjustedProfile(model, covariances, self.method, self.spans), scaling

@@ -87,7 +87,7 @@ Logdets = Float[Array, " 2"]
 
 
 def dense(model: Hierarchy, parts: Ingredients) -> tuple[Logdets, Inverse]:
-    """The exact determinants, which can be differentiated once, and the inverse."""
+    """The exact determinants, and the inverse."""
     logdets, inverse = _logdets(information(model, parts), model.coefficients)
     return logdets, Inverse(inverse)
 
@@ -178,20 +178,21 @@ def _blocks(model: Hierarchy, parts: Ingredients) -> list[_Block]:
     return [_Block(term, term.loading(factor, model.causes)) for term, factor in pairs]
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(1,))
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:
     """Of the symmetric part, without and with the `trailing` rows and columns; and its inverse.
 
     The inverse has no gradient.
     """
-    return _logdets_forward(matrix, trailing)[0]
+    return _factorised(matrix, trailing)[:2]
 
 
-def _logdets_forward(matrix: Array, trailing: int) -> tuple[tuple[Logdets, Array], tuple]:
+def _factorised(matrix: Array, trailing: int) -> tuple[Logdets, Array, Array]:
+    """Also B, where the inverse less B B' is that of the leading block."""
     factor, size, leading = jnp.linalg.cholesky(matrix), len(matrix), len(matrix) - trailing
     logs, inverse = 2 * jnp.log(jnp.diag(factor)), _inverse(factor)
     last = solve_triangular(factor, jnp.eye(size, trailing, -leading), lower=True, trans=1)
-    return (jnp.stack([logs[:leading].sum(), logs.sum()]), inverse), (inverse, last)
+    return jnp.stack([logs[:leading].sum(), logs.sum()]), inverse, last
 
 
 def _inverse(factor: Array) -> Array:
@@ -205,9 +206,9 @@ def _inverse(factor: Array) -> Array:
     return inverse
 
 
-def _logdets_backward(trailing: int, saved: tuple, cotangent: tuple) -> tuple[Array]:
-    (inverse, last), (weights, _) = saved, cotangent
-    return (weights.sum() * inverse - weights[0] * last @ last.T,)
-
-
-_logdets.defvjp(_logdets_forward, _logdets_backward)
+@_logdets.defjvp
+def _logdets_tangent(trailing: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (logdets, inverse, last), (change,) = _factorised(*primals, trailing), tangents
+    whole = jnp.sum(inverse * change)
+    slopes = jnp.stack([whole - jnp.sum(last * (change @ last)), whole])
+    return (logdets, jax.lax.stop_gradient(inverse)), (slopes, jnp.zeros_like(inverse))

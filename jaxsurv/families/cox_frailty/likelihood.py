@@ -48,7 +48,12 @@ class Term(eqx.Module):
     @property
     def per_copy(self) -> Float[Array, " slots"]:
         """One over `copies`, and zero for an empty slot."""
-        return jnp.where(self.copies > 0, 1 / self.copies, 0.0)
+        return (self.copies > 0) / jnp.where(self.copies > 0, self.copies, 1.0)
+
+    @property
+    def root_per_copy(self) -> Float[Array, " slots"]:
+        """The square root of `per_copy`, with a finite derivative in an empty slot."""
+        return (self.copies > 0) * jax.lax.rsqrt(jnp.where(self.copies > 0, self.copies, 1.0))
 
     def by_cause(self, factor: Array, causes: int) -> Float[Array, "causes columns size"]:
         """The rows of L that belong to each cause."""
@@ -163,7 +168,7 @@ class Hierarchy(eqx.Module):
 
     def _gamma_sd(self, factors: Factors) -> Array:
         pieces = [
-            (jnp.sqrt(term.per_copy)[:, None] * jnp.diag(factor)).ravel()
+            (term.root_per_copy[:, None] * jnp.diag(factor)).ravel()
             for term, factor in zip(self.terms, factors, strict=True)
         ]
         return jnp.concatenate([*pieces, jnp.zeros(self.coefficients)])
@@ -201,7 +206,7 @@ def second_order(
         events = term.per_copy * term.groups.sum(model.partials.event_weight.sum(axis=0))
         return term.copies @ (sd**2 / (1 + sd**2 * events)) / 12
     expected = term.per_copy * term.groups.sum(at.expected.sum(axis=0))
-    effect = jnp.where(frozen, 0.0, sd * jnp.sqrt(term.per_copy) * point[: term.groups.size])
+    effect = jnp.where(frozen, 0.0, sd * term.root_per_copy * point[: term.groups.size])
     expected *= jnp.exp(effect - jax.lax.stop_gradient(effect))
     variance = sd**2 / (1 + sd**2 * expected)
     return -term.copies @ (3 * expected * variance**2 - 5 * expected**2 * variance**3) / 24

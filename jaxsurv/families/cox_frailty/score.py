@@ -24,6 +24,7 @@ from jaxsurv.families.cox_frailty.information import (
     sparse,
 )
 from jaxsurv.families.cox_frailty.likelihood import (
+    Factors,
     Hierarchy,
     Ingredients,
     each,
@@ -140,12 +141,12 @@ class AdjustedProfile(eqx.Module):
         model, method = self.model, self.method
         moving = jnp.logical_or(model.is_effect, method.beta_moves)
         free = moving | jnp.logical_not(measuring)
-        point, converged = self.mode(vector, tilt, near, free)
+        point, converged = self.mode(self.factors(vector), tilt, near, free)
         if method.closed_form:
             return self._closed_form(vector, point, converged & near.converged)
         parts, back = jax.vjp(lambda v, z: model.ingredients(self.factors(v), z), vector, point)
         at = model.at(parts.eta)
-        logdets, pull_back, inverse = jax.vjp(self._logdets, parts, has_aux=True)
+        logdets, pull_back, inverse = jax.vjp(self.logdets, parts, has_aux=True)
 
         def slopes(weights: Array, for_variances: Array) -> tuple[Array, Array]:
             (slope,) = pull_back(weights)
@@ -176,9 +177,9 @@ class AdjustedProfile(eqx.Module):
         likelihoods = Likelihoods(conditional, h, h - logdets[0] / 2, h - logdets[1] / 2, second)
         return score, extra.ravel(), Mode(point, inverse, likelihoods, converged & near.converged)
 
-    def mode(self, vector: Array, tilt: Array, near: Mode, free: Array) -> tuple[Array, Array]:
+    def mode(self, factors: Factors, tilt: Array, near: Mode, free: Array) -> tuple[Array, Array]:
         """Maximise h + tilt' beta in the `free` unknowns, in which it is concave."""
-        model, factors = self.model, self.factors(vector)
+        model = self.model
         tilt = jnp.append(jnp.zeros(near.point.size - tilt.size), tilt)
 
         def iterate(state: _Climb) -> _Climb:
@@ -230,7 +231,7 @@ class AdjustedProfile(eqx.Module):
         """`score` for the exact marginal likelihood, to which the mode's moving adds nothing."""
         model = self.model
         parts = model.ingredients(self.factors(vector), point)
-        at, (logdets, inverse) = model.at(parts.eta), self._logdets(parts)
+        at, (logdets, inverse) = model.at(parts.eta), self.logdets(parts)
         gain, slope = jax.value_and_grad(lambda v: gamma_adjustment(model, self.factors(v)))(vector)
         score = slope + self.through_mode(vector, point, at, 0 * point, 0 * at.score)
         conditional = at.loglik.sum()
@@ -239,7 +240,8 @@ class AdjustedProfile(eqx.Module):
         likelihoods = Likelihoods(conditional, h, h + gain, restricted, jnp.zeros(()))
         return score, jnp.zeros(0), Mode(point, inverse, likelihoods, converged)
 
-    def _logdets(self, parts: Ingredients) -> tuple[Logdets, Inverse]:
+    def logdets(self, parts: Ingredients) -> tuple[Logdets, Inverse]:
+        """Of H_uu and of H, with every copy of each cluster; and the inverse of H."""
         model, spans = self.model, self.spans
         logdets, inverse = dense(model, parts) if spans is None else sparse(model, parts, spans)
         if model.has_copies and model.terms:

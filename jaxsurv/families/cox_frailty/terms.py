@@ -32,7 +32,7 @@ class FrailtyTerm(eqx.Module):
         """The term as the likelihood takes it, for weights that are constant within clusters."""
         columns = [jnp.ones((weight.size, 1))] if groups.intercept else []
         columns += [] if groups.slopes is None else [groups.slopes]
-        scaled = jnp.hstack(columns) * jax.lax.rsqrt(weight)[:, None]
+        scaled = jnp.hstack(columns) * jax.lax.rsqrt(jnp.where(weight > 0, weight, 1.0))[:, None]
         copies = jnp.zeros(groups.size).at[groups.code].max(weight)
         return Term(
             groups, jnp.where(weight[:, None] > 0, scaled, 0.0), copies, self.structure.size
