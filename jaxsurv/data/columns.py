@@ -56,10 +56,8 @@ def as_column(series: pd.Series, name: str) -> Column:
     values = np.asarray(found, dtype=object)
     filled = np.array([not isinstance(v, str) or bool(v.strip()) for v in values], bool)
     if not filled.all():
-        values, codes = (
-            values[filled],
-            np.append(np.where(filled, filled.cumsum(), 0) - 1, -1)[codes],
-        )
+        values = values[filled]
+        codes = np.append(np.where(filled, filled.cumsum(), 0) - 1, -1)[codes]
     return _from_distinct(values, codes, name)
 
 

@@ -236,10 +236,8 @@ class Evaluation(NamedTuple):
         diagonal, factors = a, [a]
         if efron is not None:
             b, c = (sets.tied(efron.fraction**power * ratio) for power in (1, 2))
-            diagonal, factors = (
-                a + efron.event * (c - 2 * b),
-                [a - efron.event * b, efron.event * c - b],
-            )
+            diagonal = a + efron.event * (c - 2 * b)
+            factors = [a - efron.event * b, efron.event * c - b]
         tails = self._tails([-2 * risk * factor for factor in factors])
         product = swept_product(x, self.expected + diagonal * risk * risk, tails)
         return (product + product.T) / 2

@@ -99,6 +99,9 @@ class Censoring(NamedTuple):
         ).sum(1)
 
 
-def subdistribution_sets(design: Design, sets: RiskSets, cause: int | Int[Array, ""]) -> RiskSets:
+def subdistribution_sets(
+    design: Design, sets: RiskSets, cause: int | Int[Array, ""], *, left_limit: bool = True
+) -> RiskSets:
     """Fine and Gray's risk sets for `cause`, with one censoring curve for each stratum."""
-    return Censoring.of(design, sets).risk_sets(sets, design.event & (design.cause != cause))
+    competing = design.event & (design.cause != cause)
+    return Censoring.of(design, sets).risk_sets(sets, competing, left_limit=left_limit)

@@ -78,10 +78,8 @@ def optimize(
         return found or _newton_family(problem, optimizer, limit, always_step=always_step)
 
     def climb(start: Array, free: Array, to_beat: Array) -> Optimum:
-        submodel, method = (
-            problem._replace(start=start, free=free),
-            "newton" if found else optimizer,
-        )
+        submodel = problem._replace(start=start, free=free)
+        method = "newton" if found else optimizer
         is_assessed = always_step & jnp.isneginf(to_beat)
         return _newton_family(submodel, method, limit, always_step=is_assessed, to_beat=to_beat)
 

@@ -96,10 +96,8 @@ def strata_rows(design: Any) -> list[tuple[int, slice, StratumRows]]:
     unit = np.arange(count) if design.cluster is None else design.cluster.code
     stratum = np.zeros(count, int) if design.strata is None else design.strata.code[:count]
     codes, firsts = np.unique(stratum, return_index=True)
-    rows, spans = (
-        StratumRows(design.entry, design.time, unit),
-        map(slice, firsts, [*firsts[1:], count]),
-    )
+    rows = StratumRows(design.entry, design.time, unit)
+    spans = map(slice, firsts, [*firsts[1:], count])
     return [(k, at, _within(rows, at)) for k, at in zip(codes, spans, strict=True)]
 
 
@@ -123,10 +121,8 @@ def with_unit_errors(steps: Any, influence: Any, design: Any) -> tuple[Increment
         # The residuals of a stratum within one cluster sum to zero, so its curve is that cluster's.
         if counts[code] < 2 or not time.size:
             continue
-        units, of_rows = (
-            UnitInfluence(time, rows, _within(influence, span)),
-            slice(first, first + time.size),
-        )
+        units = UnitInfluence(time, rows, _within(influence, span))
+        of_rows = slice(first, first + time.size)
         if units.units.size <= most:
             directions = np.eye(units.units.size)
         else:

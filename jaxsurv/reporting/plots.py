@@ -81,11 +81,8 @@ def stacked(
     """The incidences of one row of a table from `Fit.predict`, each on top of the last."""
     ax = axes(ax)
     by_cause = table.groupby("cause", sort=False) if "cause" in table else [(None, table)]
-    time, heights, labels = (
-        np.append(np.unique(table["time"]), max(end, table["time"].max())),
-        [],
-        [],
-    )
+    time = np.append(np.unique(table["time"]), max(end, table["time"].max()))
+    heights, labels = [], []
     for cause, line in by_cause:
         height = line.drop_duplicates("time").sort_values("time")["estimate"].to_numpy()
         heights.append(np.append(height, height[-1]))

@@ -166,10 +166,8 @@ def _fold(
     def visit(number: Int[Array, ""], total: Any) -> Any:
         place = number * height + jnp.arange(height, dtype=jnp.int32)
         rows = pairs.events[jnp.minimum(place, pairs.event_count - 1)]
-        x, weight = (
-            pairs.x[rows],
-            jnp.where(place < pairs.event_count, pairs.event_weight[rows], 0.0),
-        )
+        x = pairs.x[rows]
+        weight = jnp.where(place < pairs.event_count, pairs.event_weight[rows], 0.0)
         # The barrier keeps these gathers out of the loops over pairs, which then vectorise.
         own_residual, own_axes = jax.lax.optimization_barrier((residual[rows], axes[:, rows]))
         square: Any = sum((own_axes[k, :, None] - axes[k]) ** 2 for k in range(len(root)))

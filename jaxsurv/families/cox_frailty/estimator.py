@@ -21,7 +21,7 @@ from jaxsurv.families.cox_frailty.score import AdjustedProfile, Approximation, L
 from jaxsurv.families.cox_frailty.search import search
 from jaxsurv.families.cox_frailty.terms import Covariances, FrailtyTerm
 from jaxsurv.likelihoods.partial import Partial, risk_sets
-from jaxsurv.likelihoods.subdistribution import Censoring
+from jaxsurv.likelihoods.subdistribution import subdistribution_sets
 from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.newton import Curvature
 from jaxsurv.numerics.scaling import Scaling
@@ -206,8 +206,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         sets, scaling = risk_sets(design), Scaling.of_bulk(design.x, design.mask)
         weight = design.row_weight
         if self.subdistribution:
-            competing = design.event & (design.cause != self.causes[0])
-            sets = Censoring.of(design, sets).risk_sets(sets, competing, left_limit=self.left_limit)
+            sets = subdistribution_sets(design, sets, self.causes[0], left_limit=self.left_limit)
 
         def partial(cause: Int[Array, ""]) -> Partial:
             return Partial.of(sets, weight * (design.cause == cause), weight, self.ties)

@@ -9,7 +9,7 @@ covariance is singular. A point holds the unknowns: u for each term in turn, clu
 then beta, cause by cause.
 
 `h_likelihood` is h. With H for minus its Hessian, the variances maximise one of two adjusted
-profile likelihoods, each taken at the mode of h and computed in `score`:
+profile likelihoods, which `laplace` defines and `score` differentiates quickly:
 
     p_v = h - log det H_uu / 2          p_{beta,v} = h - log det H / 2
 
@@ -58,7 +58,7 @@ class Term(eqx.Module):
         return (self.copies > 0) / jnp.where(self.copies > 0, self.copies, 1.0)
 
     @property
-    def root_per_copy(self) -> Float[Array, " slots"]:
+    def root_per_copy(self) -> Float[Array, " clusters"]:
         """The square root of `per_copy`, with a finite derivative in an empty slot."""
         return (self.copies > 0) * jax.lax.rsqrt(jnp.where(self.copies > 0, self.copies, 1.0))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, warn
+from jaxsurv.core.estimate import effect_term
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
@@ -287,11 +288,6 @@ class CoxFrailtyFit(Fit):
     _record: CoxFrailtyRecord
 
     @property
-    def loglik(self) -> float:
-        """The restricted log-likelihood, or with method="PPL" or "ML" the marginal one."""
-        return self._record.loglik
-
-    @property
     def likelihoods(self) -> pd.Series:
         """The log-likelihoods at the estimates.
 
@@ -364,7 +360,7 @@ class CoxFrailtyFit(Fit):
             zip(self._record.coding.random, self._record.details.fitted.effects, strict=True)
         ):
             for j, effect in enumerate(self._record.effect_names(k)):
-                name = term.groups.name + ("" if effect == "intercept" else f"[{effect}]")
+                name = effect_term(term.groups.name, effect)
                 error = np.sqrt(np.maximum(of_term.error[:, j, j], 0.0))
                 tables.append(effects_table(term.groups, of_term.mode[:, j], error, level, name))
         return pd.concat(tables, ignore_index=True)
@@ -402,10 +398,9 @@ class CoxFrailtyFit(Fit):
         """One row's cumulative incidence in each cluster of `group`, and averaged over them."""
         group, times = self._record.group(group), self._record.default_times()
         cause = self._record.modelled[0] if cause is None else cause
-        if cause not in self._record.modelled:
-            raise DataError(f"cause={cause!r} is not among {listing(self._record.modelled)}.")
+        place = self._record.place_of(cause)
         curves = self._incidence_by_cluster(data, times, group)
-        curves = curves if curves.ndim == 2 else curves[..., self._record.modelled.index(cause)]
+        curves = curves if curves.ndim == 2 else curves[..., place or 0]
         ax = plots.axes(ax)
         lines = ax.step(times, curves[:-1].T, where="post", color="C0", linewidth=0.8, alpha=0.5)
         lines[0].set_label(plots.literal(f"Each {group}"))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.baseline import safe_times
 from jaxsurv.core.design import Design
@@ -25,12 +25,14 @@ class MixtureLikelihood(NamedTuple):
     solution: MixtureSolution
     design: Design
     standard: CureCovariates
-    exit: tuple[Any, Array]
-    entry: tuple[Any, Array] | None
+    exit: tuple[Any, Bool[Array, " rows"]]
+    entry: tuple[Any, Bool[Array, " rows"]] | None
 
     @classmethod
     def of(cls, solution: MixtureSolution, design: Design) -> "MixtureLikelihood":
-        def tabulated(time: Array, mask: Array) -> tuple[Any, Array]:
+        def tabulated(
+            time: Float[Array, " rows"], mask: Bool[Array, " rows"]
+        ) -> tuple[Any, Bool[Array, " rows"]]:
             safe, exposed = safe_times(solution.baseline, time, mask)
             return solution.baseline.tabulate(safe), exposed
 
@@ -39,7 +41,9 @@ class MixtureLikelihood(NamedTuple):
         standard = solution.standardised(design)
         return cls(solution, design, standard, tabulated(design.time, design.mask), entered)
 
-    def joint(self, point: Array, effect: Array | None = None) -> tuple[Array, Array, Array]:
+    def joint(
+        self, point: Float[Array, " coordinates"], effect: Float[Array, " rows"] | None = None
+    ) -> tuple[Float[Array, "fates rows"], Float[Array, "fates rows"], Float[Array, "fates rows"]]:
         """Log odds of the fates: at first, with survival to entry, and with the outcome."""
         solution, design = self.solution, self.design
         predictors = solution.parameters.with_vector(point).predictors(self.standard, design.offset)
@@ -50,20 +54,27 @@ class MixtureLikelihood(NamedTuple):
             entered = model.joint(self.entry[0], jnp.zeros_like(cause), self.entry[1])
         return model.log_odds, entered, model.joint(self.exit[0], cause, self.exit[1])
 
-    def contributions(self, nodes: int, point: Array) -> Float[Array, " units"]:
+    def contributions(
+        self, nodes: int, point: Float[Array, " coordinates"]
+    ) -> Float[Array, " units"]:
         """The log-likelihood of each row, or of each cluster with its effect integrated out."""
         design = self.design
         if not design.groups:
             _, entered, joint = self.joint(point)
             return (logsumexp(joint, axis=0) - logsumexp(entered, axis=0)) * design.row_weight
 
-        def integrals(entry: bool) -> Array:
+        def integrals(entry: bool) -> Float[Array, " clusters"]:
             integrand = partial(self.integrand, None, False, entry=entry)
             return contributions(integrand, point, Nesting.of(design.groups, design.mask), nodes)
 
         return integrals(False) if design.entry is None else integrals(False) - integrals(True)
 
-    def expand(self, fates: Array | None, are_known: Array | bool, point: Array) -> Expansion:
+    def expand(
+        self,
+        fates: Float[Array, "fates rows"] | None,
+        are_known: Bool[Array, ""] | bool,
+        point: Float[Array, " coordinates"],
+    ) -> Expansion:
         """The log-likelihood, or if the `fates` are taken as known, what an M-step maximises."""
 
         def of_block(by_row: tuple, by_column: tuple) -> Expansion:
@@ -74,7 +85,12 @@ class MixtureLikelihood(NamedTuple):
         by_row = replace(self.design, key=None), self.exit, self.entry
         return over_row_blocks(of_block, by_row, (self.standard, fates))
 
-    def _expand_all(self, fates: Array | None, are_known: Array | bool, point: Array) -> Expansion:
+    def _expand_all(
+        self,
+        fates: Float[Array, "fates rows"] | None,
+        are_known: Bool[Array, ""] | bool,
+        point: Float[Array, " coordinates"],
+    ) -> Expansion:
         design, parameters = self.design, self.solution.parameters
         failed = design.cause == jnp.arange(1, design.n_causes + 2)[:, None]
         rows = jax.vmap(parameters.with_vector, 1, -1)(jnp.eye(point.size))
@@ -88,23 +104,25 @@ class MixtureLikelihood(NamedTuple):
             design.row_weight,
         )
 
-    def _logs(self, failed: Array, point: Array) -> Logs:
+    def _logs(
+        self, failed: Bool[Array, "causes rows"], point: Float[Array, " coordinates"]
+    ) -> Logs:
         parameters = self.solution.parameters.with_vector(point)
         model = self.solution.model(point, parameters.predictors(self.standard, self.design.offset))
         (table, exposed), entered = self.exit, None
         so_far, hazard = model.latencies(table)
         if self.entry is not None:
             entered = jnp.where(self.entry[1], model.latencies(self.entry[0])[0], NEVER)
-        odds, so_far = (
-            parameters.incidence @ self.standard.incidence,
-            jnp.where(exposed, so_far, NEVER),
-        )
+        odds = parameters.incidence @ self.standard.incidence
+        so_far = jnp.where(exposed, so_far, NEVER)
         return Logs(odds, parameters.log_cured, so_far, entered, jnp.where(failed, hazard, 0.0))
 
-    def integrand(self, fates: Any, are_known: Any, point: Array, entry: bool = False) -> Integrand:
+    def integrand(
+        self, fates: Any, are_known: Any, point: Float[Array, " coordinates"], entry: bool = False
+    ) -> Integrand:
         """The rows given their cluster's effect: their outcomes, or their survival to `entry`."""
 
-        def by_row(shift: Array) -> Array:
+        def by_row(shift: Float[Array, "1 rows"]) -> Float[Array, " rows"]:
             odds, entered, joint = self.joint(point, shift[0])
             of_rows = logsumexp(entered, axis=0) if entry else _of_outcome(joint, fates, are_known)
             return (of_rows - logsumexp(odds, axis=0)) * self.design.row_weight
@@ -112,7 +130,11 @@ class MixtureLikelihood(NamedTuple):
         return Integrand(by_row, self.solution.parameters.with_vector(point).sd.reshape(1, 1, 1))
 
 
-def _of_outcome(joint: Array, fates: Array, are_known: Array | bool) -> Array:
+def _of_outcome(
+    joint: Float[Array, "fates rows"],
+    fates: Float[Array, "fates rows"],
+    are_known: Bool[Array, ""] | bool,
+) -> Float[Array, " rows"]:
     if are_known is False:
         return logsumexp(joint, axis=0)
     expected = (fates * jnp.where(fates > 0, joint, 0.0)).sum(axis=0)

@@ -176,10 +176,8 @@ class CureFit(Fit):
         """Each cluster's effect: its posterior mean and standard deviation at the estimate."""
         if self._record.details.effects is None:
             return super().random_effects(level)
-        (mean, variance), sd = (
-            self._record.details.effects,
-            self._record.details.solution.parameters.sd[0],
-        )
+        mean, variance = self._record.details.effects
+        sd = self._record.details.solution.parameters.sd[0]
         groups = self._record.coding.random[0].groups
         return effects_table(groups, sd * mean, abs(sd) * np.sqrt(variance), level)
 

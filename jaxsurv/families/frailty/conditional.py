@@ -1,4 +1,10 @@
-"""Each row's hazards and log-likelihood, given its random effects."""
+"""Each row's hazards and log-likelihood, given its random effects.
+
+    log L_i = d_i log h_i(t_i) - (H_i(t_i) - H_i(entry_i))
+
+A failure known only to lie in (t_i, upper_i] adds log(1 - exp(H_i(t_i) - H_i(upper_i))) in place of
+the log hazard.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -81,7 +87,7 @@ class Rows(eqx.Module):
     multiplier: Float[Array, " units"] | None = None
     accelerated: bool = eqx.field(static=True, default=False)
 
-    def weighted(self, values: Array) -> Array:
+    def weighted(self, values: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """`values` times the frequency weights."""
         return values if self.weight is None else self.weight * values
 
@@ -95,8 +101,11 @@ class Rows(eqx.Module):
 
 
 def log_hazards(
-    parameters: Parameters, rows: Rows, effect: Array | None = None, times: Times | None = None
-) -> tuple[Array, Array]:
+    parameters: Parameters,
+    rows: Rows,
+    effect: Float[Array, " rows"] | None = None,
+    times: Times | None = None,
+) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Each row's log cumulative hazard and log hazard; they are arbitrary where it is not exposed.
 
     Args:
@@ -121,8 +130,8 @@ def log_hazards(
 
 
 def row_hazards(
-    parameters: Parameters, rows: Rows, effect: Array | None = None
-) -> tuple[Array, Array]:
+    parameters: Parameters, rows: Rows, effect: Float[Array, " rows"] | None = None
+) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Each event's log hazard and each row's hazard over its time at risk, weighted; else zero."""
     value, log_hazard = log_hazards(parameters, rows, effect)
     cumulative = jnp.exp(jnp.where(rows.exposed, value, -jnp.inf))
@@ -133,18 +142,20 @@ def row_hazards(
     return rows.weighted(jnp.where(rows.event, log_hazard, 0.0)), rows.weighted(cumulative)
 
 
-def cancellation(parameters: Parameters, rows: Rows) -> Array | float:
+def cancellation(parameters: Parameters, rows: Rows) -> Float[Array, ""] | float:
     """The rows' whole hazard over that of their time at risk; zero if nothing is taken away."""
     if rows.entry is None and rows.selection is None:
         return 0.0
 
-    def total(part: Rows | None) -> Array | float:
+    def total(part: Rows | None) -> Float[Array, ""] | float:
         return 0.0 if part is None else row_hazards(parameters, part)[1].sum()
 
     return total(replace(rows, entry=None)) / (total(rows) - total(rows.selection))
 
 
-def row_logliks(parameters: Parameters, rows: Rows, effect: Array | None = None) -> Array:
+def row_logliks(
+    parameters: Parameters, rows: Rows, effect: Float[Array, " rows"] | None = None
+) -> Float[Array, " rows"]:
     """Each row's weighted log-likelihood, and zero for padding."""
     log_hazard, cumulative = row_hazards(parameters, rows, effect)
     if rows.upper is None:
@@ -159,5 +170,7 @@ def row_logliks(parameters: Parameters, rows: Rows, effect: Array | None = None)
     return log_hazard - cumulative + rows.weighted(jnp.where(closed, fails, 0.0))
 
 
-def _plus(values: Array, more: Array | None) -> Array:
+def _plus(
+    values: Float[Array, " rows"], more: Float[Array, " rows"] | None
+) -> Float[Array, " rows"]:
     return values if more is None else values + more

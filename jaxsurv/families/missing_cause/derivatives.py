@@ -1,4 +1,4 @@
-"""The derivatives of the likelihoods of `baseline_ratio`, in closed form.
+"""The derivatives of the partial likelihoods in `likelihood`, in closed form.
 
 Each failure's term is a difference of two logs of sums over the causes. The slope of such a log is
 a mean of the causes' slopes, and its curvature is their covariance plus their mean curvature.
@@ -107,7 +107,7 @@ class RatioTerms(NamedTuple):
         value, score, information = jax.tree.map(
             jnp.subtract, of_failures, competing.expansion(self.events)
         )
-        # The log of a risk set's sum bends by the covariance of x in it.
+        # The curvature of the log of a risk set's sum is the covariance of x in it.
         means, rest = competing.slopes[:, : len(self.x)], (0, len(self.basis))
         within = (expected[:, None] * self.x) @ self.x.T
         within -= ((self.events * competing.shares)[:, None] * means) @ means.mT

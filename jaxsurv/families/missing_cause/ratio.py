@@ -183,11 +183,9 @@ class RatioEstimator(CauseEstimator, LikelihoodEstimator):
         else:
             optimum = (_em if self.optimizer == "em" else _newton)(rows, free)
             assessment = assess(optimum, free)
-            point, covariance, loglik = (
-                assessment.point,
-                assessment.covariance,
-                optimum.expansion.value,
-            )
+            point = assessment.point
+            covariance = assessment.covariance
+            loglik = optimum.expansion.value
             if robust:
                 influence = rows.scores(point, robust) @ covariance
                 covariance = meat(influence, design.cluster)

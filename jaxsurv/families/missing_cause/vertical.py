@@ -69,10 +69,8 @@ class VerticalEstimator(LikelihoodEstimator):
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The sum of the two log-likelihoods."""
-        total, fit = (
-            self.total.likelihood(_any_failure(design), estimate),
-            estimate.details.relative,
-        )
+        total = self.total.likelihood(_any_failure(design), estimate)
+        fit = estimate.details.relative
         size, response = total.point.size, _response(design)
         counted = response.any(axis=1, keepdims=True)
         columns = jnp.where(counted, fit.columns(design.extra[CAUSE_MODEL]), 0.0)

@@ -189,18 +189,14 @@ class VerticalFit(UnknownCauseFit):
         intervals hold those weights fixed.
         """
         fitted, new = self._record.rows("an average hazard ratio"), self._record.new_rows(data)
-        base, design, scaling = (
-            reference_row(self._record, reference),
-            fitted.design,
-            self._record.total.scaling,
-        )
+        base = reference_row(self._record, reference)
+        design = fitted.design
+        scaling = self._record.total.scaling
         failed = design.mask & (design.cause != 0)
         times, place = np.unique(design.time[failed], return_inverse=True)
         share = self._record.relative.fitted(np.asarray(design.extra[CAUSE_MODEL][failed]))
-        x, beta = (
-            (design.x - scaling.centre) / scaling.scale,
-            self._record.total.point[: scaling.scale.size],
-        )
+        x = (design.x - scaling.centre) / scaling.scale
+        beta = self._record.total.point[: scaling.scale.size]
         hazards, against = self._record.hazards(new), self._record.hazards(base)
 
         def average(row: int) -> Curves:

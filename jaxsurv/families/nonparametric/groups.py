@@ -324,10 +324,8 @@ class LifeTableFit(Fit):
     ) -> pd.DataFrame:
         """Every group's curve with all its steps, for as long as the group is followed."""
         check_options(self._record, options, level)
-        new, last = (
-            self._record.new_rows(None),
-            self._record.table.time[self._record.bounds[1:] - 1],
-        )
+        new = self._record.new_rows(None)
+        last = self._record.table.time[self._record.bounds[1:] - 1]
         hazards = self._record.hazards(new, **options)
         end = last.max() if times is None else check_times(times, 1).max()
         times = np.union1d(times_to_draw(hazards.jump_times(), last.max(), end), last[last <= end])

@@ -120,10 +120,8 @@ class TwoStageFit(Fit):
         check_choice("kind", kind, ("mean", "linear_predictor"))
         for name in options:
             raise DataError(f"predict has no option {name!r}.")
-        new, inverse = (
-            self._record.new_rows(data),
-            self._record.inverse_link() if kind == "mean" else np.positive,
-        )
+        new = self._record.new_rows(data)
+        inverse = self._record.inverse_link() if kind == "mean" else np.positive
         table = predictor_table(
             self._record, self._record.linear_predictors(new), inverse, new, level
         )
