@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.core.design import Design, Names
@@ -75,7 +75,9 @@ class CauseEstimator(Estimator):
         return jnp.asarray(free)
 
 
-def split(point: Array, causes: int, terms: int) -> tuple[Float[Array, "causes terms"], Array]:
+def split(
+    point: Shaped[Array, " coordinates"], causes: int, terms: int
+) -> tuple[Shaped[Array, "causes terms"], Shaped[Array, " others"]]:
     """A point's coefficients, and the rest of it."""
     return point[: causes * terms].reshape(causes, terms), point[causes * terms :]
 
