@@ -120,7 +120,7 @@ class CoxFrailtyRecord(Record):
         likelihood = "restricted" if self.is_restricted else "marginal"
         likelihood = f"exact {likelihood}" if estimator.method.closed_form else likelihood
         facts = {
-            "Approximation": f"{estimator.method.name}, on the {likelihood} likelihood",
+            "Method": f"{estimator.method.name}, on the {likelihood} likelihood",
             "Ties": estimator.ties.capitalize(),
             "Solver": "dense (exact determinants)",
         }
