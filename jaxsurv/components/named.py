@@ -49,6 +49,11 @@ def with_vector(tree: Any, vector: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
+def taken(places: Any, values: Array) -> Any:
+    """A pytree of places in `values`, written as real numbers, with each replaced by its value."""
+    return jax.tree.map(lambda a: values[a.astype(int)] if eqx.is_inexact_array(a) else a, places)
+
+
 def element_names(tree: Any, root: str = "params") -> list[str]:
     """Such as "rate", "beta[0]" and "cure.logit". `root` names a bare array or sequence."""
     names = []

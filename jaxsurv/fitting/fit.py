@@ -15,6 +15,8 @@ from jaxsurv.inference.bootstrap import Bootstrap, bootstrap, simulate
 from jaxsurv.inference.comparison import comparison
 from jaxsurv.inference.delta import delta_table
 from jaxsurv.inference.hypotheses import HypothesisTest, hypothesis_test
+from jaxsurv.inference.likelihood import LogLikelihood, log_likelihood
+from jaxsurv.inference.refit import Refit, refit
 from jaxsurv.inference.profile import profile_table
 from jaxsurv.inference.record import Record
 from jaxsurv.prediction import residuals
@@ -135,6 +137,26 @@ class Fit:
             scale: Where the intervals are symmetric: "identity", "log", "logit" or "atanh".
         """
         return delta_table(self._record, function, level, scale)
+
+    def likelihood(self, kind: str | None = None) -> LogLikelihood:
+        """The log-likelihood as a JAX function, which at its `.params` equals `loglik`.
+
+        Args:
+            kind: For `cox_frailty`, whose likelihood is p_v, "restricted" gives p_{beta,v}.
+        """
+        return log_likelihood(self._record, kind)
+
+    def refit(self, columns: Any = None, *, weights: Any = None) -> Refit:
+        """The same model fitted again, as a JAX function that works under jit, vmap and grad.
+
+        It gives the arrays `coef`, `se`, `variances`, `loglik` and `status`, and never warns.
+
+        Args:
+            columns: New values for some of the columns that the model reads, by name, with one
+                for each row of the fitted table. Rows that the fit dropped stay out.
+            weights: Case weights, one for each row, which multiply the fit's own.
+        """
+        return refit(self._record, columns, weights)
 
     def bootstrap(
         self,

@@ -12,6 +12,7 @@ from jaxsurv.core.errors import DataError, DataWarning, listing, warn
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
+from jaxsurv.data.revised import Revised, rebuilt
 from jaxsurv.data.sample import Sample
 from jaxsurv.inference import wald
 from jaxsurv.inference.diagnostics import status_notes
@@ -149,8 +150,22 @@ class Record:
         return str(part).replace("_", " ").capitalize()
 
     def refuses(self, what: str) -> str | None:
-        """Why "profile", or the bootstrap "cluster", "multiplier" or "parametric", is invalid."""
+        """Why something is invalid for this fit, if it is.
+
+        Args:
+            what: "profile"; the bootstrap "cluster", "multiplier" or "parametric"; "likelihood",
+                or an "offset" in it; "refit", or "weights" in it.
+        """
         return None
+
+    def rebuilt(self, columns: Any, weights: Any) -> Revised:
+        """The design with some of the user's columns replaced, and its weights multiplied."""
+        return rebuilt(self.rows("a refit"), columns, weights)
+
+    @property
+    def has_restricted_likelihood(self) -> bool:
+        """Whether the estimator's `definition` can integrate out the coefficients."""
+        return False
 
     def resampling_notes(self, units: Grouping) -> list[str]:
         """Why a bootstrap that weights these units is doubtful."""
