@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxsurv.families.custom.api import fit as fit
     from jaxsurv.families.custom.api_check import check_likelihood as check_likelihood
     from jaxsurv.families.custom.api_maximize import maximize as maximize
+    from jaxsurv.families.custom.api_solve import solve as solve
     from jaxsurv.families.frailty.api import frailty as frailty
     from jaxsurv.families.missing_cause.api import missing_cause as missing_cause
     from jaxsurv.families.missing_cause.api_vertical import vertical as vertical

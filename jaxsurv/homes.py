@@ -25,6 +25,7 @@ HOMES = {
     "maximize": "families.custom.api_maximize",
     "missing_cause": "families.missing_cause.api",
     "read_table": "data.files",
+    "solve": "families.custom.api_solve",
     "study": "studies.study",
     "two_stage_fit": "families.two_stage.api",
     "two_stage_sample": "families.two_stage.api_sample",

@@ -88,6 +88,7 @@ class Estimate:
         diverging: Which values run off to infinity.
         used: False for spare slots, such as knots that this data set did not need.
         details: The family's own arrays, for predictions and diagnostics.
+        df: The degrees of freedom of Student's t for Wald's statistics; None for the normal law.
     """
 
     values: Float[Array, " parameters"]
@@ -99,6 +100,7 @@ class Estimate:
     diverging: Bool[Array, " parameters"]
     used: Bool[Array, " parameters"]
     details: Any = None
+    df: Float[Array, ""] | None = None
 
 
 class Estimator(eqx.Module):

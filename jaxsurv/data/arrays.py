@@ -1,4 +1,4 @@
-"""The data of a user's bare likelihood: a table, or any pytree of arrays."""
+"""The data of a user's bare likelihood or equations: a table, or any pytree of arrays."""
 
 import os
 from collections.abc import Mapping
@@ -73,7 +73,7 @@ def prepare_arrays(
     """A design that holds the arrays as they are, less any rows that cannot be used.
 
     Args:
-        read: For each leaf of `arrays`, whether the likelihood reads it.
+        read: For each leaf of `arrays`, whether the function reads it.
         options: The "weights" and "cluster", each a name in `named`, an array or None.
     """
     given = {
@@ -138,8 +138,8 @@ def _option(option: str, value: Any, named: Mapping, rows: int) -> Any:
         value = named[value]
     if np.shape(value) != (rows,):
         raise DataError(
-            f"{option} must have one value for each of the {rows:,} rows of the log-likelihood; it "
-            f"has shape {np.shape(value)}."
+            f"{option} must have one value for each of the {rows:,} rows of the function; it has "
+            f"shape {np.shape(value)}."
         )
     return as_column(
         value if isinstance(value, pd.Series) else pd.Series(np.asarray(value)), option

@@ -7,7 +7,14 @@ from jaxsurv.core.errors import DataError, suggestion
 from jaxsurv.homes import HOMES
 
 # These take code or make no fit, so they cannot be named in text.
-_NOT_BY_NAME = ("fit", "maximize", "check_likelihood", "two_stage_sample", "compare_designs")
+_NOT_BY_NAME = (
+    "fit",
+    "maximize",
+    "solve",
+    "check_likelihood",
+    "two_stage_sample",
+    "compare_designs",
+)
 
 
 def model_names() -> list[str]:

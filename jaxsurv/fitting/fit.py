@@ -96,7 +96,8 @@ class Fit:
             )
         else:
             labels = [self._record.labels[k] for k in self._record.coefficients]
-            low, high = wald.intervals(self.coef.to_numpy(), self.se.to_numpy(), labels, level)
+            value, error = self.coef.to_numpy(), self.se.to_numpy()
+            low, high = wald.intervals(value, error, labels, level, self._record.estimate.df)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._record.index())
 
     def profile(self, terms: Any = None, level: float = 0.95) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from jaxsurv.core.design import CENSORED, Grouping
 from jaxsurv.core.errors import DataError, check_choice, critical_value, listing, suggestion, warn
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.table import as_frame
+from jaxsurv.inference import wald
 from jaxsurv.inference.record import Record
 from jaxsurv.prediction.concordance import Concordance, concordance, observed, predicted_risk
 from jaxsurv.prediction.contrasts import hazard_ratios
@@ -152,6 +153,8 @@ def predictor_table(
     """A function of each linear predictor, which is the same at any `times`."""
     times = np.array([np.nan]) if times is None else check_times(times, new.total)
     parts = tuple(record.predictors)
+    widening = wald.quantile(level, record.estimate.df) / critical_value(level)
+    found = found._replace(covariance=widening**2 * found.covariance)
     curves: Curves = found.curves(inverse, level, parts)
     table = curves.mapped(lambda a: a.repeat(times.size, axis=1)).table(new, times)
     return table if parts == record.modelled else table.rename(columns={"cause": "part"})

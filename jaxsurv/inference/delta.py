@@ -40,4 +40,5 @@ def delta_table(fit: Record, function: Callable, level: float, scale: str) -> pd
     slopes, covariance = slopes[:, involved], estimate.covariance[np.ix_(involved, involved)]
     error = np.sqrt(np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0.0))
     labels = [Label(None, name, "other", scale) for name in names]  # type: ignore[arg-type]
-    return wald.estimate_table(value, error, labels, level).drop(columns="part").set_index("term")
+    table = wald.estimate_table(value, error, labels, level, estimate.df)
+    return table.drop(columns="part").set_index("term")

@@ -11,6 +11,9 @@ from jaxsurv.core.estimate import Estimate, Label, Status
 # A finer rule is material beyond these: a share of a standard error, and a log-likelihood.
 _MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
 
+# A sandwich from so few clusters draws a warning; from under the second, a line in the summary.
+FEW_CLUSTERS, ENOUGH_CLUSTERS = 10, 30
+
 
 Labels = Callable[[], Sequence[Label]]
 """Gives every value's label. Most fits raise no doubt, and never need them."""
@@ -42,7 +45,13 @@ def status_notes(estimate: Estimate, labels: Labels, *, is_determined: bool = Tr
             f"The fit did not converge in {int(estimate.iterations)} iterations, so the numbers "
             "are not estimates. Allow more iterations, or try a simpler model."
         )
-    if status is Status.SINGULAR:
+    if status is Status.SINGULAR and estimate.df is not None:
+        lost = _flagged(labels, np.isnan(np.diag(estimate.covariance))) or labels()
+        notes.append(
+            f"Without one of the clusters the data do not determine {_names(lost, labels)}, so the "
+            "jackknife gives no standard error. Look for a term that rests on a single cluster."
+        )
+    elif status is Status.SINGULAR:
         variance = np.nan_to_num(np.diag(estimate.covariance), nan=np.inf)
         vague = _flagged(labels, variance >= 1e-3 * variance.max())
         notes.append(
@@ -91,13 +100,22 @@ def coarse_quadrature(
     ]
 
 
-def few_clusters(clusters: int | None, terms: int) -> list[str]:
-    """A note if a sandwich from so many clusters cannot have full rank."""
-    if clusters is None or clusters > terms:
+def few_clusters(clusters: int | None, terms: int, remedy: str | None) -> list[str]:
+    """A note if a sandwich from so many clusters is singular, or else too small.
+
+    Args:
+        remedy: What corrects its size; None if that has been done.
+    """
+    if clusters is not None and clusters <= terms:
+        return [
+            f"With {clusters} clusters for {terms} coefficients the robust covariance is singular, "
+            "and its standard errors are too small. More clusters are needed, or strata()."
+        ]
+    if clusters is None or clusters > FEW_CLUSTERS or remedy is None:
         return []
     return [
-        f"With {clusters} clusters for {terms} coefficients the robust covariance is singular, "
-        "and its standard errors are too small. More clusters are needed."
+        f"The robust errors rest on only {clusters} clusters, so they are too small and tests "
+        f"reject too often. {remedy}"
     ]
 
 

@@ -42,8 +42,11 @@ def hypothesis_test(fit: Record, hypothesis: Any, value: Any, method: str) -> Hy
         )
     else:
         statistic = _wald(fit, restrictions)
-    p_value, law = wald.boundary_mixture(statistic, df, len(edges))
-    return HypothesisTest(statistic, df, p_value, law, method)
+    if fit.estimate.df is None:
+        p_value, law = wald.boundary_mixture(statistic, df, len(edges))
+    else:
+        statistic, p_value, law = wald.hotelling(statistic, df, float(fit.estimate.df))
+    return HypothesisTest(statistic, df, float(p_value), law, method)
 
 
 def _read(fit: Record, hypothesis: Any, value: Any) -> LinearHypothesis:

@@ -13,8 +13,9 @@ from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.sample import Sample
+from jaxsurv.estimation.jackknife import Correctable
 from jaxsurv.inference import wald
-from jaxsurv.inference.diagnostics import status_notes
+from jaxsurv.inference.diagnostics import ENOUGH_CLUSTERS, few_clusters, status_notes
 from jaxsurv.inference.terms import Terms
 from jaxsurv.prediction import residuals
 from jaxsurv.prediction.contrasts import Predictor, linear_predictors
@@ -113,8 +114,12 @@ class Record:
         }
         if counts := [f"{len(t.groups):,} {t.groups.name}" for t in self.coding.random]:
             facts["Clusters"] = ", ".join(counts)
-        if self.sample.clusters:
-            facts["Variance"] = f"robust, from {self.sample.clusters:,} clusters"
+        if (df := self.estimate.df) is not None:
+            facts["Variance"] = f"jackknife, from {df + 1:,.0f} clusters; t on {df:,.0f} df"
+        elif clusters := self.sample.clusters:
+            facts["Variance"] = f"robust, from {clusters:,} clusters"
+            if clusters < ENOUGH_CLUSTERS and len(self.coefficients):
+                facts["Caution"] = f"clusters are few, so errors run small. {self._remedy}"
         facts |= self.family_facts()
         if np.isfinite(self.loglik):
             facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.3f})"
@@ -139,7 +144,9 @@ class Record:
             ratio = self.ratio_of(part) if is_coef else None
             heading = "Coefficients" if is_coef and not self.has_parts else self.heading(part)
             heading += ", other" if heading in tables else ""
-            tables[heading] = wald.display_table(rows, level, ratio, tests=is_coef)
+            tables[heading] = wald.display_table(
+                rows, level, ratio, tests=is_coef, df=self.estimate.df
+            )
         return tables
 
     def heading(self, part: Any) -> str:
@@ -300,6 +307,17 @@ class Record:
         if include_data and self.data is None:
             raise DataError("This fit holds no data to include. Save it without include_data=True.")
         return replace(self, estimate=self.settled, data=self.data if include_data else None)
+
+    def cluster_notes(self, terms: int) -> list[str]:
+        """A note if the clusters are too few for a sandwich of so many terms."""
+        remedy = self._remedy if terms and self.estimate.df is None else None
+        return few_clusters(self.sample.clusters, terms, remedy)
+
+    @property
+    def _remedy(self) -> str:
+        if isinstance(self.estimator, Correctable):
+            return "Use small_sample=True."
+        return "Read p-values and intervals with care."
 
     def with_role(self, role: str) -> np.ndarray:
         """The places of the values in use that have this role."""

@@ -23,21 +23,44 @@ _SCALES: dict[str, tuple[Callable, Callable, Callable]] = {
 }
 
 
+def quantile(level: float, df: Any = None) -> Any:
+    """That of a two-sided interval. Here and below, `df` is of Student's t; None is normal."""
+    normal = critical_value(level)
+    if df is None:
+        return normal
+    from scipy.special import stdtrit
+
+    return stdtrit(df, 0.5 + level / 2)
+
+
 def interval(
-    value: np.ndarray, error: np.ndarray, scale: str = "identity", level: float = 0.95
+    value: np.ndarray,
+    error: np.ndarray,
+    scale: str = "identity",
+    level: float = 0.95,
+    df: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the interval for values with these standard errors."""
     link, slope, inverse = _SCALES[scale]
     with np.errstate(all="ignore"):
-        reach = critical_value(level) * error * slope(value)
+        reach = quantile(level, df) * error * slope(value)
         return inverse(link(value) - reach), inverse(link(value) + reach)
 
 
-def p_value(statistic: np.ndarray) -> np.ndarray:
-    """Two-sided, for a standard normal statistic."""
-    from scipy.special import ndtr
+def p_value(statistic: np.ndarray, df: Any = None) -> np.ndarray:
+    """Two-sided, for an estimate over its standard error."""
+    from scipy.special import ndtr, stdtr
 
-    return 2 * ndtr(-np.abs(statistic))
+    return 2 * (ndtr(-np.abs(statistic)) if df is None else stdtr(df, -np.abs(statistic)))
+
+
+def hotelling(statistic: Any, restrictions: int, df: Any) -> tuple[Any, Any, str]:
+    """Wald's statistic as an F, with its p-value and law, when the covariance has `df`."""
+    from scipy.special import fdtrc
+
+    left = df - restrictions + 1
+    ratio = statistic * left / (restrictions * df)
+    return ratio, fdtrc(restrictions, left, ratio), f"F({restrictions}, {np.max(left):g})"
 
 
 def boundary_mixture(statistic: float, df: int, on_boundary: int) -> tuple[float, str]:
@@ -62,7 +85,7 @@ def standard_errors(estimate: Estimate) -> np.ndarray:
 
 
 def intervals(
-    value: np.ndarray, error: np.ndarray, labels: Sequence[Label], level: float
+    value: np.ndarray, error: np.ndarray, labels: Sequence[Label], level: float, df: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `interval`, with each value on the scale that its label names."""
     critical_value(level)
@@ -70,7 +93,7 @@ def intervals(
     low, high = np.empty((2, len(value)))
     for scale in set(scales):
         on = scales == scale
-        low[on], high[on] = interval(value[on], error[on], scale, level)
+        low[on], high[on] = interval(value[on], error[on], scale, level, df)
     return low, high
 
 
@@ -82,10 +105,10 @@ def named_estimates(labels: Sequence[Label], value: Any) -> pd.DataFrame:
 
 
 def estimate_table(
-    value: np.ndarray, error: np.ndarray, labels: Sequence[Label], level: float
+    value: np.ndarray, error: np.ndarray, labels: Sequence[Label], level: float, df: Any = None
 ) -> pd.DataFrame:
     """Values with their standard errors, tests against zero and intervals."""
-    low, high = intervals(value, error, labels, level)
+    low, high = intervals(value, error, labels, level, df)
     # Zero is on the edge of a variance's range, where Wald's test does not hold.
     testable = np.array([label.scale in ("identity", "atanh") for label in labels], bool)
     with np.errstate(all="ignore"):
@@ -93,7 +116,7 @@ def estimate_table(
     return named_estimates(labels, value).assign(
         std_error=error,
         statistic=statistic,
-        p_value=p_value(statistic),
+        p_value=p_value(statistic, df),
         conf_low=low,
         conf_high=high,
     )
@@ -101,17 +124,19 @@ def estimate_table(
 
 def parameter_table(estimate: Estimate, labels: Sequence[Label], level: float) -> pd.DataFrame:
     """One row for each parameter in use."""
-    table = estimate_table(np.array(estimate.values), standard_errors(estimate), labels, level)
+    value, error = np.array(estimate.values), standard_errors(estimate)
+    table = estimate_table(value, error, labels, level, estimate.df)
     return table[np.asarray(estimate.used)].reset_index(drop=True)
 
 
 def display_table(
-    rows: pd.DataFrame, level: float, ratio: str | None, *, tests: bool
+    rows: pd.DataFrame, level: float, ratio: str | None, *, tests: bool, df: Any = None
 ) -> pd.DataFrame:
     """Rows of `parameter_table` for a summary. With a `ratio`, intervals are of exp(estimate)."""
     rows = rows.set_index("term")
     table = rows[["estimate", "std_error", *(["statistic", "p_value"] if tests else [])]]
-    table = table.set_axis(["estimate", "std. error", "z", "p"][: table.shape[1]], axis=1)
+    headings = ["estimate", "std. error", "z" if df is None else "t", "p"]
+    table = table.set_axis(headings[: table.shape[1]], axis=1)
     ends = rows[["conf_low", "conf_high"]].set_axis([f"{100 * level:g}% low", "high"], axis=1)
     if ratio is not None:
         ends.insert(0, ratio, rows["estimate"])

@@ -81,7 +81,7 @@ def _cell(value: Any, column: Any) -> str:
         return ""
     if column == "p":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-    if column == "z" and abs(value) < 1e4:
+    if column in ("z", "t") and abs(value) < 1e4:
         return f"{value:.2f}"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
 

@@ -26,6 +26,9 @@ from jaxsurv.studies.papers import built_in
 
 _OF_ANY_FIT = ("loglik", "aic", "iterations")
 
+WALD_DF = "wald_df"
+"""The field of the replicates with the degrees of freedom of t, if their intervals use it."""
+
 
 class Planned(NamedTuple):
     """A method made ready for one scenario.
@@ -238,6 +241,8 @@ class _ModelRun(eqx.Module):
                 jnp.where(usable, rejections(tests, self.estimator, design, estimate), jnp.nan)
             )
             tested[REJECTED] = jnp.stack([next(each) if test else jnp.nan for test in self.tests])
+        if estimate.df is not None:
+            tested[WALD_DF] = jnp.full(len(chosen), estimate.df)
         return {
             **tested,
             "status": jnp.where(usable, estimate.status, Status.FAILED.value),

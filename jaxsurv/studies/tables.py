@@ -11,7 +11,7 @@ from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Status
 from jaxsurv.inference.wald import interval
 from jaxsurv.studies.config import Config, Scenario, section
-from jaxsurv.studies.methods import Planned
+from jaxsurv.studies.methods import WALD_DF, Planned
 
 Results = dict[str, np.ndarray]
 
@@ -37,7 +37,7 @@ def replicate_table(
         of_method = {name: results[name][:, k] for name in fields}
         edge = of_method.pop("on_boundary", np.zeros(len(status))).astype(bool)
         estimate, error = of_method.pop("estimate"), of_method.pop("std_error")
-        low, high = interval(estimate, error, scale, config.level)
+        low, high = interval(estimate, error, scale, config.level, of_method.get(WALD_DF))
         columns: dict[str, Any] = {
             "scenario": scenario.label,
             "method": method,

@@ -9,6 +9,7 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, prepare
 from jaxsurv.data.supports import Supports
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.cox.cox_report import CoxFit
 from jaxsurv.families.cox.estimator import CoxEstimator
 from jaxsurv.families.cox.report import PartialFit
@@ -37,6 +38,7 @@ def cox(
     ties: str = "efron",
     weights: Any = None,
     cluster: Any = None,
+    small_sample: bool = False,
     robust: bool | None = None,
     formulas: Mapping[Any, str] | None = None,
     firth: bool = False,
@@ -57,6 +59,7 @@ def cox(
         ties: "efron" or "breslow".
         weights: A column name or one number per row.
         cluster: A column name or one label per row: the independent units of a robust covariance.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         robust: Whether the covariance is a sandwich, which takes weights as sampling weights
             rather than counts. By default it is if there are clusters or fractional weights.
         formulas: Covariates for particular causes in place of the main formula's, such as
@@ -92,6 +95,7 @@ def cox(
         counts=not robust,
         firth=firth,
         max_iterations=max_iterations,
+        small_sample=check_small_sample(small_sample, prepared.design),
         ties=ties,
         parts=_own_parts(parts, prepared.coding.causes),
     )

@@ -10,6 +10,7 @@ from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.cox.api import PartialJob
 from jaxsurv.families.cox.fine_gray import CENSORING_GROUPS, CENSORING_VARIANCES, FineGrayEstimator
 from jaxsurv.families.cox.fine_gray_report import FineGrayFit
@@ -30,6 +31,7 @@ def fine_gray(
     weights: Any = None,
     counts: bool | None = None,
     cluster: Any = None,
+    small_sample: bool = False,
     censoring_by: str | None = None,
     censoring_variance: str = "full",
     events_first: bool = False,
@@ -50,6 +52,7 @@ def fine_gray(
         counts: Whether weights count identical, independent rows, or else are sampling weights.
             By default they are counts if all are whole numbers.
         cluster: A column name or one label per row: the independent units of the covariance.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         censoring_by: A column whose groups each get their own censoring curve.
         censoring_variance: "full" allows for the estimation of those curves, and "none" treats them
             as known. "crr" is "full" but for a curve's effect on other groups' events, as in R.
@@ -79,6 +82,7 @@ def fine_gray(
         counts=prepared.has_whole_weights if counts is None else counts,
         firth=False,
         max_iterations=max_iterations,
+        small_sample=check_small_sample(small_sample, prepared.design),
         cause=np.asarray(_code(cause, prepared), np.int32),  # type: ignore[arg-type]
         censoring_variance=censoring_variance,
         events_first=events_first,

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate, Simulator, status_code
 from jaxsurv.estimation.increments import Breslow, Increments, Influence
+from jaxsurv.estimation.jackknife import Correctable, corrected
 from jaxsurv.estimation.partial import (
     UNDETERMINED_VARIANCE,
     linear_predictor,
@@ -76,7 +77,7 @@ class CoxDetails(NamedTuple):
     units: Int[Array, " strata"] | None = None
 
 
-class PartialEstimator(Simulator):
+class PartialEstimator(Correctable, Simulator):
     """Proportional hazards with unspecified baselines, fitted one hazard at a time.
 
     Attributes:
@@ -97,6 +98,7 @@ class PartialEstimator(Simulator):
     def hazard(self, design: Design, sets: RiskSets, which: Array) -> Hazard:
         """The data for one of them, counted from zero."""
 
+    @corrected
     def __call__(self, design: Design) -> Estimate:
         sets = risk_sets(design)
 

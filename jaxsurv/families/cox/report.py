@@ -16,8 +16,8 @@ from jaxsurv.families.cox.hazards import subjects
 from jaxsurv.families.cox.proportional import PartialEstimator
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.predictions import drawn
+from jaxsurv.inference import wald
 from jaxsurv.inference.chi_square import chi_square_table, for_summary, quadratic_form
-from jaxsurv.inference.diagnostics import few_clusters
 from jaxsurv.inference.record import Record
 from jaxsurv.prediction.clusters import with_unit_errors
 from jaxsurv.prediction.contrasts import Predictor
@@ -57,7 +57,11 @@ class PartialRecord(Record):
             tests["score"] = quadratic_form(score, block_diag(*details.null_information)[block])
         if details.null_meat is not None:
             tests["robust score"] = quadratic_form(score, details.null_meat[block])
-        return chi_square_table(tests, "test")
+        table = chi_square_table(tests, "test")
+        if self.estimate.df is not None and tests["Wald"][1]:
+            corrected = wald.hotelling(*tests["Wald"], self.estimate.df)
+            table.loc["Wald", ["statistic", "p_value"]] = corrected[:2]
+        return table
 
     @property
     def details(self) -> Any:
@@ -146,14 +150,19 @@ class PartialRecord(Record):
         return facts
 
     def family_notes(self) -> list[str]:
-        return few_clusters(self.sample.clusters, len(self.coefficients))
+        return self.cluster_notes(len(self.coefficients))
 
     def tables(self, level: float) -> dict[str, pd.DataFrame]:
         tables = super().tables(level)
         if len(self.coefficients):
             tests = self.overall_tests()
             valid = tests.index.isin(["Wald", "robust score"]) | (not self.estimator.robust)
-            tables["Overall test"] = for_summary(tests[valid])
+            shown = for_summary(tests[valid])
+            if self.estimate.df is not None:
+                shown = shown.rename({"Wald": "Wald (F)"}).rename(
+                    columns={"chi-square": "statistic"}
+                )
+            tables["Overall test"] = shown
         return tables
 
     def refuses(self, what: str) -> str | None:
@@ -205,7 +214,8 @@ class PartialFit(Fit):
     def overall_tests(self) -> pd.DataFrame:
         """Tests that every coefficient is zero: likelihood ratio, Wald, score and robust score.
 
-        The first and third suppose independent rows, even if the covariance is robust.
+        The first and third suppose independent rows, even if the covariance is robust. With
+        `small_sample`, Wald's statistic is an F, as in `test`.
         """
         return self._record.overall_tests()
 

@@ -14,6 +14,7 @@ from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.mistakes import MistakeError
 from jaxsurv.data.arrays import as_arrays, prepare_arrays
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.custom.bare_estimator import BareEstimator
 from jaxsurv.families.custom.bare_report import BareFit
 from jaxsurv.families.custom.diagnosis import examine, trace
@@ -44,6 +45,7 @@ def maximize(
     fixed: str | Iterable[str] = (),
     weights: Any = None,
     cluster: Any = None,
+    small_sample: bool = False,
     robust: bool | None = None,
     max_iterations: int = 200,
     missing: str = "drop",
@@ -60,6 +62,7 @@ def maximize(
         fixed: Names of parameters that keep their start values.
         weights: A column name or one number per row, which multiplies its log-likelihood.
         cluster: A column name or one label per row: the independent units.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         robust: Whether to use the sandwich covariance; by default, if there are clusters.
         missing: Rows with NaN in an array that `loglik` reads are dropped with a warning ("drop"),
             refused ("raise"), or passed on to a likelihood that handles them ("keep").
@@ -88,7 +91,16 @@ def maximize(
 
     limit = check_count("max_iterations", max_iterations, 1, 1_000_000)
     is_robust = bool(robust) or cluster is not None
-    estimator = BareEstimator(loglik, start, ranges, free, is_robust, limit, traced.code)
+    estimator = BareEstimator(
+        loglik=loglik,
+        start=start,
+        constraints=ranges,
+        free=free,
+        robust=is_robust,
+        max_iterations=limit,
+        code=traced.code,
+        small_sample=check_small_sample(small_sample, prepared.design),
+    )
     check = partial(examine, loglik, start, kept, free, prepared.table)
     return _BareJob(prepared, estimator, BareFit, check)
 

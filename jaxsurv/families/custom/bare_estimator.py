@@ -1,5 +1,6 @@
 """Maximise a user's bare log-likelihood over a pytree of parameters."""
 
+import abc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,34 +8,54 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.constraints import Constraints
 from jaxsurv.components.named import element_names, to_vector, with_vector
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.estimation.jackknife import Correctable, corrected
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
 from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.derivatives import Objective
 from jaxsurv.numerics.newton import Optimum
 
 
-class BareEstimator(LikelihoodEstimator):
-    """See `jaxsurv.maximize` for the options. The user's data are `design.extra["data"]`, unpadded.
+class PytreeEstimator(Correctable):
+    """Fits a user's function of a pytree. The user's data are `design.extra["data"]`, unpadded.
 
     Attributes:
         code: A digest of the traced function, so that a change in anything that it reads from
             outside compiles it again.
     """
 
-    loglik: Callable
     start: Any
     constraints: Constraints
     free: tuple[bool, ...] = eqx.field(static=True)
-    robust: bool
     max_iterations: int
     code: str
 
+    @abc.abstractmethod
+    def terms(self, design: Design, values: Float[Array, " parameters"]) -> Array:
+        """What the user's function gives, with an axis of rows first."""
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        pairs = zip(element_names(self.start), self.constraints.scales(), strict=True)
+        return tuple(Label("parameters", name, scale=scale) for name, scale in pairs)
+
+    def report(self, point: Array) -> Array:
+        """The parameters on the user's scale, as one vector."""
+        values = self.constraints.forward(point)
+        return jnp.where(jnp.array(self.free), values, to_vector(self.start))
+
+
+class BareEstimator(PytreeEstimator, LikelihoodEstimator):
+    """See `jaxsurv.maximize` for the options."""
+
+    loglik: Callable
+    robust: bool
+
+    @corrected
     def __call__(self, design: Design) -> Estimate:
         free = jnp.array(self.free)
         start = jnp.where(free, self.constraints.inverse(to_vector(self.start)), 0.0)
@@ -58,20 +79,14 @@ class BareEstimator(LikelihoodEstimator):
         loglik, flags = optimum.expansion.value, (boundary, diverging, free)
         return Estimate(values, covariance, loglik, status, optimum.iterations, *flags, point)
 
-    def labels(self, names: Names) -> tuple[Label, ...]:
-        pairs = zip(element_names(self.start), self.constraints.scales(), strict=True)
-        return tuple(Label("parameters", name, scale=scale) for name, scale in pairs)
-
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         return self._likelihood(design, estimate.details)
 
-    def report(self, point: Array) -> Array:
-        """The parameters on the user's scale, as one vector."""
-        values = self.constraints.forward(point)
-        return jnp.where(jnp.array(self.free), values, to_vector(self.start))
+    def terms(self, design: Design, values: Float[Array, " parameters"]) -> Float[Array, " rows"]:
+        return self.loglik(with_vector(self.start, values), design.extra["data"])
 
     def _rows(self, design: Design, point: Array) -> Array:
-        values = self.loglik(with_vector(self.start, self.report(point)), design.extra["data"])
+        values = self.terms(design, self.report(point))
         if design.weight is None:
             return values
         return jnp.where(design.weight > 0, design.weight * values, 0.0)

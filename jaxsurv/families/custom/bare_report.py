@@ -1,47 +1,63 @@
 """The fit of a user's bare log-likelihood."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxsurv.components.named import with_vector
 from jaxsurv.core.design import Grouping
-from jaxsurv.families.custom.bare_estimator import BareEstimator
+from jaxsurv.families.custom.bare_estimator import BareEstimator, PytreeEstimator
 from jaxsurv.families.custom.independence import dependence
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference import wald
-from jaxsurv.inference.diagnostics import few_clusters
 from jaxsurv.inference.record import Record, parameters_nest
 
 COUNTED = "a weighted row stands for several subjects; repeat the rows, or fit with cluster="
 
 
-class BareRecord(Record):
-    """The record of a `BareFit`."""
+class PytreeRecord(Record):
+    """The record of a `PytreeFit`."""
 
-    estimator: BareEstimator
+    estimator: PytreeEstimator
+    function_kind: ClassVar[str]
     ratio = None
     resamples_by_weight = True
 
     def structured(self, values: Any) -> Any:
         return with_vector(self.estimator.start, values)
 
-    def title(self) -> str:
-        return "Maximum likelihood"
+    @property
+    def is_robust(self) -> bool:
+        """Whether the covariance is a sandwich."""
+        raise NotImplementedError
 
     def facts(self) -> dict[str, str]:
         facts, dropped = super().facts(), self.sample.dropped
         rows = f"{self.sample.rows:,} rows" + f"; {dropped:,} dropped for a missing value" * bool(
             dropped
         )
-        return {"Likelihood": facts.pop("Formula")} | facts | {"Data": rows}
+        return {self.function_kind: facts.pop("Formula")} | facts | {"Data": rows}
 
     def family_facts(self) -> dict[str, str]:
-        by_row = self.estimator.robust and not self.sample.clusters
+        by_row = self.is_robust and not self.sample.clusters
         return ({"Variance": "robust, from independent rows"} if by_row else {}) | fixed_facts(self)
 
     def family_notes(self) -> list[str]:
-        return few_clusters(self.sample.clusters, int(self.parameter_count))
+        return self.cluster_notes(int(self.parameter_count))
+
+
+class BareRecord(PytreeRecord):
+    """The record of a `BareFit`."""
+
+    estimator: BareEstimator
+    function_kind = "Likelihood"
+
+    @property
+    def is_robust(self) -> bool:
+        return self.estimator.robust
+
+    def title(self) -> str:
+        return "Maximum likelihood"
 
     def resampling_notes(self, units: Grouping) -> list[str]:
         design = self.rows("the bootstrap").design
@@ -64,10 +80,10 @@ class BareRecord(Record):
         return sum(held.get(a.term) in edges.get(a.scale, ()) for a in self.parameters())
 
 
-class BareFit(Fit):
-    """The result of `jaxsurv.maximize`. `coef` lists every free parameter, on the user's scale."""
+class PytreeFit(Fit):
+    """A fit whose parameters are a user's pytree."""
 
-    _record: BareRecord
+    _record: PytreeRecord
 
     @property
     def params(self) -> Any:
@@ -78,6 +94,12 @@ class BareFit(Fit):
     def params_se(self) -> Any:
         """Their standard errors, likewise; NaN for one that is fixed or on a boundary."""
         return self._record.structured(wald.standard_errors(self._record.estimate))
+
+
+class BareFit(PytreeFit):
+    """The result of `jaxsurv.maximize`. `coef` lists every free parameter, on the user's scale."""
+
+    _record: BareRecord
 
 
 def fixed_values(fit: Record) -> dict[str, float]:

@@ -69,7 +69,7 @@ class Traced(NamedTuple):
     code: str
 
 
-def trace(function: Callable, params: Any, data: Any) -> Traced:
+def trace(function: Callable, params: Any, data: Any, subject: str = "The likelihood") -> Traced:
     """Run `function(params, data)` on placeholders, explaining any mistake."""
     arrays, skeleton = split(data)
     size = len(element_names(params))
@@ -81,7 +81,7 @@ def trace(function: Callable, params: Any, data: Any) -> Traced:
         return result
 
     def traced() -> Any:
-        with explained("The likelihood"):  # JAX would recall the trace of `run` itself.
+        with explained(subject):  # JAX would recall the trace of `run` itself.
             return jax.make_jaxpr(lambda *inputs: run(*inputs))(arrays, np.zeros(size))
 
     closed = traced()
@@ -89,7 +89,7 @@ def trace(function: Callable, params: Any, data: Any) -> Traced:
     used = {id(variable) for step in program.eqns for variable in step.invars}
     inputs = iter(program.invars)
     read = [eqx.is_array(leaf) and id(next(inputs)) in used for leaf in jax.tree.leaves(data)]
-    code = checked_digest(closed, traced, "The likelihood", function)
+    code = checked_digest(closed, traced, subject, function)
     return Traced(closed.out_avals[0].shape, read, code)
 
 

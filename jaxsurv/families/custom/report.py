@@ -18,7 +18,7 @@ from jaxsurv.families.custom.estimator import ModelEstimator
 from jaxsurv.families.custom.hazards import ModelSubject, UsersModel
 from jaxsurv.families.custom.marginal import ModelSolution
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.inference.diagnostics import coarse_quadrature, few_clusters
+from jaxsurv.inference.diagnostics import coarse_quadrature
 from jaxsurv.inference.effects import effects_table
 from jaxsurv.inference.record import Record, parameters_nest
 from jaxsurv.prediction.averaging import square_roots
@@ -91,7 +91,7 @@ class ModelRecord(Record):
     def family_notes(self) -> list[str]:
         effects, nodes = self.solution.effects, self.estimator.nodes
         if effects is None:
-            return few_clusters(self.sample.clusters, int(self.parameter_count))
+            return self.cluster_notes(int(self.parameter_count))
         if self.status == "failed" or not np.isfinite(effects.loglik_shift):
             return [
                 "The model or its derivatives are not finite at some quadrature nodes, which lie "

@@ -11,6 +11,7 @@ from jaxsurv.data.clusters import nests
 from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.slopes import slope_warnings
 from jaxsurv.data.supports import Supports
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.frailty.effects.lognormal import LognormalFrailties
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.estimator import FrailtyEstimator
@@ -54,6 +55,7 @@ def frailty(
     continues: Any = None,
     weights: Any = None,
     cluster: Any = None,
+    small_sample: bool = False,
     reml: bool = False,
     quadrature: str = "adaptive",
     nodes: int = 10,
@@ -93,6 +95,7 @@ def frailty(
         continues: With "truncated", flags the rows that continue a subject's earlier row.
         weights: Frequency weights: a row counts that many times within its cluster.
         cluster: Independent units, for a robust covariance.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         reml: Whether to estimate the variances by restricted maximum likelihood.
         quadrature: "adaptive", "laplace", "scaled", "tang-adaptive" or "tang-raw".
         nodes: Gauss-Hermite nodes per effect. The fit warns if doubling them would matter.
@@ -132,6 +135,7 @@ def frailty(
         optimizer=optimizer,
         monotone=monotone,
         max_iterations=max_iterations,
+        small_sample=check_small_sample(small_sample, prepared.design),
     )
     if shard:
         return ShardedJob(prepared, estimator, FrailtyFit)

@@ -10,6 +10,7 @@ from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
+from jaxsurv.estimation.jackknife import Correctable, corrected
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
 from jaxsurv.families.frailty import rows as frailty_rows
 from jaxsurv.families.frailty.conditional import Rows, log_hazards
@@ -45,7 +46,7 @@ class FrailtyDetails(NamedTuple):
     error_growth: Float[Array, ""] | float = 1.0
 
 
-class FrailtyEstimator(LikelihoodEstimator, Simulator):
+class FrailtyEstimator(Correctable, LikelihoodEstimator, Simulator):
     """See `jaxsurv.frailty` for the options."""
 
     baseline: Baseline
@@ -59,6 +60,7 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
     monotone: str = "reparametrize"
     max_iterations: int | None = None
 
+    @corrected
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 

@@ -129,12 +129,7 @@ class FrailtyRecord(Record):
         shifts = details.loglik_shift, details.estimate_shift, details.error_growth
         if any(shifts[:2]):  # They are zero where the integrals are exact.
             notes += coarse_quadrature(self.estimate, details.solution.frailties.nodes, *shifts)
-        clusters, terms = self.sample.clusters, len(self.coefficients)
-        if clusters is not None and clusters <= terms:
-            notes.append(
-                f"With {clusters} clusters for {terms} coefficients the robust covariance is "
-                "singular, and the standard errors are too small. Use strata() for so few groups."
-            )
+        notes += self.cluster_notes(len(self.coefficients))
         if self.converged and details.negative_hazard:
             notes.append(
                 "The fitted hazard is not positive at the times of some censored rows, so their "

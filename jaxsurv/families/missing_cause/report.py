@@ -164,17 +164,8 @@ class MissingCauseRecord(UnknownCauseRecord):
         return facts
 
     def family_notes(self) -> list[str]:
-        notes, clusters, terms = (
-            self.working_notes() + self.imputation_notes(),
-            self.sample.clusters,
-            len(self.coefficients),
-        )
-        if clusters is not None and clusters <= terms:
-            notes.append(
-                f"With {clusters} clusters for {terms} coefficients the robust covariance is "
-                "singular, and the standard errors are too small. Use strata() for so few groups."
-            )
-        return notes
+        notes = self.working_notes() + self.imputation_notes()
+        return notes + self.cluster_notes(len(self.coefficients))
 
     def imputation_notes(self) -> list[str]:
         """Rubin's degrees of freedom, with the unknown share as that of the missing information."""
