@@ -3,7 +3,7 @@
 import abc
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -74,6 +74,23 @@ class Label:
     scale: Literal["identity", "log", "logit", "atanh"] = "identity"
 
 
+class Shrinkage(NamedTuple):
+    """What a penalty did to a fit.
+
+    Attributes:
+        penalty: Its value at the estimate.
+        lost: The degrees of freedom that it took away.
+        strengths: Of each of the formula's penalised terms, and `df` what each has left.
+        covariance: The model-based one of those terms' coefficients.
+    """
+
+    penalty: Float[Array, ""]
+    lost: Float[Array, ""]
+    strengths: Float[Array, " smooths"]
+    df: Float[Array, " smooths"]
+    covariance: Float[Array, "penalised penalised"]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -82,7 +99,7 @@ class Estimate:
     Attributes:
         values: Parameters as reported: on the user's scale, variances as variances.
         covariance: Of `values`; zero for those on a boundary.
-        loglik: With all its constants; NaN for a method that has none.
+        loglik: With all its constants; NaN for a method that has none. It leaves out any penalty.
         status: A `Status`.
         boundary: Which values lie on the edge of their range.
         diverging: Which values run off to infinity.
@@ -101,6 +118,7 @@ class Estimate:
     used: Bool[Array, " parameters"]
     details: Any = None
     df: Float[Array, ""] | None = None
+    shrinkage: Shrinkage | None = None
 
 
 class Estimator(eqx.Module):
@@ -128,7 +146,7 @@ class Estimator(eqx.Module):
 
     def parameter_count(self, estimate: Estimate) -> Int[Array, ""]:
         """What the AIC counts. Values that are derived from others are left out."""
-        return estimate.used.sum()
+        return estimate.used.sum() - (0 if estimate.shrinkage is None else estimate.shrinkage.lost)
 
     def curves(
         self, estimate: Estimate, times: Float[Array, " times"]

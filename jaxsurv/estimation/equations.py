@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Estimate, Estimator, Status
-from jaxsurv.numerics.implicit import implicit_root
+from jaxsurv.numerics.implicit import held, implicit_root
 
 Point = Float[Array, " coordinates"]
 
@@ -34,11 +34,11 @@ class Equations(NamedTuple):
     loglik: Callable[[Point], Float[Array, ""]] | None = None
 
 
-class EquationsEstimator(Estimator):
+class RootEstimator(Estimator):
     """An estimator whose estimate is the root of smooth equations."""
 
     @abc.abstractmethod
-    def equations(self, design: Design, estimate: Estimate) -> Equations:
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
         """Those that `estimate` solves for `design`."""
 
 
@@ -67,7 +67,7 @@ def fitted(design: Design, estimator: Estimator, chosen: Int[Array, " chosen"]) 
 @fitted.def_jvp
 def _fitted_tangent(primals: tuple, tangents: tuple) -> tuple[Results, Results]:
     design, estimator, chosen = primals
-    if not isinstance(estimator, EquationsEstimator):
+    if not isinstance(estimator, RootEstimator):
         raise DataError(
             "This fit cannot be differentiated: its estimate is a step function of the data, "
             "through imputed causes or ranked residuals. It works under jit and vmap."
@@ -75,10 +75,13 @@ def _fitted_tangent(primals: tuple, tangents: tuple) -> tuple[Results, Results]:
     return eqx.filter_jvp(lambda d: _through_root(d, estimator, chosen), (design,), tangents[:1])
 
 
-def _through_root(design: Design, estimator: EquationsEstimator, chosen: Array) -> Results:
-    estimate = estimator(jax.tree.map(_held, design))
-    results, equations = Results.of(estimate, chosen), estimator.equations(design, estimate)
-    root = implicit_root(equations.score, _held(equations.point), equations.free)
+def _through_root(design: Design, estimator: RootEstimator, chosen: Array) -> Results:
+    estimate = estimator(jax.tree.map(held, design))
+    results, equations = (
+        Results.of(estimate, chosen),
+        estimator.estimating_equations(design, estimate),
+    )
+    root = implicit_root(equations.score, held(equations.point), equations.free)
     # Where there is no root there is no derivative, and a zero would pass for one.
     trust = jnp.where(estimate.status >= Status.ITERATION_LIMIT, jnp.nan, 1.0)
     loglik = results.loglik
@@ -96,8 +99,3 @@ def _moving(value: Array, like: Array) -> Array:
 
 
 _moving.defjvp(lambda primals, tangents: (_moving(*primals), tangents[1]))
-
-
-def _held(leaf: Any) -> Any:
-    """With no derivative. A constant stays one, so that it can still decide a shape."""
-    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

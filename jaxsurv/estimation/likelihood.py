@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design, Grouping
-from jaxsurv.core.estimate import Estimate, Estimator
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.estimation.equations import Equations, RootEstimator
 from jaxsurv.numerics.covariance import Assessment, assess
 from jaxsurv.numerics.derivatives import Expansion, expand
 from jaxsurv.numerics.newton import Optimum
@@ -29,8 +30,8 @@ class Likelihood:
     Attributes:
         point: Where a search starts; for a fitted model, the maximum.
         report: Takes a point to the values that users see.
-        contributions: The definition: each independent unit's weighted log-likelihood. None for a
-            profile likelihood, whose inner search autodiff cannot follow.
+        contributions: The definition: each independent unit's weighted log-likelihood, or just
+            their total if they are not apart. None if only `quicker` is known.
         quicker: A rule for the value, score and information, which a test holds to autodiff of
             `contributions`.
         free: Which coordinates may move; by default all.
@@ -39,6 +40,8 @@ class Likelihood:
         width: The size of the largest array in `contributions`, which bounds a Hessian's memory.
         rounding: A bound on the value's rounding error, where that could halt a search.
         slack: With `variances` and `expand_linear`, as for `Problem`.
+        inverse: Of `report`, if the coefficients are not linear in the point.
+        penalty: Of the reported values. A search subtracts it; `loglik` and `expand` leave it out.
     """
 
     point: Point
@@ -53,6 +56,8 @@ class Likelihood:
     slack: float = 0.0
     variances: Variances | None = None
     expand_linear: Callable[[Point], Expansion] | None = None
+    inverse: Callable[[Float[Array, " values"]], Point] | None = None
+    penalty: Callable[[Float[Array, " values"]], Float[Array, ""]] | None = None
 
     def __post_init__(self) -> None:
         for name in ("free", "increments", "deviations"):
@@ -75,11 +80,20 @@ class Likelihood:
             return expand(self.loglik, point, self.width)
         return self.quicker(point)
 
+    def objective(self, point: Point) -> Float[Array, ""]:
+        """What is maximised: `loglik` less any penalty."""
+        return self.loglik(point) - (self.penalty(self.report(point)) if self.penalty else 0.0)
+
+    def equations(self) -> Equations:
+        """Those that the maximum solves."""
+        return Equations(self.point, jax.grad(self.objective), self.report, self.free, self.loglik)
+
     def problem(self) -> Problem:
         """As the optimisers take it."""
         flags = self.free, self.increments, self.deviations
         options = self.expand_linear, self.slack, self.variances
-        return Problem(self.loglik, self.point, *flags, self.expand, *options)
+        expansion = less_penalty(self.expand, self.penalty, self.report)
+        return Problem(self.objective, self.point, *flags, expansion, *options)
 
     def assess(self, optimum: Optimum) -> Assessment:
         """The covariance at the end of a search, and whether to trust it."""
@@ -92,10 +106,27 @@ class Likelihood:
         inverse: Float[Array, "coordinates coordinates"],
         clusters: Grouping | None,
     ) -> Float[Array, "coordinates coordinates"]:
-        """The robust covariance, given the inverse information and any clusters of the units."""
+        """The robust covariance, given the inverse information and any clusters of the units.
+
+        A penalty's curvature joins the meat, so that its bias is still allowed for.
+        """
         assert self.contributions is not None
         width = max(self.width, jax.eval_shape(self.contributions, point).size)
-        return meat(jacobian(self.contributions, point, width) @ inverse, clusters)
+        robust = meat(jacobian(self.contributions, point, width) @ inverse, clusters)
+        if (penalty := self.penalty) is None:
+            return robust
+        return robust + inverse @ jax.hessian(lambda at: penalty(self.report(at)))(point) @ inverse
+
+
+def less_penalty(
+    expansion: Callable[[Point], Expansion], penalty: Callable | None, report: Callable
+) -> Callable[[Point], Expansion]:
+    """The expansion of a log-likelihood, less that of any penalty on its reported values."""
+    if penalty is None:
+        return expansion
+    return lambda point: jax.tree.map(
+        jnp.subtract, expansion(point), expand(lambda at: penalty(report(at)), point)
+    )
 
 
 class Maximum(NamedTuple):
@@ -111,9 +142,18 @@ def maximum(likelihood: Likelihood, **solver: Any) -> Maximum:
     return Maximum(optimum, likelihood.assess(optimum))
 
 
-class LikelihoodEstimator(Estimator):
+class LikelihoodEstimator(RootEstimator):
     """An estimator that maximises a likelihood, and so has profiles and likelihood-ratio tests."""
 
     @abc.abstractmethod
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The one that `estimate` maximises, with that maximum as its `point`."""
+
+    def definition(
+        self, design: Design, estimate: Estimate, *, restricted: bool = False
+    ) -> Likelihood:
+        """The one that users get. JAX can differentiate it twice, and in the design too."""
+        return self.likelihood(design, estimate)
+
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        return self.definition(design, estimate).equations()

@@ -1,11 +1,14 @@
 """Maximum likelihood for the multinomial logit, with aliased columns left out."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsurv.estimation.likelihood import less_penalty
 from jaxsurv.likelihoods.multinomial import log_probabilities, multinomial_expansion
 from jaxsurv.numerics.covariance import Assessment, assess
 from jaxsurv.numerics.derivatives import Expansion
@@ -55,27 +58,31 @@ class Multinomial(NamedTuple):
 
     def report(self, point: Array) -> Float[Array, " parameters"]:
         """A point on the user's scale: for each contrast, the intercept and then the slopes."""
-        coefficients = self.coefficients(point)
-        slopes = coefficients[:, 1:] / self.scaling.scale
-        intercept = coefficients[:, 0] - slopes @ self.scaling.centre
-        return jnp.column_stack([intercept, slopes]).ravel()
+        return _reported(self.scaling, point)
 
 
 def fit_multinomial(
-    x: Float[Array, "rows terms"], response: Float[Array, "rows categories"]
+    x: Float[Array, "rows terms"],
+    response: Float[Array, "rows categories"],
+    penalty: Callable | None = None,
 ) -> Multinomial:
-    """Fit from zero. `x` has no intercept; rows whose response is all zero take no part."""
+    """Fit from zero. `x` has no intercept; rows whose response is all zero take no part.
+
+    Args:
+        penalty: Of the reported values. It then keeps aliased columns, and is part of `loglik`.
+    """
     counted = response.sum(axis=1) > 0
     scaling = Scaling.of_bulk(x, counted)
     columns = _with_intercept(scaling.apply(x, counted))
-    kept = independent_columns(jnp.where(counted[:, None], columns, 0.0))
+    kept = independent_columns(jnp.where(counted[:, None], columns, 0.0)) | (penalty is not None)
     shape = (response.shape[1] - 1, kept.size)
     free = jnp.tile(kept, shape[0])
 
     def expansion(point: Array) -> Expansion:
         return multinomial_expansion(point.reshape(shape), columns, response)
 
-    optimum = newton(expansion, jnp.zeros(free.size), free)
+    objective = less_penalty(expansion, penalty, partial(_reported, scaling))
+    optimum = newton(objective, jnp.zeros(free.size), free)
     assessment, (loglik, _, information) = assess(optimum, free), optimum.expansion
     information += _RIDGE * assessment.diverging.any() * jnp.eye(free.size)
     assessment = assessment._replace(covariance=bread(information, free))
@@ -92,6 +99,12 @@ def independent_columns(x: Float[Array, "rows columns"]) -> Bool[Array, " column
         return rest - jnp.outer(rest[k], rest[k]) / jnp.where(keep, rest[k, k], jnp.inf), keep
 
     return jax.lax.scan(sweep, gram, jnp.arange(len(gram)))[1]
+
+
+def _reported(scaling: Scaling, point: Array) -> Float[Array, " parameters"]:
+    coefficients = point.reshape(-1, 1 + scaling.scale.size)
+    slopes = coefficients[:, 1:] / scaling.scale
+    return jnp.column_stack([coefficients[:, 0] - slopes @ scaling.centre, slopes]).ravel()
 
 
 def _with_intercept(x: Array) -> Array:

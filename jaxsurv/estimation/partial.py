@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv.estimation.likelihood import Likelihood, maximum
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.numerics.covariance import Assessment, assess
 from jaxsurv.numerics.derivatives import Expansion
@@ -141,6 +142,26 @@ def solve_with_firth(
     higher = 1 * (both.loglik[1] > both.loglik[0] + 1e-6)
     best = jax.tree.map(lambda a: a[higher], both)
     return best._replace(null=jax.tree.map(lambda a: a[0], both.null))
+
+
+def solve_together(
+    likelihood: Likelihood, causes: int, max_iterations: int = 100
+) -> tuple[Solved, Assessment]:
+    """Maximise the sum of several partial likelihoods, less a penalty, from their `point`.
+
+    Returns:
+        What `solve` gives for each cause, stacked; and the assessment of them all.
+    """
+    (_, (value, *_), iterations, _), whole = maximum(likelihood, max_iterations=max_iterations)
+    null, terms = likelihood.expand(likelihood.point), likelihood.point.size // causes
+
+    def by_cause(array: Array) -> Array:
+        if array.ndim == 2:
+            return jnp.einsum("kikj->kij", array.reshape(causes, terms, causes, terms))
+        return array.reshape(causes, terms) if array.ndim else jnp.full(causes, array)
+
+    null = null._replace(value=null.value / causes)
+    return jax.tree.map(by_cause, Solved(whole, value / causes, iterations, null)), whole
 
 
 def _diverging(optimum: Optimum, assessment: Assessment, reach: Array) -> Array:

@@ -16,9 +16,9 @@ from jaxsurv.inference.comparison import comparison
 from jaxsurv.inference.delta import delta_table
 from jaxsurv.inference.hypotheses import HypothesisTest, hypothesis_test
 from jaxsurv.inference.likelihood import LogLikelihood, log_likelihood
-from jaxsurv.inference.refit import Refit, refit
 from jaxsurv.inference.profile import profile_table
 from jaxsurv.inference.record import Record
+from jaxsurv.inference.refit import Refit, refit
 from jaxsurv.prediction import residuals
 from jaxsurv.prediction.concordance import Concordance
 from jaxsurv.reporting.summary import Summary

@@ -122,11 +122,13 @@ def log_likelihood(fit: Record, kind: str | None) -> LogLikelihood:
     """See `Fit.likelihood`."""
     estimator = fit.estimator
     check_choice("kind", kind, (None, "restricted"))
-    if not isinstance(estimator, LikelihoodEstimator) or fit.refuses("likelihood"):
-        reason = fit.refuses("likelihood") or "it solves estimating equations"
+    if not isinstance(estimator, LikelihoodEstimator) or fit.lacks("likelihood"):
+        reason = fit.lacks("likelihood") or "it solves estimating equations"
         raise DataError(f"This fit has no likelihood: {reason}. See fit.refit().")
     if kind and not fit.has_restricted_likelihood:
-        raise DataError("Only cox_frailty, and frailty with reml=True, have a restricted likelihood.")
+        raise DataError(
+            "Only cox_frailty, and frailty with reml=True, have a restricted likelihood."
+        )
     data, chosen = fit.rows("the likelihood"), fit.coefficients
     model = _Model(estimator, data.design, fit.estimate, bool(kind), row_places(data), chosen)
     point, free, slopes = _survey(model)
@@ -140,7 +142,7 @@ def log_likelihood(fit: Record, kind: str | None) -> LogLikelihood:
     model = model._replace(blocks=blocks, basis=_inverse(slopes[np.ix_(chosen, blocks["coef"])]))
     names = fit.structured(np.arange(len(fit.labels), dtype=float))
     params = jax.tree.map(jnp.asarray, params)
-    return LogLikelihood(params, *split((model, names)), data.total, fit.refuses("offset"))
+    return LogLikelihood(params, *split((model, names)), data.total, fit.lacks("offset"))
 
 
 def _inverse(slopes: np.ndarray) -> np.ndarray:

@@ -157,12 +157,11 @@ class Record:
         return str(part).replace("_", " ").capitalize()
 
     def refuses(self, what: str) -> str | None:
-        """Why something is invalid for this fit, if it is.
+        """Why "profile", or the bootstrap "cluster", "multiplier" or "parametric", is invalid."""
+        return None
 
-        Args:
-            what: "profile"; the bootstrap "cluster", "multiplier" or "parametric"; "likelihood",
-                or an "offset" in it; "refit", or "weights" in it.
-        """
+    def lacks(self, what: str) -> str | None:
+        """Why it has no "likelihood", or no "offset" in that; no "refit", or no "weights" there."""
         return None
 
     def rebuilt(self, columns: Any, weights: Any) -> Revised:

@@ -32,7 +32,7 @@ class Refit(NamedTuple):
 
 def refit(fit: Record, columns: Any, weights: Any) -> Refit:
     """See `Fit.refit`."""
-    if reason := fit.refuses("refit") or (weights is not None and fit.refuses("weights")):
+    if reason := fit.lacks("refit") or (weights is not None and fit.lacks("weights")):
         raise DataError(f"This fit does not allow that refit: {reason}.")
     if is_traced((columns, weights)):
         require_double_precision("refit")

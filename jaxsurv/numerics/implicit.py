@@ -1,6 +1,7 @@
 """Derivatives of a root in whatever its equations depend on, by the implicit function theorem."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,3 +30,8 @@ def implicit_root(
         return bread(jax.jacfwd(linear)(jnp.zeros(start.shape))) @ target
 
     return jax.lax.custom_root(residual, start, lambda _, guess: solve(guess), solve_linear)
+
+
+def held(leaf: Any) -> Any:
+    """With no derivative. A constant stays one, so that it can still decide a shape."""
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

@@ -26,8 +26,8 @@ class Scaling(NamedTuple):
         count = jnp.maximum(rows.sum(axis=0), 1)
         centre = jnp.where(rows, x, 0.0).sum(axis=0) / count
         centre = centre if centred else jnp.zeros_like(centre)
-        deviation = jnp.sqrt((jnp.where(rows, x - centre, 0.0) ** 2).sum(axis=0) / count)
-        return cls(centre, jnp.where(deviation > 1e-13 * jnp.abs(centre), deviation, 1.0))
+        variance = (jnp.where(rows, x - centre, 0.0) ** 2).sum(axis=0) / count
+        return cls(centre, jnp.sqrt(jnp.where(variance > 1e-26 * centre**2, variance, 1.0)))
 
     @classmethod
     def of_bulk(cls, x: Array, mask: Array, *, centred: bool = True) -> "Scaling":

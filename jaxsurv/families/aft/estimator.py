@@ -1,5 +1,6 @@
 """Rank regression of log times with induced smoothing (Johnson 2013, Chapter 2)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
-from jaxsurv.families.aft.likelihood import Weighting, projections, rank_sums
+from jaxsurv.estimation.equations import Equations, RootEstimator
+from jaxsurv.families.aft.likelihood import Weighting, projections, rank_equations, rank_sums
 from jaxsurv.families.aft.residual_curve import ResidualCurve, product_limit_curve
 from jaxsurv.families.aft.rows import Ranking, RankRows, martingale_terms
 from jaxsurv.families.aft.search import (
@@ -74,7 +76,7 @@ class RankDetails(NamedTuple):
     resamples: Int[Array, ""]
 
 
-class RankEstimator(RoundsEstimator, Simulator):
+class RankEstimator(RoundsEstimator, RootEstimator, Simulator):
     """See `jaxsurv.aft_rank` for the options."""
 
     smoothing: str | Float[Array, "terms terms"] = "iterated"
@@ -160,6 +162,14 @@ class RankEstimator(RoundsEstimator, Simulator):
                 jnp.int32(0) if draws is None else draws.converged.sum(dtype=jnp.int32),
             ),
         )
+
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        """At the fit's own smoothing matrix, if that was iterated."""
+        rows, given = RankRows.of(design, design.cluster), self.smoothing
+        matrix = estimate.details.smoothing if self._smoothing_is("iterated") else given
+        smoothing, scale = fixed_smoothing(rows, matrix), rows.scaling.scale
+        score = partial(rank_equations, rows.pairs, smoothing=smoothing, weighting=self._weighting)
+        return Equations(estimate.values * scale, score, lambda beta: beta / scale)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return tuple(Label("time", term) for term in names.terms)

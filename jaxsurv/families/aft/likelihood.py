@@ -10,7 +10,7 @@ z = u / h, where S is the smoothing matrix. With the weights v of events and w o
 
 Log-rank weights divide v_a by its smoothed risk set, sum_b w_b Phi(z); they have no loss.
 
-Derivatives are in closed form, since reverse mode would store every pair. Events are taken a block
+`rank_sums` has the derivatives in closed form, since reverse mode would store every pair. Events are taken a block
 at a time, so memory is linear in the rows, and blocks of censored rows or padding are never formed.
 """
 
@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.numerics.normal import FARTHEST, scaled_tail
@@ -97,6 +98,28 @@ class _Block(NamedTuple):
     @property
     def scores(self) -> Float[Array, "events terms"]:
         return self.weight[:, None] * (self.at_risk[:, :1] * self.x - self.at_risk[:, 2:])
+
+
+def rank_equations(
+    pairs: Pairs,
+    beta: Float[Array, " terms"],
+    smoothing: Float[Array, "terms terms"],
+    weighting: Weighting = GEHAN,
+) -> Float[Array, " terms"]:
+    """The score by its definition, which autodiff can follow in the weights and covariates too."""
+    residual = pairs.residuals(beta)
+
+    @jax.checkpoint
+    def of_event(a: Int[Array, ""]) -> Float[Array, " terms"]:
+        d, u = pairs.x[a] - pairs.x, residual - residual[a]
+        square = jnp.sum((d @ smoothing) * d, axis=1)
+        smoothed = ndtr(u * jax.lax.rsqrt(jnp.where(square > 0, square, 1.0)))
+        step = jnp.where(square > 0, smoothed, u >= 0 if weighting.own_row else u > 0)
+        at_risk = pairs.risk_weight @ step if weighting.logrank else 1.0
+        share = pairs.event_weight[a] / jnp.where(at_risk > 1e-100, at_risk, jnp.inf)
+        return share * (pairs.risk_weight * step) @ d
+
+    return jax.lax.map(of_event, jnp.arange(residual.size), batch_size=16).sum(axis=0)
 
 
 def rank_sums(

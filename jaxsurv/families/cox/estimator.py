@@ -5,15 +5,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.step_draws import first_failure
-from jaxsurv.families.cox.likelihood import partial_likelihood
-from jaxsurv.families.cox.proportional import Hazard, PartialEstimator, standardised
-from jaxsurv.likelihoods.partial import Partial, risk_sets
+from jaxsurv.families.cox.likelihood import Hazard
+from jaxsurv.families.cox.proportional import PartialEstimator, standardised
+from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.numerics.risk_sets import RiskSets
 
 
-class CoxEstimator(PartialEstimator, LikelihoodEstimator):
+class CoxEstimator(PartialEstimator):
     """See `jaxsurv.cox` for the options.
 
     Attributes:
@@ -36,12 +35,6 @@ class CoxEstimator(PartialEstimator, LikelihoodEstimator):
         widths = [x.shape[1] for x in matrices]
         stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, max(widths) - x.shape[1]))) for x in matrices])
         return standardised(design, partial, stacked[which], jnp.array(widths)[which])
-
-    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
-        sets, coef = risk_sets(design), estimate.values.reshape(design.n_causes, -1)
-        return partial_likelihood(
-            lambda which: self.hazard(design, sets, which), coef, estimate.used, self.firth
-        )
 
     def simulate(
         self, design: Design, estimate: Estimate, key: PRNGKeyArray

@@ -5,7 +5,8 @@ from jaxtyping import Array
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimation.step_draws import subdistribution_failure
-from jaxsurv.families.cox.proportional import Hazard, PartialEstimator, standardised
+from jaxsurv.families.cox.likelihood import Hazard
+from jaxsurv.families.cox.proportional import PartialEstimator, standardised
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.numerics.risk_sets import RiskSets

@@ -10,6 +10,7 @@ who failed from other causes, so it is no likelihood; see `likelihoods.subdistri
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,44 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.estimation.likelihood import Likelihood, Point
 from jaxsurv.estimation.partial import expansion, linear_predictor
-from jaxsurv.families.cox.proportional import Hazard
+from jaxsurv.likelihoods.partial import Evaluation, Partial
+from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.scaling import Scaling
+
+
+class Hazard(NamedTuple):
+    """The data for one modelled hazard.
+
+    Attributes:
+        x: Standardised by `scaling`.
+        free: False for spare columns, which give every cause the same number.
+        offset: Less its mean.
+        censoring: The curves behind the risk sets, if their uncertainty counts.
+    """
+
+    partial: Partial
+    x: Float[Array, "rows terms"]
+    scaling: Scaling
+    free: Bool[Array, " terms"]
+    offset: Float[Array, " rows"] | None
+    censoring: Censoring | None = None
+
+    def at(self, beta: Array) -> Evaluation:
+        """The partial likelihood at coefficients of `x`."""
+        return self.partial.at(linear_predictor(self.x, beta, self.offset))
+
+    def scores(self, at: Evaluation) -> Float[Array, "rows terms"]:
+        """All that each row adds to the score."""
+        residuals = at.score_residuals(self.x)
+        if self.censoring is None:
+            return residuals
+        return residuals + self.censoring.score_residuals(at, self.x, self.partial.risk_weight)
 
 
 def partial_likelihood(
     hazard: Callable[[Int[Array, ""]], Hazard],
     coef: Float[Array, "causes terms"],
-    used: Bool[Array, " coefficients"],
     firth: bool,
 ) -> Likelihood:
     """log L as a function of the coefficients of the standardised covariates.
@@ -32,15 +63,18 @@ def partial_likelihood(
     Args:
         hazard: Gives the data for a cause, counted from zero.
         coef: The estimates on the user's scale, which become the likelihood's `point`.
-        used: False for the spare slots of a cause with fewer terms than another.
         firth: Whether Firth's penalty, half the log determinant of the information, is added.
     """
     causes = jnp.arange(len(coef))
-    scale = jax.lax.map(lambda k: hazard(k).scaling.scale, causes).ravel()
+    scale, used = jax.lax.map(lambda k: (hazard(k).scaling.scale, hazard(k).free), causes)
+    # Firth's penalty is that of the information in the user's units.
+    units = jnp.log(scale).sum(axis=1) * firth
 
     def of_cause(point: Point, k: Int[Array, ""]) -> Float[Array, ""]:
-        partial, x, _, _, offset, _ = hazard(k)
-        return partial.loglik(linear_predictor(x, point.reshape(coef.shape)[k], offset))
+        (partial, x, _, free, offset, _), beta = hazard(k), point.reshape(coef.shape)[k]
+        if firth:
+            return expansion(partial, x, offset, beta, free).value + units[k]
+        return partial.loglik(linear_predictor(x, beta, offset))
 
     def in_closed_form(point: Point) -> Expansion:
         def one(k: Int[Array, ""]) -> Expansion:
@@ -50,14 +84,14 @@ def partial_likelihood(
             )
 
         value, score, blocks = jax.lax.map(one, causes)
-        return Expansion(value.sum(), score.ravel(), jax.scipy.linalg.block_diag(*blocks))
+        return Expansion(
+            jnp.sum(value + units), score.ravel(), jax.scipy.linalg.block_diag(*blocks)
+        )
 
     return Likelihood(
-        point=coef.ravel() * scale,
-        report=lambda point: point / scale,
-        contributions=None
-        if firth
-        else lambda point: jax.lax.map(lambda k: of_cause(point, k), causes),
+        point=(coef * scale).ravel(),
+        report=lambda point: point / scale.ravel(),
+        contributions=lambda point: jax.lax.map(lambda k: of_cause(point, k), causes),
         quicker=in_closed_form,
-        free=used,
+        free=used.ravel(),
     )

@@ -1,56 +1,30 @@
 """What Cox's model and Fine and Gray's share: a fit for each hazard, and their covariance."""
 
 import abc
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate, Simulator, status_code
 from jaxsurv.estimation.increments import Breslow, Increments, Influence
 from jaxsurv.estimation.jackknife import Correctable, corrected
+from jaxsurv.estimation.likelihood import Likelihood
 from jaxsurv.estimation.partial import (
     UNDETERMINED_VARIANCE,
-    linear_predictor,
     solve,
+    solve_together,
     solve_with_firth,
 )
-from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
-from jaxsurv.likelihoods.subdistribution import Censoring
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
+from jaxsurv.families.cox.likelihood import Hazard, partial_likelihood
+from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.sandwich import meat
 from jaxsurv.numerics.scaling import Scaling
-
-
-class Hazard(NamedTuple):
-    """The data for one modelled hazard.
-
-    Attributes:
-        x: Standardised by `scaling`.
-        free: False for spare columns, which give every cause the same number.
-        offset: Less its mean.
-        censoring: The curves behind the risk sets, if their uncertainty counts.
-    """
-
-    partial: Partial
-    x: Float[Array, "rows terms"]
-    scaling: Scaling
-    free: Bool[Array, " terms"]
-    offset: Float[Array, " rows"] | None
-    censoring: Censoring | None = None
-
-    def at(self, beta: Array) -> Evaluation:
-        """The partial likelihood at coefficients of `x`."""
-        return self.partial.at(linear_predictor(self.x, beta, self.offset))
-
-    def scores(self, at: Evaluation) -> Float[Array, "rows terms"]:
-        """All that each row adds to the score."""
-        residuals = at.score_residuals(self.x)
-        if self.censoring is None:
-            return residuals
-        return residuals + self.censoring.score_residuals(at, self.x, self.partial.risk_weight)
 
 
 class CoxDetails(NamedTuple):
@@ -77,7 +51,7 @@ class CoxDetails(NamedTuple):
     units: Int[Array, " strata"] | None = None
 
 
-class PartialEstimator(Correctable, Simulator):
+class PartialEstimator(Correctable, Penalisable, Simulator):
     """Proportional hazards with unspecified baselines, fitted one hazard at a time.
 
     Attributes:
@@ -99,14 +73,23 @@ class PartialEstimator(Correctable, Simulator):
         """The data for one of them, counted from zero."""
 
     @corrected
+    @with_strengths
     def __call__(self, design: Design) -> Estimate:
-        sets = risk_sets(design)
+        sets, penalty, together = risk_sets(design), self.penalty_on(design), None
+        if penalty is not None:  # It may tie one hazard's coefficients to another's.
+            terms = jax.eval_shape(lambda: self.hazard(design, sets, jnp.int32(0)).free).size
+            zeros = jnp.zeros((self.hazard_count(design), terms))
+            likelihood = replace(self._likelihood(design, zeros), penalty=penalty)
+            together, whole = solve_together(likelihood, len(zeros), self.max_iterations)
 
         def fit(which: Array) -> tuple:
             hazard = self.hazard(design, sets, which)
             partial, x, scaling, free, offset, _ = hazard
-            solver = solve_with_firth if self.firth else solve
-            solved = solver(partial, x, offset, free=free, max_iterations=self.max_iterations)
+            if together is None:
+                solver = solve_with_firth if self.firth else solve
+                solved = solver(partial, x, offset, free=free, max_iterations=self.max_iterations)
+            else:
+                solved = jax.tree.map(lambda stacked: stacked[which], together)
             beta, scores = solved.assessment.point, None
             if self.robust:
                 both = jnp.stack([beta, jnp.zeros_like(beta)])
@@ -127,7 +110,11 @@ class PartialEstimator(Correctable, Simulator):
             scale[:, None] * scale[..., None],
         )
         blocks = assessment.covariance / squares
-        covariance, null_meat = jax.scipy.linalg.block_diag(*blocks), None
+        values, null_meat, shrinkage = (assessment.point / scale).ravel(), None, None
+        covariance = inverse = jax.scipy.linalg.block_diag(*blocks)
+        if together is not None:
+            covariance = inverse = whole.covariance / jnp.outer(scale, scale)
+            shrinkage = self.shrinkage(design, likelihood.report, whole)
         influence = by_row and by_row[0].joined(
             jnp.hstack(list(by_row[1])) * scale.ravel() @ covariance
         )
@@ -139,17 +126,19 @@ class PartialEstimator(Correctable, Simulator):
             model = jnp.diagonal(assessment.covariance, axis1=1, axis2=2)
             unknown = jnp.where(model >= UNDETERMINED_VARIANCE, model / scale**2, 0.0)
             covariance += jnp.diag(unknown.ravel())
+            if penalty is not None:  # As in `Likelihood.sandwich`.
+                covariance += inverse @ jax.hessian(penalty)(values) @ inverse
         # Firth's penalty is reported for the information in the user's units.
         units = jnp.log(scale).sum() if self.firth else 0.0
         return Estimate(
-            values=(assessment.point / scale).ravel(),
+            values=values,
             covariance=covariance,
             loglik=solved.loglik.sum() + units,
             status=status_code(
                 converged=assessment.converged,
                 diverging=assessment.diverging,
                 singular=assessment.singular,
-                failed=assessment.failed,
+                failed=assessment.failed | ~design.event.any(),
             ),
             iterations=solved.iterations.max(),
             boundary=jnp.zeros(free.size, bool),
@@ -166,7 +155,15 @@ class PartialEstimator(Correctable, Simulator):
                 null_meat,
                 influence,
             ),
+            shrinkage=shrinkage,
         )
+
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
+        return self._likelihood(design, estimate.values.reshape(self.hazard_count(design), -1))
+
+    def _likelihood(self, design: Design, coef: Float[Array, "causes terms"]) -> Likelihood:
+        sets = risk_sets(design)
+        return partial_likelihood(lambda which: self.hazard(design, sets, which), coef, self.firth)
 
     def is_sampled(self, design: Design) -> bool:
         """Whether rows come in clusters or have sampling weights."""

@@ -8,7 +8,6 @@ the plateau of Breslow's estimate.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jaxtyping import Array
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.families.cure.likelihood import Fates, cumulative, log_failure
 from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
 from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estimate
@@ -24,7 +24,6 @@ from jaxsurv.families.cure.starts import Modes
 from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never, span_directions
 from jaxsurv.likelihoods.partial import Evaluation, Partial, risk_sets
 from jaxsurv.numerics.covariance import assess
-from jaxsurv.numerics.derivatives import Expansion, expand
 from jaxsurv.numerics.newton import newton
 from jaxsurv.numerics.running import running_sum
 
@@ -71,14 +70,14 @@ class BoundedSolution(StepSolution):
         return jnp.append(super().report(point), derived)
 
 
-class BoundedEstimator(CureEstimator):
+class BoundedEstimator(CureEstimator, LikelihoodEstimator):
     """See `jaxsurv.cure` for the options."""
 
     def __call__(self, design: Design) -> Estimate:
         like, matrices = CureParameters.zeros(design), CureCovariates.of(design.x, design.extra)
         scalings = matrices.scalings(design.mask, intercept=True, centred=True)
         constraints = self.restrictions.constraints(like, intercept=True)
-        expansion = partial(_expand, design, scalings, constraints)
+        expansion = _likelihood(design, scalings, constraints, like.vector()).expand
         optimum = newton(
             expansion, like.vector(), constraints.free, max_iterations=self.max_iterations or 100
         )
@@ -106,6 +105,13 @@ class BoundedEstimator(CureEstimator):
         is_odds = jnp.arange(estimate.used.size) < design.n_causes
         return replace(estimate, used=estimate.used & ~is_odds)
 
+    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
+        solution = estimate.details.solution
+        constraints = self.restrictions.constraints(solution.parameters, intercept=True)
+        plain = _likelihood(design, solution.scalings, constraints, solution.parameters.vector())
+        noise = jnp.zeros(solution.noise_size)
+        return replace(plain, report=lambda point: solution.report(constraints(point), noise))
+
     def parameter_count(self, estimate: Estimate) -> Array:
         """The shares add up to one, and the fates' probabilities follow from them."""
         return estimate.used.sum() - len(estimate.details.solution.parameters.latency) - 2
@@ -130,13 +136,14 @@ def _evaluate(design: Design, scalings: CureCovariates, point: Array) -> tuple[E
     return at, (fails * (log_rates - log_rate)).sum(axis=0) @ weight
 
 
-def _expand(
+def _likelihood(
     design: Design, scalings: CureCovariates, constraints: LinearConstraints, point: Array
-) -> Expansion:
-    def loglik(parameters: Array) -> Array:
-        at, of_causes = _evaluate(design, scalings, parameters)
-        return at.loglik + of_causes
+) -> Likelihood:
+    def contributions(point: Array) -> Array:
+        at, of_causes = _evaluate(design, scalings, constraints(point))
+        return jnp.stack([at.loglik, of_causes])
 
-    return constraints.restricted(
-        expand(loglik, constraints(point), design.mask.size * design.n_causes)
+    width, free = design.mask.size * design.n_causes, constraints.free
+    return Likelihood(
+        point=point, report=constraints, contributions=contributions, free=free, width=width
     )

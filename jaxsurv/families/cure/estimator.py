@@ -14,7 +14,8 @@ from jaxsurv.components.gamma import Gamma
 from jaxsurv.components.parametric import Piecewise, Weibull
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
+from jaxsurv.estimation.likelihood import Likelihood, less_penalty
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.cure.objective import MixtureLikelihood
 from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
 from jaxsurv.families.cure.smooth import MixtureSolution, moved_by
@@ -39,7 +40,7 @@ _MOST_PASSES, _MOST_EM_STEPS = 100, 10_000
 _EM_TOLERANCE = 1e-7
 
 
-class MixtureEstimator(CureEstimator, LikelihoodEstimator):
+class MixtureEstimator(CureEstimator, Penalisable):
     """See `jaxsurv.cure` for the options."""
 
     baseline: Baseline
@@ -50,6 +51,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 
+    @with_strengths
     def multiplied(self, design: Design, multiplier: Float[Array, " rows"] | None) -> Estimate:
         """The fit with each row's, or each cluster's, log-likelihood times its multiplier."""
         weights = None
@@ -60,7 +62,15 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
             design = replace(design, weight=design.row_weight * multiplier)
         start = self.start(design)
         likelihood, constraints = MixtureLikelihood.of(start, design), self._constraints(start)
-        expansion = partial(self._expand, likelihood, constraints, weights)
+        penalty = self.penalty_on(design)
+
+        def expansion(
+            fates: Any, are_known: Any, point: Array, nodes: int = self.nodes
+        ) -> Expansion:
+            rule = replace(self, nodes=nodes)._expand
+            plain = partial(rule, likelihood, constraints, weights, fates, are_known)
+            return less_penalty(plain, penalty, lambda at: start.report(constraints(at)))(point)
+
         climb = self._by_em if self.method == "em" else self._directly
         covariates = jnp.concatenate(likelihood.standard[:2])
         guesses = starting_fates(design, covariates, self.start_numbers, self.restrictions.no_cure)
@@ -78,15 +88,15 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         solution = replace(start, parameters=parameters, covariance=assessment.covariance)
         details = self._details(likelihood._replace(solution=solution), modes)
         if design.groups and self.nodes < normal_effects.SAFE_NODES:
-            finer = replace(self, nodes=2 * self.nodes)
-            better = finer._expand(likelihood, constraints, weights, None, False, assessment.point)
+            better = expansion(None, False, assessment.point, 2 * self.nodes)
             free = constraints.free & ~assessment.boundary
             growth = error_growth(optimum.expansion.information, better.information, free)
             details = details._replace(error_growth=growth)
         assessment, loglik = assessment._replace(boundary=boundary), optimum.expansion.value
-        return as_estimate(
+        found = as_estimate(
             design, details, assessment, constraints.free, loglik, optimum.iterations
         )
+        return replace(found, shrinkage=self.shrinkage(design, start.report, assessment))
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return self.restrictions.labels(names, self.baseline.labels())

@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.constraints import Constraints
@@ -15,7 +17,8 @@ from jaxsurv.components.named import element_names, to_vector, with_vector
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, status_code
 from jaxsurv.estimation.jackknife import Correctable, corrected
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
+from jaxsurv.estimation.likelihood import Likelihood, maximum
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.derivatives import Objective
 from jaxsurv.numerics.newton import Optimum
@@ -49,22 +52,24 @@ class PytreeEstimator(Correctable):
         return jnp.where(jnp.array(self.free), values, to_vector(self.start))
 
 
-class BareEstimator(PytreeEstimator, LikelihoodEstimator):
+class BareEstimator(PytreeEstimator, Penalisable):
     """See `jaxsurv.maximize` for the options."""
 
     loglik: Callable
     robust: bool
 
     @corrected
+    @with_strengths
     def __call__(self, design: Design) -> Estimate:
         free = jnp.array(self.free)
         start = jnp.where(free, self.constraints.inverse(to_vector(self.start)), 0.0)
-        likelihood = self._likelihood(design, start)
+        likelihood = replace(self._likelihood(design, start), penalty=self.penalty_on(design))
         optimum, assessment = maximum(likelihood, max_iterations=self.max_iterations)
-        endless, step = _endless(likelihood.loglik, optimum, assessment.covariance)
+        endless, step = _endless(likelihood.objective, optimum, assessment.covariance)
         boundary = endless & self.constraints.bounded(step)
         point = jnp.where(endless.any(), optimum.point, assessment.point)
         covariance = jnp.where(boundary[:, None] | boundary, 0.0, assessment.covariance)
+        settled = assessment._replace(point=point, covariance=covariance)
         if self.robust:
             covariance = likelihood.sandwich(point, covariance, design.cluster)
         diverging = endless & ~boundary
@@ -77,7 +82,8 @@ class BareEstimator(PytreeEstimator, LikelihoodEstimator):
         )
         values, covariance = delta_method(self.report, point, covariance)
         loglik, flags = optimum.expansion.value, (boundary, diverging, free)
-        return Estimate(values, covariance, loglik, status, optimum.iterations, *flags, point)
+        found = Estimate(values, covariance, loglik, status, optimum.iterations, *flags, point)
+        return replace(found, shrinkage=self.shrinkage(design, self.report, settled))
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         return self._likelihood(design, estimate.details)
@@ -89,7 +95,7 @@ class BareEstimator(PytreeEstimator, LikelihoodEstimator):
         values = self.terms(design, self.report(point))
         if design.weight is None:
             return values
-        return jnp.where(design.weight > 0, design.weight * values, 0.0)
+        return design.weight * jnp.where((design.weight > 0) | jnp.isfinite(values), values, 0.0)
 
     def _likelihood(self, design: Design, point: Array) -> Likelihood:
         return Likelihood(
@@ -98,6 +104,9 @@ class BareEstimator(PytreeEstimator, LikelihoodEstimator):
             contributions=partial(self._rows, design),
             free=jnp.array(self.free),
             width=design.mask.size,
+            inverse=lambda values: jnp.where(
+                np.array(self.free), self.constraints.inverse(values), 0.0
+            ),
         )
 
 

@@ -20,6 +20,7 @@ from jaxsurv.components.named import to_vector, with_vector
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.estimate import Estimate, status_code
+from jaxsurv.estimation.equations import Equations, RootEstimator
 from jaxsurv.estimation.jackknife import corrected
 from jaxsurv.estimation.partial import UNDETERMINED_VARIANCE
 from jaxsurv.families.custom.bare_estimator import PytreeEstimator
@@ -31,7 +32,7 @@ from jaxsurv.numerics.sandwich import meat
 Values = Float[Array, " parameters"]
 
 
-class EquationsEstimator(PytreeEstimator):
+class EquationsEstimator(PytreeEstimator, RootEstimator):
     """See `jaxsurv.solve` for the options.
 
     Attributes:
@@ -78,6 +79,11 @@ class EquationsEstimator(PytreeEstimator):
             multiplier = jnp.where(is_finite, multiplier, jnp.maximum(multiplier, 1e-30))
         return super().multiplied(design, multiplier)
 
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        moving, start = np.flatnonzero(self.free), jnp.asarray(estimate.values)
+        report = start.at[moving].set
+        return Equations(start[moving], lambda point: self.total(design, report(point)), report)
+
     def terms(self, design: Design, values: Values) -> Float[Array, "rows equations"]:
         """Weighted. Equations that take weights give one row, their totals."""
         params, data = with_vector(self.start, values), design.extra["data"]
@@ -88,7 +94,8 @@ class EquationsEstimator(PytreeEstimator):
         terms = as_rows(self.equations(params, data))
         if design.weight is None:
             return terms
-        return jnp.where(design.weight[:, None] > 0, design.weight[:, None] * terms, 0.0)
+        weight = design.weight[:, None]
+        return weight * jnp.where((weight > 0) | jnp.isfinite(terms), terms, 0.0)
 
     def total(self, design: Design, values: Values) -> Float[Array, " equations"]:
         """U, which is zero at the estimate."""

@@ -1,6 +1,7 @@
 """Maximum marginal likelihood for smooth baselines with frailties."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
 from jaxsurv.estimation.jackknife import Correctable, corrected
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
+from jaxsurv.estimation.likelihood import Likelihood, less_penalty, maximum
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.frailty import rows as frailty_rows
 from jaxsurv.families.frailty.conditional import Rows, log_hazards
 from jaxsurv.families.frailty.effects.base import Frailties
@@ -46,7 +48,7 @@ class FrailtyDetails(NamedTuple):
     error_growth: Float[Array, ""] | float = 1.0
 
 
-class FrailtyEstimator(Correctable, LikelihoodEstimator, Simulator):
+class FrailtyEstimator(Correctable, Penalisable, Simulator):
     """See `jaxsurv.frailty` for the options."""
 
     baseline: Baseline
@@ -64,13 +66,14 @@ class FrailtyEstimator(Correctable, LikelihoodEstimator, Simulator):
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 
+    @with_strengths
     def multiplied(self, design: Design, multiplier: Float[Array, " rows"] | None) -> Estimate:
         """The fit, with each independent unit's log-likelihood times its rows' `multiplier`."""
         solution = self.start(design)
         rows = solution.rows(design, truncated=self.truncated)
         if multiplier is not None:
             rows = frailty_rows.multiplied(rows, design, multiplier)
-        likelihood = marginal_likelihood(solution, rows)
+        likelihood = replace(marginal_likelihood(solution, rows), penalty=self.penalty_on(design))
         solver = {"optimizer": self.optimizer, "constraint": self.monotone}
         if self.reml:  # The plain maximum is then only a start.
             problem = replace(likelihood, variances=None).problem()
@@ -81,7 +84,7 @@ class FrailtyEstimator(Correctable, LikelihoodEstimator, Simulator):
         )
         solution = replace(solution, point=assessment.point, covariance=assessment.covariance)
         plain = likelihood.expand(solution.point) if self.reml else optimum.expansion
-        details = self._details(solution, rows, plain)
+        details = self._details(solution, rows, plain, likelihood.penalty)
         if design.cluster is not None:
             units = design.cluster
             if design.groups:
@@ -115,6 +118,7 @@ class FrailtyEstimator(Correctable, LikelihoodEstimator, Simulator):
             diverging=reported(assessment.diverging),
             used=~reported(~likelihood.free),
             details=details._replace(solution=solution),
+            shrinkage=self.shrinkage(design, solution.report, assessment),
         )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
@@ -136,7 +140,7 @@ class FrailtyEstimator(Correctable, LikelihoodEstimator, Simulator):
 
     def parameter_count(self, estimate: Estimate) -> Int[Array, ""]:
         derived = len(estimate.values) - estimate.details.solution.point.size
-        return estimate.used.sum() - derived
+        return super().parameter_count(estimate) - derived
 
     def curves(
         self, estimate: Estimate, times: Float[Array, " times"]
@@ -168,11 +172,16 @@ class FrailtyEstimator(Correctable, LikelihoodEstimator, Simulator):
         options = self.varying, self.strata, self.accelerated
         return start(design, self.baseline, self.frailties, *options)
 
-    def _details(self, solution: FrailtySolution, rows: Rows, at: Expansion) -> FrailtyDetails:
+    def _details(
+        self, solution: FrailtySolution, rows: Rows, at: Expansion, penalty: Any
+    ) -> FrailtyDetails:
         shift, change, negative = jnp.zeros(()), jnp.zeros(()), jnp.array(False)
         growth = jnp.ones(())
         if (finer := solution.frailties.refined()) is not None:
-            value, score, information = expansion(finer, solution.parameters, rows, solution.point)
+            finely = partial(expansion, finer, solution.parameters, rows)
+            value, score, information = less_penalty(finely, penalty, solution.report)(
+                solution.point
+            )
             step = solution.covariance @ (score - at.score if self.reml else score)
             variance = jnp.diag(solution.covariance)
             shift = jnp.max(jnp.abs(step) / jnp.sqrt(jnp.where(variance > 0, variance, 1)))

@@ -17,7 +17,9 @@ from jaxsurv.components.stratified import Stratified
 from jaxsurv.estimation.likelihood import Likelihood
 from jaxsurv.families.frailty.solution import FrailtySolution, moved
 from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.implicit import implicit_root
 from jaxsurv.numerics.newton import Curvature
+from jaxsurv.numerics.optimize import optimize
 
 _STEP = 1e-4
 _LEAST_START = 0.1
@@ -29,7 +31,7 @@ def restricted(
 ) -> Likelihood:
     """The function whose stationary point is the REML estimate, started from the ML `maximum`.
 
-    The adjustment's derivatives are central differences along the profile. They need only the
+    For a search, the adjustment's derivatives are central differences along the profile. They need only the
     information, where autodiff would need a program for the fourth derivative.
 
     Args:
@@ -71,10 +73,20 @@ def restricted(
             at_point.information.at[variances, variances].add(-curvature),
         )
 
+    def profiled_maximum(start: Array) -> Array:
+        held = replace(plain, point=start, free=profiled, variances=None)
+        return held.assess(optimize(held.problem(), always_step=False)).point
+
+    def definition(point: Array) -> Array:
+        best = implicit_root(lambda at: plain.expand(at).score, point, profiled, profiled_maximum)
+        value, _, information = plain.expand(best)
+        adjustment = -jnp.linalg.slogdet(fixed.T @ information @ fixed)[1] / 2
+        return jnp.array([(value if profiled_out else plain.loglik(point)) + adjustment + constant])
+
     # Zero is a stationary point of a standard deviation, whether or not it is the maximum.
     start = jnp.where(plain.deviations & (jnp.abs(maximum) < 1e-3), _LEAST_START, maximum)
     return replace(
-        plain, point=start, contributions=None, quicker=expand, slack=max(plain.slack, _SLACK)
+        plain, point=start, contributions=definition, quicker=expand, slack=max(plain.slack, _SLACK)
     )
 
 

@@ -168,6 +168,10 @@ class FrailtyRecord(Record):
             and nests(self.solution, larger.solution)
         )
 
+    @property
+    def has_restricted_likelihood(self) -> bool:
+        return self.estimator.reml
+
     def refuses(self, what: str) -> str | None:
         outcome = self.coding.formula.outcome
         if what == "parametric" and outcome is not None and (outcome.entry or outcome.upper):

@@ -10,6 +10,8 @@ for a failure known to be of cause m, and rho_m the modelled chance that a failu
     "recode"  d_m, plus 1 - K for the chosen cause       1
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -19,18 +21,22 @@ from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.equations import Equations
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
+from jaxsurv.estimation.partial import solve_together
 from jaxsurv.families.missing_cause.solution import (
     CauseEstimator,
     CauseHazards,
     MissingDetails,
     conclude,
+    split,
     with_coefficient_covariance,
 )
 from jaxsurv.families.missing_cause.stacked_cox import CoxRows, Stack, Weights
 from jaxsurv.families.missing_cause.working_models import Working, known_causes, unknown
 from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.implicit import held
 from jaxsurv.numerics.sandwich import meat
 
 
@@ -48,9 +54,17 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
     ties: str = "breslow"
 
     def __call__(self, design: Design) -> Estimate:
+        return self.penalised(design, None)
+
+    def penalised(self, design: Design, penalty: Callable | None) -> Estimate:
+        """The fit. A penalty on the values needs the "model" variance, and no working model."""
         working, rows = Working.of(design), CoxRows.of(design, self.free(design), self.ties)
         weigh = partial(self.weights, design, working)
-        solved = rows.solve(weigh(working.point))
+        if penalty is None:
+            solved = rows.solve(weigh(working.point))
+        else:
+            likelihood = replace(self._likelihood(design, 0.0 * rows.free.ravel()), penalty=penalty)
+            solved = solve_together(likelihood, len(rows.free))[0]
         beta, inverse = solved.assessment.point, solved.assessment.covariance
         stack = Stack.of(design, rows, beta, working, weigh, self.variance)
         covariance, steps = meat(stack.influence, design.cluster), stack.steps(design)
@@ -107,7 +121,28 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
     def labels(self, names: Names) -> tuple[Label, ...]:
         return super().labels(names) + Working.labels(names)
 
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        """The Cox scores, stacked on those of the working models that give their weights."""
+        working = Working.of(jax.tree.map(held, design))
+        if not working.fits and self.method != "wcc":
+            return super().estimating_equations(design, estimate)
+        rows, point = (
+            CoxRows.of(design, self.free(design), self.ties),
+            estimate.details.hazards.point,
+        )
+
+        def score(point: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
+            beta, of_working = split(point, *rows.free.shape)
+            weights = self.weights(design, working, of_working)
+            of_cox = jax.grad(lambda at: rows.each(lambda a: a.loglik, at, weights).sum())(beta)
+            return jnp.append(of_cox, jax.grad(working.loglik, 1)(design, of_working))
+
+        return Equations(point, score, partial(rows.report, working), estimate.used)
+
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
+        return self._likelihood(design, estimate.details.hazards.point)
+
+    def _likelihood(self, design: Design, point: Float[Array, " coordinates"]) -> Likelihood:
         """The sum of the partial likelihoods, for a method that has no working model."""
         rows, working = CoxRows.of(design, self.free(design), self.ties), Working({})
         weights = self.weights(design, working, working.point)
@@ -121,7 +156,7 @@ class WeightedEstimator(CauseEstimator, LikelihoodEstimator):
             return rows.each(lambda at: at.loglik, point.reshape(rows.free.shape), weights)
 
         return Likelihood(
-            point=estimate.details.hazards.point,
+            point=point,
             report=partial(rows.report, working),
             contributions=by_cause,
             quicker=expand,

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.estimation.equations import Equations
 from jaxsurv.estimation.increments import Increments, Influence
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.multinomial import independent_columns
@@ -79,7 +80,8 @@ class RatioRows(NamedTuple):
     def logliks(self, point: Array, weight: Array, conditional: bool = False) -> Array:
         """Each failure's term of the profile or the `conditional` log-likelihood, by definition."""
         beta, ratios = self._by_cause(point)
-        rates = Rates.of(self.cox.x @ beta.T, self.basis @ ratios.T, self.cox.sets, weight)
+        eta = self.cox.x @ beta.T + (0.0 if self.cox.offset is None else self.cox.offset[:, None])
+        rates = Rates.of(eta, self.basis @ ratios.T, self.cox.sets, weight)
         loglik = rates.conditional_loglik if conditional else rates.profile_loglik
         return weight * jnp.where(self.event, loglik(self.possible), 0.0)
 
@@ -212,6 +214,16 @@ class RatioEstimator(CauseEstimator, LikelihoodEstimator):
             contributions=lambda at: rows.logliks(at, rows.weight),
             quicker=rows.expand,
             free=rows.free,
+        )
+
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        profile = super().estimating_equations(design, estimate)
+        if self.method == "ml":
+            return profile
+        rows = RatioRows.of(design, self.free(design))
+        conditional = jax.grad(lambda at: rows.logliks(at, rows.weight, conditional=True).sum())
+        return profile._replace(
+            score=lambda at: _by_equation(rows, conditional(at), profile.score(at)), loglik=None
         )
 
 

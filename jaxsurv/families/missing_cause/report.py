@@ -233,6 +233,13 @@ class MissingCauseRecord(UnknownCauseRecord):
         has_knots = self.is_smooth and any("[" in a.term for a in self.estimator.baseline.labels())
         return self.coefficients if has_knots else super().bootstrapped()
 
+    def lacks(self, what: str) -> str | None:
+        if what == "likelihood" and not np.isfinite(self.loglik):
+            return f"method={self.method!r} solves estimating equations"
+        if what == "weights" and self.method == "mi":
+            return "the variances of multiple imputation take no weights; use method='dr'"
+        return None
+
     def refuses(self, what: str) -> str | None:
         if what == "profile" and not np.isfinite(self.loglik):
             return f"method={self.method!r} maximises no likelihood"

@@ -1,6 +1,7 @@
 """Maximum likelihood for unknown causes, with a smooth baseline for each cause."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -44,8 +45,12 @@ class SmoothEstimator(CauseEstimator, LikelihoodEstimator):
     variance: str = "model"
 
     def __call__(self, design: Design) -> Estimate:
+        return self.penalised(design, None)
+
+    def penalised(self, design: Design, penalty: Callable | None) -> Estimate:
+        """The fit, with any penalty on its values."""
         start = self._start(design)
-        likelihood = self._likelihood(design, start)
+        likelihood = replace(self._likelihood(design, start), penalty=penalty)
         optimum, assessment = maximum(likelihood)
         covariance = assessment.covariance
         if self.variance == "robust":
@@ -144,6 +149,7 @@ def _hazards(design: Design, hazards: CauseHazards) -> Callable[[Array], tuple]:
 
     def at(point: Array) -> tuple:
         eta = x @ split(point, design.n_causes, x.shape[1])[0].T
+        eta = eta if design.offset is None else eta + design.offset[:, None]
         logs = [(_log_hazards(hazards, point, tables), exposed) for tables, exposed in ends]
         stop, *start = (jnp.where(exposed, jnp.exp(log[0] + eta), 0.0) for log, exposed in logs)
         return logs[0][0][1] + eta, stop, sum(start)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design
 from jaxsurv.estimation.increments import Increments, Influence
-from jaxsurv.estimation.partial import Solved, solve
+from jaxsurv.estimation.partial import Solved, linear_predictor, solve
 from jaxsurv.families.missing_cause.solution import split
 from jaxsurv.families.missing_cause.working_models import Working
 from jaxsurv.likelihoods.partial import Evaluation, Partial, representable, risk_sets
@@ -39,19 +39,24 @@ class CoxRows(NamedTuple):
     free: Bool[Array, "causes terms"]
     case: Float[Array, " rows"]
     ties: str = "breslow"
+    offset: Float[Array, " rows"] | None = None
 
     @classmethod
     def of(cls, design: Design, free: Any, ties: str = "breslow") -> "CoxRows":
         """With standardised covariates, of which `free` says which enter each cause's model."""
         scaling = Scaling.of_bulk(design.x, design.mask)
         x = scaling.apply(design.x, design.mask)
-        return cls(risk_sets(design), x, scaling, jnp.asarray(free), design.row_weight, ties)
+        return cls(
+            risk_sets(design), x, scaling, jnp.asarray(free), design.row_weight, ties, design.offset
+        )
 
     def solve(self, weights: Weights, start: Array | None = None) -> Solved:
         """Maximise each cause's partial likelihood, from zero or from its row of `start`."""
 
         def one(cause: tuple) -> Solved:
-            return solve(self._partial(cause[0], weights), self.x, free=cause[1], start=cause[2])
+            return solve(
+                self._partial(cause[0], weights), self.x, self.offset, free=cause[1], start=cause[2]
+            )
 
         return jax.lax.map(one, (weights.event.T, self.free, start))
 
@@ -60,7 +65,8 @@ class CoxRows(NamedTuple):
 
         def one(cause: tuple[Array, ...]) -> Any:
             beta, event, *of_cause = cause
-            return function(self._partial(event, weights).at(self.x @ beta), *of_cause)
+            eta = linear_predictor(self.x, beta, self.offset)
+            return function(self._partial(event, weights).at(eta), *of_cause)
 
         return jax.lax.map(one, (beta, weights.event.T, *more))
 

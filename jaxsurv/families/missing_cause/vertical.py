@@ -1,16 +1,19 @@
 """Vertical modelling: a total hazard, and its division among the causes (Nicolaie 2014)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, status_code
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
+from jaxsurv.estimation.likelihood import Likelihood
 from jaxsurv.estimation.multinomial import Multinomial, fit_multinomial
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.missing_cause.estimator import WeightedEstimator
 from jaxsurv.families.missing_cause.smooth import SmoothEstimator
 from jaxsurv.families.missing_cause.solution import CauseHazards
@@ -29,7 +32,7 @@ class VerticalDetails(NamedTuple):
     relative: Multinomial
 
 
-class VerticalEstimator(LikelihoodEstimator):
+class VerticalEstimator(Penalisable):
     """See `jaxsurv.vertical` for the options.
 
     Attributes:
@@ -38,9 +41,11 @@ class VerticalEstimator(LikelihoodEstimator):
 
     total: WeightedEstimator | SmoothEstimator
 
+    @with_strengths
     def __call__(self, design: Design) -> Estimate:
-        total = self.total(_any_failure(design))
-        fit = fit_multinomial(design.extra[CAUSE_MODEL], _response(design))
+        of_total, of_relative = self._penalties(design)
+        total = self.total.penalised(_any_failure(design), of_total)
+        fit = fit_multinomial(design.extra[CAUSE_MODEL], _response(design), of_relative)
         assessment = fit.assessment
         values, covariance = delta_method(fit.report, assessment.point, assessment.covariance)
         status = status_code(
@@ -49,9 +54,13 @@ class VerticalEstimator(LikelihoodEstimator):
             singular=assessment.singular,
             failed=assessment.failed | ~known_causes(design).any(axis=0).all(),
         )
+        values, covariance = (
+            jnp.append(total.values, values),
+            block_diag(total.covariance, covariance),
+        )
         return Estimate(
-            values=jnp.append(total.values, values),
-            covariance=block_diag(total.covariance, covariance),
+            values=values,
+            covariance=covariance,
             loglik=total.loglik + fit.loglik,
             status=jnp.maximum(total.status, status),
             iterations=total.iterations,
@@ -59,6 +68,20 @@ class VerticalEstimator(LikelihoodEstimator):
             diverging=jnp.append(total.diverging, assessment.diverging),
             used=jnp.append(total.used, fit.free),
             details=VerticalDetails(total.details.hazards, fit),
+            shrinkage=self.penalty and self.penalty.shrinkage(design, values, covariance),
+        )
+
+    def _penalties(self, design: Design) -> tuple[Callable | None, Callable | None]:
+        """The penalty must be a sum of one on each fit, so it splits at any values of the other."""
+        if (penalty := self.penalty_on(design)) is None:
+            return None, None
+        total = jnp.ones(eqx.filter_eval_shape(self.total, _any_failure(design)).values.size)
+        relative = jnp.ones((design.n_causes - 1) * (1 + design.extra[CAUSE_MODEL].shape[1]))
+        return (
+            lambda values: penalty(jnp.append(values, relative)),
+            lambda values: (
+                penalty(jnp.append(total, values)) - penalty(jnp.append(total, relative))
+            ),
         )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
@@ -72,7 +95,7 @@ class VerticalEstimator(LikelihoodEstimator):
         total = self.total.likelihood(_any_failure(design), estimate)
         fit = estimate.details.relative
         size, response = total.point.size, _response(design)
-        counted = response.any(axis=1, keepdims=True)
+        counted = known_causes(design).any(axis=1, keepdims=True)
         columns = jnp.where(counted, fit.columns(design.extra[CAUSE_MODEL]), 0.0)
 
         def expand(point: Array) -> Expansion:

@@ -60,6 +60,13 @@ class Working(NamedTuple):
         values = (fit.report(self._part(name, point)) for name, fit in self.fits.items())
         return jnp.concatenate([jnp.zeros(0), *values])
 
+    def loglik(self, design: Design, point: Array) -> Float[Array, ""]:
+        """The total of the models' log-likelihoods."""
+        terms = (
+            _response(design, n) * self._log_probabilities(design, n, point) for n in self.fits
+        )
+        return sum((term.sum() for term in terms), jnp.zeros(()))
+
     def scores(self, design: Design) -> list[Float[Array, "rows parameters"]]:
         """Each row's score, for each model."""
         return [

@@ -218,6 +218,9 @@ class LifeTableRecord(Record):
             )
         return notes
 
+    def lacks(self, what: str) -> str | None:
+        return "it is no regression, and has no coefficients"
+
     def refuses(self, what: str) -> str | None:
         if self.coding.weights and self.estimator.counts:
             return "a row with a count stands for several subjects; repeat the rows instead"

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design, Grouping, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.estimation.equations import Equations, RootEstimator
 from jaxsurv.families.two_stage.likelihood import LOSSES, Loss
 from jaxsurv.numerics.derivatives import expand
 from jaxsurv.numerics.newton import Optimum, ascent, newton
@@ -78,7 +79,7 @@ class TwoStageDetails(NamedTuple):
     complete: Float[Array, "parameters parameters"]
 
 
-class TwoStageEstimator(Estimator):
+class TwoStageEstimator(RootEstimator):
     """See `jaxsurv.two_stage_fit` for the options. The design's outcome is in `extra`."""
 
     loss: str | Loss = "squared"
@@ -126,6 +127,15 @@ class TwoStageEstimator(Estimator):
         size = 1 + (mean - 1) * jax.lax.rsqrt(jnp.maximum(weight, 1.0))
         share = jnp.where(mean > 0, multiplier / mean, 1.0)
         return self(replace(design, weight=weight * size * share))
+
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        rows = Measured.of(design, self.intercept)
+
+        def report(point: Float[Array, " terms"]) -> Float[Array, " parameters"]:
+            return jnp.hstack([rows.basis @ point, *[error_variance(rows, point)] * self.is_linear])
+
+        point = jnp.linalg.solve(rows.basis, estimate.values[: len(rows.basis)])
+        return Equations(point, lambda at: rows.weight @ self._scores(rows, at), report)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         error = [Label("error", "variance", "other", "log")] * self.is_linear
