@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxsurv.components.baseline import Baseline as Baseline
     from jaxsurv.components.frailty_law import FrailtyLaw as FrailtyLaw
     from jaxsurv.components.model import Model as Model
+    from jaxsurv.components.model import latent as latent
     from jaxsurv.core.errors import DataError as DataError
     from jaxsurv.core.errors import DataWarning as DataWarning
     from jaxsurv.core.errors import FitWarning as FitWarning

@@ -21,6 +21,7 @@ HOMES = {
     "fit": "families.custom.api",
     "frailty": "families.frailty.api",
     "kaplan_meier": "families.nonparametric.api",
+    "latent": "components.model",
     "load": "fitting.fit",
     "maximize": "families.custom.api_maximize",
     "missing_cause": "families.missing_cause.api",

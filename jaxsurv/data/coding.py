@@ -78,7 +78,7 @@ class Coding:
     @property
     def wording(self) -> str:
         """The formula and every column of a prediction, to guide the reading of a file."""
-        columns = map(column_expression, self.predictors(tuple(self.parts)))
+        columns = map(column_expression, self.predictors((*self.parts, *self.columns)))
         return " + ".join([self.formula.text, *columns])
 
     @property
@@ -93,17 +93,21 @@ class Coding:
         return np.sum(values, axis=0) if values else None
 
     def predictors(self, parts: tuple[str, ...] = ()) -> tuple[str, ...]:
-        """The columns that a prediction needs, with those of the named `parts`."""
+        """The columns that a prediction needs, with those of the named `parts` and `columns`."""
         names = [*self.x.variables, *(v for text in self.formula.offsets for v in variables(text))]
         names += self.strata.variables if self.strata else ()
         names += [name for term in self.random for name in term.slopes.variables]
-        return tuple(dict.fromkeys([*names, *(v for p in parts for v in self.parts[p].variables)]))
+        for name in parts:
+            names += (
+                self.parts[name].variables if name in self.parts else variables(self.columns[name])
+            )
+        return tuple(dict.fromkeys(names))
 
     def code(self, data: Any, parts: tuple[str, ...] = (), *, groups: bool = False) -> "NewRows":
         """Code new rows as the fitted ones were. None is a single typical row.
 
         Args:
-            parts: Which of the further formulas to code.
+            parts: Which of the further formulas and columns to code.
             groups: Whether the rows must also name their clusters.
         """
         needed = self.predictors(parts)
@@ -117,6 +121,8 @@ class Coding:
         if not len(frame):
             raise DataError("The data to predict for have no rows.")
         table = Table.of(frame, needed)
+        columns = {name: self.columns[name] for name in parts if name not in self.parts}
+        parts = tuple(name for name in parts if name in self.parts)
         blocks = [self.x, *(term.slopes for term in self.random), *(self.parts[p] for p in parts)]
         grouped = [self.strata, *(term.groups for term in self.random if groups)]
         read = [pair for block in (*blocks, *grouped) if block for pair in block.expressions]
@@ -130,7 +136,8 @@ class Coding:
             self.offset(table),
             slopes=tuple(term.slopes.matrix(table) for term in self.random),
             groups=tuple(term.groups.codes(table) for term in self.random) if groups else (),
-            extra={name: self.parts[name].matrix(table) for name in parts},
+            extra={name: self.parts[name].matrix(table) for name in parts}
+            | {k: finite_numbers(evaluate(v, table), v, table) for k, v in columns.items()},
         )
         if self.strata is None:
             return new

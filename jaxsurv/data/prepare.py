@@ -1,6 +1,6 @@
 """The one way from a formula and a table to a `Design`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -122,6 +122,7 @@ def prepare(
     cluster: Any = None,
     parts: Mapping[str, Part] | None = None,
     columns: Mapping[str, Any] | None = None,
+    gaps: Collection[str] = (),
     sort: bool = False,
     tie_tolerance: float = 0.0,
     seed: int | None = None,
@@ -134,6 +135,7 @@ def prepare(
         cluster: A column name or one label per row.
         parts: Further formulas, whose matrices go in `design.extra` under the same names.
         columns: Further numbers per row, each given as `weights` is, which go there too.
+        gaps: Those of `columns` that a row may lack; it is then NaN there.
         sort: Whether to sort the rows by stratum and time.
         tie_tolerance: See `Response.with_near_ties_merged`; zero leaves the times alone.
         seed: For `design.key`, if the estimator draws random numbers.
@@ -165,11 +167,17 @@ def prepare(
     columns = {
         k: as_expression(k, v, frame, arrays) for k, v in (columns or {}).items() if v is not None
     }
-    required = [*parsed.expressions, weights, cluster, *columns.values()]
+    required = [
+        *parsed.expressions,
+        weights,
+        cluster,
+        *(columns[k] for k in columns if k not in gaps),
+    ]
     required += [
         text for name in parts if not parts[name].optional for text in sides[name].expressions
     ]
     optional = [text for name in parts if parts[name].optional for text in sides[name].expressions]
+    optional += [columns[name] for name in gaps]
     table, dropped = usable_rows(frame, arrays, parsed, required, optional, missing)
     table, weight = weighted_rows(table, weights)
     warn_of_twin_labels(table)
@@ -217,7 +225,10 @@ def prepare(
         cluster=grouping(unit, len(units)) if units else None,
         groups=groups,
         extra={name: matrix for name, (_, matrix) in coded.items()}
-        | {k: finite_numbers(evaluate(v, table), v, table) for k, v in columns.items()},
+        | {
+            k: finite_numbers(evaluate(v, table), v, table, gaps=k in gaps)
+            for k, v in columns.items()
+        },
         n_causes=max(len(response.causes), 1),
         is_sorted=sort,
     )
@@ -250,7 +261,7 @@ def _typical(coding: Coding, table: Table) -> dict[str, Any]:
     labelled = {v for b in blocks for f in b.factors if f.reads_labels for v in variables(f.text)}
     labelled |= set(coding.strata.variables if coding.strata else ())
     typical = {}
-    for name in coding.predictors(tuple(coding.parts)):
+    for name in coding.predictors((*coding.parts, *coding.columns)):
         column = table.columns[name]
         if column.dtype.kind == "m":
             column = column / np.timedelta64(1, "D")

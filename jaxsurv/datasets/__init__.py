@@ -42,6 +42,12 @@ _ABOUT = {
         "event, and event (0 censored, 1 progression, 2 death without progression).",
         f"R. Kyle, Mayo Clinic; Kyle et al. (2002), NEJM 346, 564-569. {_SURVIVAL}",
     ),
+    "pbcseq": (
+        "1,945 visits of 312 patients with primary biliary cirrhosis: id; futime (days); status (0 "
+        "censored, 1 transplant, 2 death); trt (1 D-penicillamine); age; sex; day of the visit; and "
+        "its findings, such as bili (bilirubin, mg/dl) and albumin.",
+        f"Mayo Clinic; Murtaugh et al. (1994), Hepatology 20, 126-134. {_SURVIVAL}",
+    ),
     "bmt": (
         "137 bone marrow transplants: group (1 ALL, 2 low-risk AML, 3 high-risk AML); t2 "
         "(disease-free days); covariates z1 to z10, of which z9 is the hospital. We added event "

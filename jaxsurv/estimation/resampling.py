@@ -115,7 +115,11 @@ class Simulated(Scheme):
         time, censored = xp.where(design.mask, design.time, xp.inf), design.cause == CENSORED
         order = xp.lexsort((censored, time))  # At a tie, failures leave first.
         left = design.mask.sum() - xp.arange(time.size)
-        share = xp.where(left > 0, censored[order] / xp.maximum(left, 1), 1.0)
+        at_risk = left
+        if design.entry is not None:
+            entries = xp.sort(xp.where(design.mask, design.entry, -xp.inf))
+            at_risk = left - (time.size - xp.searchsorted(entries, time[order]))
+        share = xp.where(left > 0, censored[order] / xp.maximum(at_risk, 1), 1.0)
         curve = xp.cumsum(xp.where(share < 1, -xp.log1p(-xp.where(share < 1, share, 0.0)), xp.inf))
         passed = xp.append(0.0, curve)[xp.searchsorted(time[order], design.time)]
         last = xp.where(design.mask, design.time, 0.0).max()

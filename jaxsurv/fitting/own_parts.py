@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.frailty_law import FrailtyLaw
-from jaxsurv.components.model import Model
+from jaxsurv.components.model import Model, column_names, hazard_method, written_hazard
 from jaxsurv.core.digests import is_ours
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.core.own_code import drop_stale_programs
@@ -65,7 +65,8 @@ def _draws(law: FrailtyLaw) -> Any:
 
 def _curve(model: Model) -> Any:
     """A fit has a digest of its likelihood, but predictions need this too."""
-    return model.log_cumulative_hazard(jnp.ones(()))
+    one = jnp.ones(())
+    return written_hazard(model, dict.fromkeys(column_names(model, hazard_method(model)), one), one)
 
 
 _USES = ((Baseline, _hazards), (FrailtyLaw, _transform), (FrailtyLaw, _draws), (Model, _curve))

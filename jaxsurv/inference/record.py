@@ -53,6 +53,8 @@ class Record:
     """Whether `loglik` is a plain partial likelihood, to which random effects could be added."""
     resamples_by_weight: ClassVar[bool] = False
     """Whether the cluster bootstrap weights rows by their counts instead of copying them."""
+    simulates_entry: ClassVar[bool] = False
+    """Whether the estimator's `simulate` draws each time given survival to the row's entry."""
 
     @property
     def coef(self) -> pd.Series:

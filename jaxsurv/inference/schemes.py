@@ -61,7 +61,7 @@ def simulation(fit: Record, purpose: str) -> Simulated:
     _check_possible(fit, "parametric", purpose)
     design = fit.rows(purpose).design
     obstacles = {
-        "delayed entry or start-stop rows": design.entry,
+        "delayed entry or start-stop rows": None if fit.simulates_entry else design.entry,
         "interval censoring": design.upper,
         "weights": design.weight,
         "clusters that it does not model": design.cluster,

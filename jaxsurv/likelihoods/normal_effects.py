@@ -99,11 +99,13 @@ def expansion(
     nesting: Nesting,
     nodes: int,
     weights: Array | float | None = None,
+    width: int = 1,
 ) -> Expansion:
     """Value, score and information of the marginal log-likelihood at `point`.
 
     Args:
         weights: For each outermost cluster's log-likelihood.
+        width: How many elements the integrand works on for each row.
     """
     placement = place(integrand(point), nesting, nodes)
 
@@ -112,7 +114,7 @@ def expansion(
         return (values if weights is None else weights * values).sum()
 
     columns = nesting.mask.size if _at_once(nesting, nodes) else nesting.leaves.size
-    return expand(total, point, columns * nodes ** len(nesting.levels))
+    return expand(total, point, width * columns * nodes ** len(nesting.levels))
 
 
 def posterior(

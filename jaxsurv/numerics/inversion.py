@@ -11,14 +11,19 @@ _REACH, _HALVINGS = 64.0, 56
 
 
 def draw_times(
-    log_cumulative_hazard: Callable[[Array], Array], key: Array, shape: tuple[int, ...]
+    log_cumulative_hazard: Callable[[Array], Array],
+    key: Array,
+    shape: tuple[int, ...],
+    spent: Array | None = None,
 ) -> Array:
     """Times T with H(T) standard exponential; infinite where H never gets that far.
 
     Args:
         log_cumulative_hazard: Elementwise and non-decreasing, on arrays of `shape`.
+        spent: Its values at times to which the rows are known to survive.
     """
     target = jnp.log(jax.random.exponential(key, shape))
+    target = target if spent is None else jnp.logaddexp(target, spent)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends

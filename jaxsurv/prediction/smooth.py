@@ -39,9 +39,14 @@ class SubjectModel(eqx.Module):
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothHazards(LinearisedHazards):
-    """The hazards that `model` gives to the subjects."""
+    """The hazards that `model` gives to the subjects.
+
+    Attributes:
+        cells: How many go to a program at once, if each costs so much that padding would show.
+    """
 
     model: SubjectModel
+    cells: int | None = None
 
     def log_cumulative_hazard(self, times: Float[np.ndarray, "#rows times"]) -> Linearised:
         return self.pointwise("total", times)
@@ -67,7 +72,7 @@ class SmoothHazards(LinearisedHazards):
         """A curve of the model whose value at one time needs no other time."""
         times = np.broadcast_to(times, (len(self), times.shape[1]))
         cells = self.take(np.arange(len(self)).repeat(times.shape[1]))
-        height = _FEW_CELLS if times.size <= 4 * _FEW_CELLS else _MANY_CELLS
+        height = self.cells or (_FEW_CELLS if times.size <= 4 * _FEW_CELLS else _MANY_CELLS)
         value, slopes, covariance = cells._evaluate(name, times.reshape(-1, 1), height)
         value = value.reshape(*times.shape, -1)
         return Linearised(value, slopes.reshape(*value.shape, -1), covariance)

@@ -80,6 +80,7 @@ TAGS = {
     "custom/model_record": "families.custom.report.ModelRecord",
     "custom/model_solution": "families.custom.marginal.ModelSolution",
     "custom/posterior": "likelihoods.normal_effects.Posterior",
+    "custom/time_error": "families.custom.marginal.TimeError",
     "data/coding": "data.coding.Coding",
     "data/covariates": "data.covariates.Covariates",
     "data/factor": "data.covariates.Factor",

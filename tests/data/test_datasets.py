@@ -10,6 +10,7 @@ SIZES = {
     "cgd": (203, "status", 76),
     "retinopathy": (394, "status", 155),
     "mgus2": (1384, "death", 963),
+    "pbcseq": (1945, "status", 872),
     "bmt": (137, "event", 83),
 }
 

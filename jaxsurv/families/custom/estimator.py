@@ -10,17 +10,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.components.covariance import Unstructured
-from jaxsurv.components.model import Model
+from jaxsurv.components.model import Model, draw, log_cumulative_hazards, log_hazards, shifted
 from jaxsurv.components.named import element_names
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, effect_term, status_code
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
 from jaxsurv.families.custom.coordinates import Coordinates, Level, Regressors
-from jaxsurv.families.custom.likelihood import Outcomes, by_row, stand_ins
+from jaxsurv.families.custom.likelihood import Outcomes, stand_ins
 from jaxsurv.families.custom.marginal import ModelLikelihood, ModelSolution
 from jaxsurv.likelihoods.normal_effects import SLACK, Nesting
 from jaxsurv.numerics.covariance import delta_method
-from jaxsurv.numerics.inversion import draw_times
 from jaxsurv.numerics.newton import newton
 from jaxsurv.numerics.scaling import Scaling
 
@@ -30,9 +29,12 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
 
     Attributes:
         fields: Those with a formula. The first has the design's `x`; the others are in `extra`.
-        columns: The further arguments of the model's `loglik`, also in `extra`.
+        columns: The further arguments of the model's `loglik` and hazard, also in `extra`.
         free: Which of the model's own numbers are estimated.
         code: A digest of the traced model, so that editing it compiles it again.
+        hazard_columns: Those of `columns` that the hazard takes, and so a prediction needs.
+        marker: The arguments of `marker_loglik`, in `extra` too; None if it is not used.
+        time_nodes: For the integral of `log_hazard`; zero if that is not used.
     """
 
     model: Model
@@ -45,6 +47,9 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
     truncated: bool
     max_iterations: int
     code: str
+    hazard_columns: tuple[str, ...] = eqx.field(static=True, default=())
+    marker: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    time_nodes: int = 0
 
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
@@ -58,9 +63,15 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         coordinates, whole = likelihood.coordinates, self._likelihood(likelihood, start)
         optimum, assessment = maximum(whole, max_iterations=self.max_iterations)
         point, covariance, loglik = assessment.point, assessment.covariance, optimum.expansion.value
+        solution, is_inexact = ModelSolution(coordinates, point, covariance), jnp.array(False)
+        if self.time_nodes:
+            is_peak = assessment.converged & ~jnp.any(assessment.singular | assessment.diverging)
+            error = likelihood.time_error(solution, loglik, self.nodes)
+            error = error._replace(estimate_shift=jnp.where(is_peak, error.estimate_shift, 0.0))
+            solution, is_inexact = solution._replace(time_error=error), error.is_gross
         if design.cluster is not None:
             covariance = whole.sandwich(point, covariance, design.cluster)
-        solution = ModelSolution(coordinates, point, covariance)
+            solution = solution._replace(covariance=covariance)
         if design.groups:
             solution = solution._replace(
                 effects=likelihood.effects(design, solution, loglik, self.nodes)
@@ -76,7 +87,7 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
             boundary=assessment.boundary.any() | boundary.any(),
             diverging=assessment.diverging,
             singular=assessment.singular,
-            failed=assessment.failed | ~design.event.any(),
+            failed=assessment.failed | ~design.event.any() | is_inexact,
         )
         values, covariance = delta_method(coordinates.report, point, covariance)
         flags = (boundary, assessment.diverging, whole.free)
@@ -110,8 +121,12 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
 
     def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
         model = estimate.details.coordinates.split(estimate.values)[2]
-        value, slope = jax.vmap(jax.value_and_grad(lambda t: model.log_cumulative_hazard(t)))(times)
-        return {"cumulative_hazard": jnp.exp(value), "hazard": jnp.exp(value) * slope}
+        zeros = dict.fromkeys(self.hazard_columns, jnp.zeros(()))
+        logs = {"cumulative_hazard": log_cumulative_hazards, "hazard": log_hazards}
+        return {
+            name: jnp.exp(jax.vmap(partial(log, model, columns=zeros))(times)).sum(axis=1)
+            for name, log in logs.items()
+        }
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         coordinates, point = estimate.details[:2]
@@ -127,8 +142,19 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
             z = [jax.random.normal(k, (g.size,))[g.code] for k, g in zip(keys, groups, strict=True)]
             effects = (coordinates.loading(point, rows) * jnp.stack(z)).sum(axis=1)
         model, shifts = coordinates.split(point)[2], coordinates.shifts(point, rows, effects)
-        curve = partial(by_row, type(model).log_cumulative_hazard, model, shifts)
-        return draw_times(curve, key, design.time.shape), jnp.ones_like(design.cause)
+        columns = {name: stand_ins(design.extra[name], design.mask) for name in self.hazard_columns}
+        time, cause = draw(
+            lambda row: (shifted(model, row[0]), row[1]),
+            (shifts, columns),
+            design.entry,
+            key,
+            design.time.shape,
+        )
+        return time, jnp.ones_like(design.cause) if cause is None else cause
+
+    def outcomes(self, design: Design) -> Outcomes:
+        """What the rows' likelihoods read."""
+        return Outcomes.of(design, self.columns, self.marker, self.model)
 
     def regressors(self, design: Design) -> Regressors:
         """The design's covariates, with those of a real row in place of padding."""
@@ -160,7 +186,7 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         self, design: Design, coordinates: Coordinates, multiplier: Array | None = None
     ) -> ModelLikelihood:
         """The design's log-likelihood in these coordinates."""
-        outcomes, nesting = Outcomes.of(design, self.columns, self.model), None
+        outcomes, nesting = self.outcomes(design), None
         weights: Array | float = 1.0
         if design.groups:
             nesting = Nesting.of(_by_effect(design, coordinates), design.mask)
@@ -170,7 +196,9 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         elif multiplier is not None:
             outcomes = outcomes._replace(weight=outcomes.weight * multiplier)
         rows = self.regressors(design)
-        return ModelLikelihood(coordinates, rows, outcomes, nesting, self.truncated, weights)
+        return ModelLikelihood(
+            coordinates, rows, outcomes, nesting, self.truncated, weights, self.time_nodes
+        )
 
     def _likelihood(self, marginal: ModelLikelihood, point: Array) -> Likelihood:
         coordinates, integrated = marginal.coordinates, marginal.nesting is not None
@@ -182,7 +210,7 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
             quicker=partial(marginal.expand, self.nodes) if integrated else None,
             free=coordinates.flags([np.full(r.size, integrated) for r in roots], True, self.free),
             deviations=coordinates.flags(roots, False, (False,) * len(self.free)),
-            width=marginal.outcomes.time.size,
+            width=marginal.outcomes.time.size * (self.time_nodes or 1),
             rounding=marginal.rounding,
             slack=SLACK * integrated,
         )
@@ -194,7 +222,8 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         plain = self._likelihood(likelihood._replace(nesting=None), start)
         point, (_, _, information), *_ = newton(plain.expand, start, plain.free)
         # A value that has run off without random effects may be finite with them.
-        usable = jnp.all(~plain.free | (jnp.diag(information) * (1 + point**2) > 1e-6))
+        is_idle = (point == start) & (information == 0).all(axis=0)  # As a loading is, so far.
+        usable = jnp.all(~plain.free | is_idle | (jnp.diag(information) * (1 + point**2) > 1e-6))
         none = jnp.zeros((len(self.random), likelihood.outcomes.time.size))
         scores = jax.grad(lambda effects: likelihood.values(point, effects).sum())(none)
         weight = jnp.maximum(likelihood.outcomes.weight, 1e-100)

@@ -1,21 +1,37 @@
 """What a user's fitted `Model` says about new subjects."""
 
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurv.components.baseline import log_slope
-from jaxsurv.components.model import shifted
+from jaxsurv.components.model import (
+    Model,
+    log_cumulative_hazards,
+    log_hazards,
+    shifted,
+    with_time_nodes,
+    written_hazard,
+)
+from jaxsurv.core.errors import FitWarning, warn
 from jaxsurv.families.custom.coordinates import Regressors
 from jaxsurv.families.custom.marginal import ModelSolution
+from jaxsurv.numerics.hazard_integral import log_integral
 from jaxsurv.prediction import averaging
 from jaxsurv.prediction.averaging import LogHazards, Rule
-from jaxsurv.prediction.smooth import SubjectModel
+from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.hazards import Linearised
+from jaxsurv.prediction.smooth import SmoothHazards, SubjectModel
 
 # Points and reach of the rule for each field with random effects, by how many there are.
 _GRIDS = {1: (161, 8.0), 2: (41, 6.0), 3: (17, 5.0)}
+
+# The integral of a hazard is refined to this relative error, and warned of beyond the next.
+_SETTLED, _MATERIAL, _MOST_NODES = 1e-6, 1e-4, 2048
 
 
 class ModelSubject(NamedTuple):
@@ -32,12 +48,20 @@ class ModelSubject(NamedTuple):
     root: Float[Array, "effects effects"]
     slopes: Float[Array, "effects coordinates"]
     averaged: Bool[Array, " effects"] | None
+    columns: dict[str, Array]
 
 
 class UsersModel(SubjectModel):
-    """After the solution's parameters come the standardised errors of a cluster's effects."""
+    """After the solution's parameters come the standardised errors of a cluster's effects.
+
+    Attributes:
+        time_nodes: For the integral of the hazard; zero if there is none.
+        split: A time at which to split that integral, which then holds for vast times too.
+    """
 
     solution: ModelSolution
+    time_nodes: int = 0
+    split: Array | None = None
 
     def parameters(self) -> tuple[Array, Array]:
         coordinates, point, covariance, _ = self.solution
@@ -51,20 +75,21 @@ class UsersModel(SubjectModel):
         exposed = times > 0
         safe = jnp.where(exposed, times, 1.0)
 
-        def member(effects: Array | None) -> LogHazards:
+        def member(effects: Array | None, users: UsersModel = self) -> LogHazards:
             shifts = coordinates.shifts(point, row, None if effects is None else effects[:, None])
             of_subject = shifted(model, {field: shift[0] for field, shift in shifts.items()})
-            value, slope = jax.vmap(
-                jax.value_and_grad(lambda t: of_subject.log_cumulative_hazard(t))
-            )(safe)
-            return value[None], (value + log_slope(slope))[None]
+            return jax.vmap(partial(users._logs, of_subject, subject.columns), out_axes=1)(safe)
 
-        if not coordinates.levels:
-            return averaging.alike(member(None), exposed).linked(name)
-        loading = coordinates.loading(point, row)[..., 0]
-        known = loading @ (
-            subject.mean + subject.slopes @ (point - estimate) + subject.root @ error
-        )
+        known = None
+        if coordinates.levels:
+            loading = coordinates.loading(point, row)[..., 0]
+            known = loading @ (
+                subject.mean + subject.slopes @ (point - estimate) + subject.root @ error
+            )
+        if name == "error":  # Of the integral, against twice the nodes; a minute one has none.
+            doubled = replace(self, time_nodes=2 * self.time_nodes)
+            ours, finer = (jnp.logaddexp(member(known, u)[0], -18.0) for u in (self, doubled))
+            return jnp.where(exposed & (ours != finer), jnp.abs(ours - finer), 0.0)
         if subject.averaged is None:
             return averaging.alike(member(known), exposed).linked(name)
         covariance, fields = (loading * subject.averaged) @ loading.T, len(loading)
@@ -73,3 +98,82 @@ class UsersModel(SubjectModel):
             lambda more: member(known + more), exposed, covariance, rule
         )
         return population.linked(name)
+
+    def _logs(self, model: Model, columns: dict[str, Array], time: Array) -> tuple[Array, Array]:
+        model = with_time_nodes(model, self.time_nodes)
+        if self.split is None:
+            value = log_cumulative_hazards(model, time, columns)
+        else:
+            middle, hazard = (
+                jnp.minimum(time / 2, self.split),
+                partial(written_hazard, model, columns),
+            )
+            later = log_integral(hazard, middle, time, self.time_nodes)
+            value = jnp.logaddexp(log_cumulative_hazards(model, middle, columns), later)
+        return value, log_hazards(model, time, columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntegratedHazards(SmoothHazards):
+    """Those of a model that gives only `log_hazard`. Each answer first finds a rule fine enough."""
+
+    model: UsersModel
+
+    def curves(self, kind: str, times: Float[np.ndarray, " times"], level: float) -> Curves:
+        needs_none = kind == "hazard" and self.subjects.averaged is None
+        return self._resolved(times[None] * (not needs_none)).curves(kind, times, level)
+
+    def expected_events(self, time: Float[np.ndarray, " rows"]) -> np.ndarray:
+        return self._resolved(time[:, None]).expected_events(time)
+
+    def log_hazard_ratio(self, reference: "IntegratedHazards", times: np.ndarray) -> Linearised:
+        at = times[None] * (self.subjects.averaged is not None)
+        return self._resolved(at).log_hazard_ratio(reference._resolved(at), times)
+
+    def quantiles(
+        self, shares: np.ndarray, level: float, cause: int | None
+    ) -> tuple[Curves, np.ndarray]:
+        # The search visits vast times, and only where it ends does the rule have to be exact.
+        whole = replace(self, model=replace(self.model, split=np.asarray(self.last_time, float)))
+        rough = whole._with(self.model.time_nodes)
+        found = rough.quantiles(shares, level, cause)
+        exact = whole._resolved(
+            np.nan_to_num(found[0].estimate, nan=self.last_time, posinf=self.last_time)
+        )
+        return (
+            found
+            if exact.model.time_nodes == rough.model.time_nodes
+            else exact.quantiles(shares, level, cause)
+        )
+
+    def _with(self, nodes: int) -> SmoothHazards:
+        return SmoothHazards(**vars(self) | {"model": replace(self.model, time_nodes=nodes)})
+
+    def _resolved(self, times: Float[np.ndarray, "#rows times"]) -> SmoothHazards:
+        """With nodes enough for these times, or else with a warning."""
+
+        def error(nodes: int) -> float:
+            def worst(rows: np.ndarray) -> float:
+                at = times if len(times) == 1 else times[rows]
+                return (
+                    replace(self._with(nodes).take(rows), cells=256)
+                    .pointwise("error", at)
+                    .value.max()
+                )
+
+            blocks = np.array_split(
+                np.arange(len(self)), min(len(self), 1 + len(self) * times.shape[1] // 2**17)
+            )
+            return np.max(list(map(worst, blocks))) if times.any() else 0.0
+
+        nodes = self.model.time_nodes
+        while (found := error(nodes)) > _SETTLED and 4 * nodes <= _MOST_NODES:
+            nodes *= 4
+        if not found <= _MATERIAL:
+            warn(
+                "The integral of log_hazard is not accurate at these times: more than its "
+                f"{nodes} nodes would change a cumulative hazard by {found:.2%}. If the hazard "
+                "jumps, or is not finite near zero, write log_cumulative_hazard.",
+                FitWarning,
+            )
+        return self._with(nodes)

@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.components.model import Model, has_loglik, shifted
+from jaxsurv.components.model import (
+    Model,
+    call,
+    cumulative_hazard,
+    has_method,
+    is_integrated,
+    shifted,
+    survival_loglik,
+)
 from jaxsurv.components.named import to_vector, with_vector
 from jaxsurv.core.design import Design
 from jaxsurv.likelihoods.delayed_entry import ROUNDING
@@ -23,7 +31,9 @@ class Outcomes(NamedTuple):
         counted: False for padding, and for a censored row that is `unexposed`. These hold the
             values of a row that counts, so that the user's code sees only real data.
         unexposed: Whether the row's time is zero and being censored there has likelihood one.
-        columns: The further arguments of the model's `loglik`.
+        columns: The further arguments of the model's `loglik` and of its hazard.
+        marker: Those of its `marker_loglik`, or None if that is not used.
+        measured: Whether the row has them all. If not, it holds those of a row that has.
     """
 
     time: Float[Array, " rows"]
@@ -34,19 +44,28 @@ class Outcomes(NamedTuple):
     weight: Float[Array, " rows"]
     counted: Bool[Array, " rows"]
     unexposed: Bool[Array, " rows"]
+    marker: dict[str, Array] | None
+    measured: Bool[Array, " rows"]
 
     @classmethod
-    def of(cls, design: Design, columns: tuple[str, ...], model: Model | None = None) -> "Outcomes":
-        """From a design whose `extra` holds the `columns`. Only `row_loglik` needs the `model`."""
+    def of(
+        cls, design: Design, columns: tuple[str, ...], marker: tuple[str, ...] | None, model: Model
+    ) -> "Outcomes":
+        """From a design whose `extra` holds the `columns`, and those of the `marker`."""
         named, unexposed = {name: design.extra[name] for name in columns}, design.time == 0
-        if model is not None and has_loglik(model):
+        if has_method(model, "loglik"):
             last = jnp.max(design.time, where=design.mask, initial=1.0)
             vanishes = partial(_vanishes_at_zero, model, last)
             unexposed &= jax.vmap(vanishes, axis_size=unexposed.size)(named)
         counted = design.event | (design.mask & ~unexposed)
         given = (design.time, design.cause, design.entry, design.upper, named, unexposed)
         *filled, unexposed = jax.tree.map(lambda column: stand_ins(column, counted), given)
-        return cls(*filled, design.row_weight, counted, unexposed)  # type: ignore[call-arg]
+        measured, recorded = design.mask, None
+        if marker is not None:
+            for name in marker:
+                measured &= ~jnp.isnan(design.extra[name])
+            recorded = {name: stand_ins(design.extra[name], measured) for name in marker}
+        return cls(*filled, design.row_weight, counted, unexposed, recorded, measured)  # type: ignore[call-arg]
 
 
 def _vanishes_at_zero(model: Model, later: Array, columns: dict[str, Array]) -> Array:
@@ -59,7 +78,7 @@ def _vanishes_at_zero(model: Model, later: Array, columns: dict[str, Array]) -> 
     def vanishes(vector: Array) -> Array:
         moved = with_vector(model, vector)
         times = jnp.append(jnp.array([0.0, 1e-300, 1e-100, 1e-30, 1e-12]), later)
-        sizes = jnp.abs(jax.vmap(lambda t: moved.loglik(t, jnp.int32(0), **columns))(times))
+        sizes = jnp.abs(jax.vmap(lambda t: call(moved, "loglik", columns, t, jnp.int32(0)))(times))
         has_mass_at_zero = (sizes[0] > _NOTHING) & jnp.isfinite(sizes[0])
         return (sizes[:-1] < _NOTHING).any() & ~has_mass_at_zero & (sizes[-1] != sizes[0])
 
@@ -82,31 +101,57 @@ def by_row(function: Callable, model: Model, shifts: dict[str, Array], *rows: An
 
 def row_loglik(model: Model, row: Outcomes, since_entry: bool = True) -> Array:
     """One row's weighted log-likelihood, given survival to its entry if `since_entry`."""
+    is_own, entry = has_method(model, "loglik"), row.entry if since_entry else None
+    # An integral over the time at risk alone is quicker and more accurate than a difference of two.
+    is_direct = is_integrated(model) and not is_own
+
+    def loglik(time: Array, cause: Array) -> Array:
+        if is_own:
+            return call(model, "loglik", row.columns, time, cause)
+        return survival_loglik(model, time, cause, row.columns, entry if is_direct else None)
+
     if row.upper is None:
-        value = model.loglik(row.time, row.cause, **row.columns)
+        value = loglik(row.time, row.cause)
     else:
         # An event in (time, upper] is survival to `time`, then failure before `upper`.
         within = row.upper > row.time
-        start = jnp.where(row.unexposed, row.upper, row.time)
-        alive = model.loglik(start, jnp.where(within, 0, row.cause), **row.columns)
-        safe = jnp.where(row.upper > 0, row.upper, 1.0)
-        rise = cumulative_hazard(model, row.upper, safe) - cumulative_hazard(model, row.time, safe)
-        failing = jnp.log(-jnp.expm1(-jnp.where(within, rise, 1.0)))
+        alive = loglik(
+            jnp.where(row.unexposed, row.upper, row.time), jnp.where(within, 0, row.cause)
+        )
+        failing = jnp.log(-jnp.expm1(-jnp.where(within, _rise(model, row), 1.0)))
         value = jnp.where(within, jnp.where(row.unexposed, 0.0, alive) + failing, alive)
-    if jnp.ndim(value):
-        raise ValueError(f"a Model must give one number for one row, not shape {jnp.shape(value)}")
-    value = jnp.where(row.counted, row.weight * value, 0.0)
-    return value - entry_loglik(model, row) if since_entry and row.entry is not None else value
+    value = _weighted(value, row, row.counted)
+    if row.marker is not None:
+        value += _weighted(call(model, "marker_loglik", row.marker), row, row.measured)
+    return value if entry is None or is_direct else value - entry_loglik(model, row)
 
 
 def entry_loglik(model: Model, row: Outcomes) -> Array:
     """One row's weighted log probability of surviving to its entry."""
     assert row.entry is not None
-    before = (1 - ROUNDING) * cumulative_hazard(model, row.entry, row.time)
-    return jnp.where(row.counted, -row.weight * before, 0.0)
+    before = (1 - ROUNDING) * _cumulative_hazard(model, row, row.entry, row.time)
+    return _weighted(-before, row, row.counted)
 
 
-def cumulative_hazard(model: Model, time: Array, stand_in: Array) -> Array:
+def _weighted(value: Array, row: Outcomes, counts: Array) -> Array:
+    if jnp.ndim(value):
+        raise ValueError(f"a Model must give one number for one row, not shape {jnp.shape(value)}")
+    return jnp.where(counts, row.weight * value, 0.0)
+
+
+def _rise(model: Model, row: Outcomes) -> Array:
+    """The hazard within the row's interval."""
+    assert row.upper is not None
+    safe = jnp.where(row.upper > 0, row.upper, 1.0)
+    if is_integrated(model):
+        return cumulative_hazard(
+            model, safe, row.columns, jnp.where(row.upper > row.time, row.time, 0)
+        )
+    low, high = (_cumulative_hazard(model, row, end, safe) for end in (row.time, row.upper))
+    return high - low
+
+
+def _cumulative_hazard(model: Model, row: Outcomes, time: Array, stand_in: Array) -> Array:
     """H at a time that may be zero, where the model is evaluated at `stand_in` instead."""
     safe = jnp.where(time > 0, time, stand_in)
-    return jnp.where(time > 0, jnp.exp(model.log_cumulative_hazard(safe)), 0.0)
+    return jnp.where(time > 0, cumulative_hazard(model, safe, row.columns), 0.0)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxsurv.components.model import with_time_nodes
 from jaxsurv.core.design import Design
 from jaxsurv.families.custom.coordinates import Coordinates, Regressors
 from jaxsurv.families.custom.likelihood import Outcomes, by_row, entry_loglik, row_loglik
@@ -33,6 +34,31 @@ class LatentEffects(NamedTuple):
     loglik_shift: Float[Array, ""]
 
 
+class TimeError(NamedTuple):
+    """What twice the nodes in the integral of the hazard would do to the fit; as above."""
+
+    estimate_shift: Float[Array, ""]
+    loglik_shift: Float[Array, ""]
+
+    def exceeds(self, limit: float) -> Bool[Array, ""]:
+        """Whether either shift does."""
+        return (abs(self.loglik_shift) > limit) | (self.estimate_shift > limit)
+
+    @property
+    def is_gross(self) -> Bool[Array, ""]:
+        """Whether the estimates are useless, so that the fit counts as failed."""
+        return self.estimate_shift > 0.25
+
+    def describe(self, nodes: int) -> str:
+        """For a warning or an error."""
+        return (
+            f"The integral of log_hazard is not accurate: more than its {nodes} nodes would move the "
+            f"log-likelihood by {abs(self.loglik_shift):.2g} and an estimate by "
+            f"{self.estimate_shift:.2g} standard errors. Raise time_nodes=. If the hazard jumps, "
+            "split the rows there with Surv(start, stop, status), or write log_cumulative_hazard."
+        )
+
+
 class ModelSolution(NamedTuple):
     """A fitted model in the optimiser's coordinates, from which predictions are made."""
 
@@ -40,6 +66,12 @@ class ModelSolution(NamedTuple):
     point: Float[Array, " coordinates"]
     covariance: Float[Array, "coordinates coordinates"]
     effects: LatentEffects | None = None
+    time_error: TimeError | None = None
+
+    def largest_move(self, score: Array) -> Float[Array, ""]:
+        """Of any parameter, in standard errors, in a Newton step with this score."""
+        error = jnp.sqrt(jnp.diag(self.covariance))
+        return jnp.max(jnp.abs(self.covariance @ score) / jnp.where(error > 0, error, 1.0))
 
 
 class ModelLikelihood(NamedTuple):
@@ -48,6 +80,7 @@ class ModelLikelihood(NamedTuple):
     Attributes:
         truncated: Whether a cluster is observed only because all its rows survived to entry.
         weights: Of the outermost clusters.
+        time_nodes: For the integral of the hazard; zero if there is none.
     """
 
     coordinates: Coordinates
@@ -56,13 +89,15 @@ class ModelLikelihood(NamedTuple):
     nesting: Nesting | None
     truncated: bool
     weights: Array | float = 1.0
+    time_nodes: int = 0
 
     def values(
         self, point: Array, effects: Array | None = None, term: Callable = row_loglik
     ) -> Array:
         """Each row's `term`, given the shifts that its random effects make."""
         shifts = self.coordinates.shifts(point, self.rows, effects)
-        return by_row(term, self.coordinates.split(point)[2], shifts, self.outcomes)
+        model = with_time_nodes(self.coordinates.split(point)[2], self.time_nodes)
+        return by_row(term, model, shifts, self.outcomes)
 
     def rounding(self, point: Array) -> Array | float:
         """A bound on what delayed entry adds to the log-likelihood's rounding error."""
@@ -93,7 +128,9 @@ class ModelLikelihood(NamedTuple):
         """Value, score and information, where there are random effects."""
         assert self.nesting is not None
         pieces = (
-            normal_effects.expansion(integrand, point, self.nesting, nodes, sign * self.weights)
+            normal_effects.expansion(
+                integrand, point, self.nesting, nodes, sign * self.weights, self.time_nodes or 1
+            )
             for sign, integrand in self.integrands()
         )
         return jax.tree.map(lambda *terms: sum(terms), *pieces)
@@ -122,12 +159,20 @@ class ModelLikelihood(NamedTuple):
             return score, moves.mean
 
         score, slopes = jax.lax.map(column, jnp.eye(point.size))
-        error = jnp.sqrt(jnp.diag(solution.covariance))
-        move = jnp.abs(solution.covariance @ score) / jnp.where(error > 0, error, 1.0)
         codes = [nesting.leaves.parents(g, design.mask).code for g in design.groups]
         ancestors = jnp.where(nesting.shares[-1] > 0, jnp.stack(codes), -1)
         slopes = jnp.moveaxis(slopes, 0, -1)
-        return LatentEffects(posterior, slopes, ancestors, move.max(), value - loglik)
+        return LatentEffects(
+            posterior, slopes, ancestors, solution.largest_move(score), value - loglik
+        )
+
+    def time_error(self, solution: ModelSolution, loglik: Array, nodes: int) -> TimeError:
+        """At the solution and its `loglik`, which were found with so many `nodes` for each effect."""
+        doubled = self._replace(time_nodes=2 * self.time_nodes)
+        value, score = jax.value_and_grad(lambda at: doubled.contributions(nodes, at).sum())(
+            solution.point
+        )
+        return TimeError(solution.largest_move(score), value - loglik)
 
 
 def finer(nodes: int) -> int:

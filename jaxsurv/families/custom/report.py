@@ -1,22 +1,24 @@
 """The fit of a user's `Model`."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.components.model import Model, has_cumulative_hazard
+from jaxsurv.components.model import TIME_NODES, Model, has_method, latent_fields
 from jaxsurv.components.named import with_vector
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.core.estimate import effect_term
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.families.custom.bare_report import COUNTED, fixed_facts, holds_the_same
+from jaxsurv.families.custom.bare_report import COUNTED, fixed_values, holds_the_same
 from jaxsurv.families.custom.coordinates import Regressors
 from jaxsurv.families.custom.estimator import ModelEstimator
-from jaxsurv.families.custom.hazards import ModelSubject, UsersModel
+from jaxsurv.families.custom.hazards import IntegratedHazards, ModelSubject, UsersModel
 from jaxsurv.families.custom.marginal import ModelSolution
+from jaxsurv.families.custom.methods import hazard_count
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.diagnostics import coarse_quadrature, few_clusters
 from jaxsurv.inference.effects import effects_table
@@ -26,6 +28,9 @@ from jaxsurv.prediction.contrasts import Predictor
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.hazards import FRAILTIES, KINDS
 from jaxsurv.prediction.smooth import SmoothHazards
+
+# Of the log-likelihood, and in standard errors, for the integral of a hazard.
+_MATERIAL = 0.02
 
 
 @compiled
@@ -40,14 +45,36 @@ class ModelRecord(Record):
     estimator: ModelEstimator
     ratio = None
     kinds = (*KINDS, "hazard")
+    simulates_entry = True
 
     def expected_events(self, data: Prepared) -> np.ndarray:
         self.require_cumulative_hazard("residuals")
-        if data.design.upper is not None or self.estimator.columns:
+        if data.design.upper is not None or self.has_own_columns:
             raise DataError(
                 "Residuals need exact times, and a `loglik` that reads no other column."
             )
         return super().expected_events(data)
+
+    @property
+    def has_own_columns(self) -> bool:
+        """Whether `loglik` reads a column that the hazard does not, and so means something more."""
+        return bool(set(self.estimator.columns) - set(self.estimator.hazard_columns))
+
+    @property
+    def has_hazard(self) -> bool:
+        """Whether the model gives one that can be used."""
+        estimator = self.estimator
+        return bool(estimator.time_nodes) or has_method(estimator.model, "log_cumulative_hazard")
+
+    @cached_property
+    @double_precision
+    def hazard_count(self) -> int:
+        """One for each cause, or one for all."""
+        return hazard_count(self.estimator.model, self.estimator.hazard_columns)
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        return (*super().formulas, *self.estimator.hazard_columns)
 
     @property
     def solution(self) -> ModelSolution:
@@ -80,7 +107,11 @@ class ModelRecord(Record):
 
     def family_facts(self) -> dict[str, str]:
         estimator = self.estimator
-        facts = {"Acts on": estimator.fields[0]} | fixed_facts(self)
+        facts, latent = {"Acts on": estimator.fields[0]}, latent_fields(estimator.model)
+        if fixed := [f"{k} = {v:g}" for k, v in fixed_values(self).items() if k not in latent]:
+            facts["Fixed"] = ", ".join(fixed)
+        if estimator.time_nodes:
+            facts["Hazard"] = f"integrated with {estimator.time_nodes} nodes per row"
         if self.coding.random:
             facts["Random effects"] = f"on {', '.join(estimator.random)}"
             facts["Quadrature"] = f"adaptive, {estimator.nodes} nodes per effect"
@@ -89,6 +120,20 @@ class ModelRecord(Record):
         return facts
 
     def family_notes(self) -> list[str]:
+        return [*self._time_notes(), *self._other_notes()]
+
+    def _time_notes(self) -> list[str]:
+        error = self.solution.time_error
+        if error is None or self.status == "failed":
+            return []
+        if not np.isfinite(error.loglik_shift):
+            return [
+                "The integral of log_hazard could not be checked, since a finer rule is not finite. "
+                "Guard the formula against rounding at times near zero."
+            ]
+        return [error.describe(self.estimator.time_nodes)] if error.exceeds(_MATERIAL) else []
+
+    def _other_notes(self) -> list[str]:
         effects, nodes = self.solution.effects, self.estimator.nodes
         if effects is None:
             return few_clusters(self.sample.clusters, int(self.parameter_count))
@@ -100,10 +145,14 @@ class ModelRecord(Record):
         return coarse_quadrature(self.estimate, nodes, effects.loglik_shift, effects.estimate_shift)
 
     def refuses(self, what: str) -> str | None:
-        model, coding = self.estimator.model, self.coding
-        plain = has_cumulative_hazard(model) and model.causes == 1 and not self.estimator.columns
-        if what == "parametric" and not plain:
-            return "it needs a model with one cause, wholly described by its log_cumulative_hazard"
+        estimator, coding = self.estimator, self.coding
+        if what == "parametric":
+            if estimator.marker is not None:
+                return "marker_loglik does not say how to draw a marker. Model.sample draws times"
+            if self.has_own_columns or not self.has_hazard or self._pools_causes:
+                return "it needs a model that is wholly described by a log_cumulative_hazard or log_hazard for each cause"
+            if estimator.truncated:
+                return "with entry='truncated', the effects of those who enter are not normal"
         counted = coding.weights and not coding.random and not coding.cluster
         return COUNTED if counted and what != "profile" else None
 
@@ -117,8 +166,16 @@ class ModelRecord(Record):
         return same and parameters_nest(self, larger) and holds_the_same(self, larger)
 
     def require_cumulative_hazard(self, purpose: str) -> None:
-        if not has_cumulative_hazard(model := self.estimator.model):
-            raise DataError(f"For {purpose}, give {type(model).__name__} a log_cumulative_hazard.")
+        if not self.has_hazard:
+            raise DataError(
+                f"For {purpose}, give {type(self.estimator.model).__name__} a log_cumulative_hazard "
+                "or a log_hazard, whose arguments are the time and columns of the data."
+            )
+
+    @property
+    def _pools_causes(self) -> bool:
+        """Whether there are several causes, but no hazard for each."""
+        return self.estimator.model.causes > (self.hazard_count if self.has_hazard else 1)
 
     @property
     def predictors(self) -> dict[Any, Predictor]:
@@ -126,22 +183,25 @@ class ModelRecord(Record):
         return {main: Predictor()} | {field: Predictor(field, offset=False) for field in others}
 
     def place_of(self, cause: Any) -> int | None:
-        if cause is not None and self.estimator.model.causes > 1:
+        if cause is not None and self._pools_causes:
             raise DataError("A Model's cumulative hazard is for all causes, so it takes no cause=.")
         return super().place_of(cause)
 
     def hazards(self, new: NewRows, *, frailty: str = "marginal") -> SmoothHazards:
         self.require_cumulative_hazard("predictions")
         check_choice("frailty", frailty, FRAILTIES)
-        return SmoothHazards(
-            subjects=self.subjects(new, frailty),
-            causes=self.coding.causes[:1],
+        subjects, nodes = self.subjects(new, frailty), self.estimator.time_nodes
+        solution = self.solution._replace(effects=None, time_error=None)
+        return (IntegratedHazards if nodes else SmoothHazards)(
+            subjects=subjects,
+            causes=self.coding.causes[: self.hazard_count],
             last_time=self.sample.last_time,
-            model=UsersModel(self.solution._replace(effects=None)),
+            model=UsersModel(solution, nodes and max(nodes, TIME_NODES)),
+            cells=(256 if subjects.averaged is None else 16) if nodes else None,
         )
 
     def check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
-        if self.estimator.model.causes > 1 and kind == "incidence":
+        if self._pools_causes and kind == "incidence":
             raise DataError(
                 "A Model's cumulative hazard is for all causes; ask for kind='survival'."
             )
@@ -161,6 +221,7 @@ class ModelRecord(Record):
         x = (new.x, *(new.extra[name] for name in self.estimator.fields[1:]))
         offset = np.zeros(count) if new.offset is None else new.offset
         rows: Any = (x, offset, new.slopes)
+        columns = {name: new.extra[name] for name in self.estimator.hazard_columns}
         averaged = ~known & (frailty != "zero")
         beliefs: Any = (
             mean,
@@ -168,7 +229,7 @@ class ModelRecord(Record):
             slopes,
             averaged if averaged.any() else None,
         )
-        return ModelSubject(Regressors(*rows), *beliefs)
+        return ModelSubject(Regressors(*rows), *beliefs, columns)  # type: ignore[call-arg]
 
 
 class ModelFit(Fit):

@@ -1,0 +1,121 @@
+"""The integral of a hazard that is known by its log, and random times from it.
+
+Both work in log time, where a hazard like t^(a - 1), which may be infinite at zero, is smooth.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+LogHazard = Callable[[Float[Array, ""]], Float[Array, " causes"]]
+
+# A draw starts and gives up at these log times, and steps no further than this in one go.
+_REACH, _LONGEST_STEP = 64.0, 2.0
+_STEP_NODES, _MOST_STEPS = 9, 20_000
+
+_LOG_NOTHING = -1e30
+
+
+def log_terms(
+    log_hazard: LogHazard, entry: Array | float, time: Array, nodes: int
+) -> tuple[Float[Array, "nodes causes"], Float[Array, " causes"]]:
+    """The logs of pieces that sum to the integral over (entry, time]: the nodes', and the rest.
+
+    The rule is Gauss-Legendre's in log(1 + y), where y = log(time / t). From an entry of zero it
+    stops at a small t, before which the hazard is taken as the power of t through the last two
+    nodes. The rest is infinite if that power has no integral.
+    """
+    points, weights = _legendre(nodes)
+    is_late = entry > 0
+    depth = jnp.log(time / jnp.where(is_late, entry, time))
+    depth = jnp.where(is_late, depth, min(nodes, 24 + nodes / 5, 200.0))
+    span = jnp.log1p(depth)
+    y = jnp.expm1(span * points)
+    in_log_time = jax.vmap(log_hazard)(time * jnp.exp(-y)) + (jnp.log(time) - y)[:, None]
+
+    before, last = in_log_time[-2:]
+    has_rest = ~is_late & (last > _LOG_NOTHING)
+    power = jnp.where(has_rest, before - last, 1.0) / jnp.where(is_late, 1.0, y[-1] - y[-2])
+    rest = jnp.where(power > 0, last - power * (depth - y[-1]) - jnp.log(power), jnp.inf)
+    log_weights = jnp.log(span) + span * points + np.log(weights)
+    return in_log_time + log_weights[:, None], jnp.where(has_rest, rest, _LOG_NOTHING)
+
+
+def integral(log_hazard: LogHazard, entry: Array | float, time: Array, nodes: int) -> Array:
+    """Each cause's hazard, integrated over (entry, time]."""
+    terms, rest = log_terms(log_hazard, entry, time, nodes)
+    return jnp.exp(terms).sum(axis=0) + jnp.exp(rest)
+
+
+def log_integral(log_hazard: LogHazard, entry: Array | float, time: Array, nodes: int) -> Array:
+    """The log of `integral`, which neither overflows nor underflows."""
+    terms, rest = log_terms(log_hazard, entry, time, nodes)
+    return jax.nn.logsumexp(jnp.concatenate([terms, rest[None]]), axis=0)
+
+
+class _March(NamedTuple):
+    """At `log_time`, `left` of the hazard is still to come. The answer lies within `room`."""
+
+    log_time: Array
+    left: Array
+    step: Array
+    room: Array
+    count: Array
+
+
+def time_to(log_hazard: LogHazard, entry: Array, exposure: Array) -> Float[Array, ""]:
+    """When the hazard since `entry` reaches `exposure`: infinite if never, NaN if it is undefined.
+
+    Each step is halved until two rules agree on it, so the hazard may jump or oscillate.
+    """
+    points, weights = _lobatto(_STEP_NODES)
+    points = np.stack([points, points / 2, (1 + points) / 2])
+    rounding = float(jnp.finfo(exposure.dtype).eps)
+    tolerance, shortest = max(1e-11, 32 * rounding), max(1e-13, 32 * rounding)
+
+    def advance(at: _March) -> _March:
+        logs = at.log_time + at.step * points.ravel()
+        values = jnp.exp(jax.vmap(log_hazard)(jnp.exp(logs)) + logs[:, None]).sum(axis=1)
+        whole, first, second = at.step * values.reshape(points.shape) @ weights
+        gain = (first + second) / 2
+        agree = jnp.abs(gain - whole) <= tolerance * exposure
+        accept = (agree | (at.step < 2 * shortest)) & (gain < at.left)
+        room = jnp.where(agree & ~accept, at.step, at.room - accept * at.step)
+        step = jnp.where(accept, jnp.minimum(2 * at.step, room / 2), at.step / 2)
+        # A formula that is NaN even for the shortest step gives no time.
+        left = jnp.where(accept | (jnp.isnan(gain) & (step < shortest)), gain, 0.0)
+        step = jnp.minimum(step, _LONGEST_STEP)
+        return _March(at.log_time + accept * at.step, at.left - left, step, room, at.count + 1)
+
+    def unfinished(at: _March) -> Array:
+        return (at.step >= shortest) & (at.log_time < _REACH) & (at.count < _MOST_STEPS)
+
+    start = jnp.where(entry > 0, entry, np.exp(-_REACH / 2))
+    early = jnp.where(entry > 0, 0.0, integral(log_hazard, 0.0, start, _STEP_NODES).sum())
+    one = jnp.ones_like(exposure)
+    first = _March(jnp.log(start) * one, exposure - early, one, jnp.inf * one, jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, advance, first)
+    time = jnp.where(end.log_time < _REACH, jnp.exp(end.log_time), jnp.inf)
+    # Before the start, the cumulative hazard is a power of time.
+    power = start * jnp.exp(log_hazard(start)).sum() / early
+    time = jnp.where(early > exposure, start * (exposure / early) ** (1 / power), time)
+    return jnp.where(jnp.isfinite(end.left) & (end.count < _MOST_STEPS), time, jnp.nan)
+
+
+@functools.cache
+def _legendre(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights on (0, 1)."""
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return (points + 1) / 2, weights / 2
+
+
+def _lobatto(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise, with both ends among the points, so that no jump can hide beside one."""
+    polynomial = np.polynomial.Legendre.basis(nodes - 1)
+    points = np.concatenate([[-1.0], polynomial.deriv().roots().real, [1.0]])
+    return (points + 1) / 2, 1 / (nodes * (nodes - 1) * polynomial(points) ** 2)
