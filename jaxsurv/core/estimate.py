@@ -79,13 +79,13 @@ class Shrinkage(NamedTuple):
 
     Attributes:
         penalty: Its value at the estimate.
-        lost: The degrees of freedom that it took away.
+        lost: The degrees of freedom that it took from each value.
         strengths: Of each of the formula's penalised terms, and `df` what each has left.
         covariance: The model-based one of those terms' coefficients.
     """
 
     penalty: Float[Array, ""]
-    lost: Float[Array, ""]
+    lost: Float[Array, " parameters"]
     strengths: Float[Array, " smooths"]
     df: Float[Array, " smooths"]
     covariance: Float[Array, "penalised penalised"]
@@ -146,7 +146,8 @@ class Estimator(eqx.Module):
 
     def parameter_count(self, estimate: Estimate) -> Int[Array, ""]:
         """What the AIC counts. Values that are derived from others are left out."""
-        return estimate.used.sum() - (0 if estimate.shrinkage is None else estimate.shrinkage.lost)
+        lost = 0 if estimate.shrinkage is None else estimate.shrinkage.lost.sum()
+        return estimate.used.sum() - lost
 
     def curves(
         self, estimate: Estimate, times: Float[Array, " times"]

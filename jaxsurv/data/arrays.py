@@ -1,7 +1,9 @@
 """The data of a user's bare likelihood or equations: a table, or any pytree of arrays."""
 
+import copy
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -20,6 +22,7 @@ from jaxsurv.data.columns import as_column, is_labels
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.formula.parser import Formula
 from jaxsurv.data.prepare import Prepared
+from jaxsurv.data.revised import Revised, adjusted, is_traced, named_columns, one_for_each_row
 from jaxsurv.data.rows import weighted_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.table import Table, as_frame, warn_of_other_orders
@@ -104,6 +107,22 @@ def prepare_arrays(
     dropped, independent = int((~complete).sum()), len(units) if units else None
     sample = Sample(count, dropped, (), 0, independent, 0.0, fingerprint)
     return Prepared(design, coding, sample, Table({}, table.rows), rows)
+
+
+def with_columns(data: Prepared, columns: Any, weights: Any) -> Revised:
+    """The design with some of its named arrays replaced, and its weights multiplied."""
+    arrays, rows = data.design.extra["data"], data.table.rows
+    known: list[str] = (
+        [k for k, a in arrays.items() if has_rows(a, len(rows))] if isinstance(arrays, dict) else []
+    )
+    arrays = copy.copy(arrays)
+    for name, values in named_columns(columns, known).items():
+        shape = (data.total, *arrays[name].shape[1:])
+        values = one_for_each_row(f"The column {name!r}", values, *shape)
+        if not is_traced(values) and (values := _array(values)) is None:
+            raise DataError(f"The column {name!r} must be numbers.")
+        arrays[name] = values[rows]
+    return adjusted(replace(data.design, extra={"data": arrays}), rows, weights)
 
 
 def has_rows(leaf: Any, rows: int) -> bool:

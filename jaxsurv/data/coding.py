@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsurv.core.design import Names
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.checks import complete_rows, finite_numbers
-from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.covariates import Covariates, Factor
 from jaxsurv.data.formula.expressions import State, evaluate, variables
 from jaxsurv.data.formula.parser import Formula
 from jaxsurv.data.formula.syntax import column_expression
@@ -74,6 +74,12 @@ class Coding:
             strata=tuple(map(str, self.strata.names())) if self.strata else (),
             extra={name: part.names for name, part in self.parts.items()},
         )
+
+    @property
+    def penalised(self) -> list[Factor]:
+        """The `ridge()` and `pspline()` terms of all the formulas, once each."""
+        blocks = (self.x, *self.parts.values(), *(term.effects for term in self.random))
+        return list({f.text: f for block in blocks for f in block.factors if f.penalty}.values())
 
     @property
     def wording(self) -> str:

@@ -18,7 +18,8 @@ from jaxsurv.data.columns import Column, is_labels
 from jaxsurv.data.formula.expressions import State, evaluate, learn, levels_only, variables
 from jaxsurv.data.formula.factors import CONTRASTS
 from jaxsurv.data.formula.parser import is_strata
-from jaxsurv.data.formula.syntax import column_expression, display_name
+from jaxsurv.data.formula.penalised import PENALISED
+from jaxsurv.data.formula.syntax import column_expression, display_name, given_by_place
 from jaxsurv.data.formula.terms import MOST_COLUMNS, Term
 from jaxsurv.data.formula.values import (
     Categories,
@@ -64,6 +65,8 @@ class Factor:
                 # As in R, x:(age > 60) gives each side a slope unless x is a term too.
                 sides = (f"{name}[FALSE]", f"{name}[TRUE]", name)
                 return cls(text, sides, state, (False, True), np.array([[0.0], [1.0]]))
+            if "ridge#0" in state:
+                return cls(text, tuple(f"ridge({a})" for a in given_by_place(text)), state)
             width = range(1, values.shape[1] + 1) if values.ndim > 1 else ()
             return cls(text, tuple(f"{name}[{k}]" for k in width) or (name,), state)
         for column in table.text.intersection(variables(text)):
@@ -79,6 +82,11 @@ class Factor:
         contrasts, contrast_names = _contrasts(name, levels, coded.contrast)
         names = (*(f"{name}[{level}]" for level in levels), *contrast_names)
         return cls(text, names, state, tuple(levels), contrasts)
+
+    @property
+    def penalty(self) -> tuple[str, dict[str, Any]] | None:
+        """If it is a term such as `ridge()`, that function's name and its settings."""
+        return next(((f, self.state[f"{f}#0"]) for f in PENALISED if f"{f}#0" in self.state), None)
 
     @property
     def reads_labels(self) -> bool:
@@ -187,6 +195,12 @@ class Covariates:
     def expressions(self) -> list[tuple[str, State]]:
         """Each factor's text, with its state."""
         return [(factor.text, factor.state) for factor in self.factors]
+
+    @property
+    def unpenalised(self) -> list[int]:
+        """The columns that the data alone must determine."""
+        has = [any(self.factors[k].penalty for k, _ in product) for product in self.products]
+        return [column for column, has_penalty in enumerate(has) if not has_penalty]
 
     def without_intercept(self) -> "Covariates":
         """The same coding, less its column of ones."""

@@ -127,6 +127,7 @@ def prepare(
     tie_tolerance: float = 0.0,
     seed: int | None = None,
     missing: str = "drop",
+    penalised: bool = False,
 ) -> Prepared:
     """Check and code the data. One filter drops incomplete rows for every column at once.
 
@@ -139,6 +140,7 @@ def prepare(
         sort: Whether to sort the rows by stratum and time.
         tie_tolerance: See `Response.with_near_ties_merged`; zero leaves the times alone.
         seed: For `design.key`, if the estimator draws random numbers.
+        penalised: Whether a penalty may determine coefficients that the columns do not.
     """
     frame = as_frame(data, formula)
     if not len(frame):
@@ -195,9 +197,10 @@ def prepare(
 
     covariates = Covariates.learn(parsed.terms, table, intercept=False)
     x = covariates.matrix(table)
-    check_rank(x, covariates.names, stratum)
+    if not penalised:
+        _check_rank(x, covariates, 0, strata=stratum)
     random, groups = random_terms(parsed, table)
-    coded = {name: _part(part, sides[name], table) for name, part in parts.items()}
+    coded = {name: _part(part, sides[name], table, penalised) for name, part in parts.items()}
     coding = Coding(
         parsed,
         response.causes,
@@ -239,7 +242,9 @@ def prepare(
     return Prepared(design, coding, sample, table.detached(order), len(frame), user_index(frame))
 
 
-def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarray]:
+def _part(
+    part: Part, side: Formula, table: Table, penalised: bool
+) -> tuple[Covariates, np.ndarray]:
     known = np.ones(len(table), bool)
     for text in side.expressions if part.optional else ():
         known &= has_value(text, table)
@@ -250,10 +255,16 @@ def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarr
     matrix = np.full((len(table), len(covariates.names)), np.nan)
     matrix[known] = covariates.matrix(rows)
     first = int(() in covariates.products)
-    check_rank(
-        matrix[known, first:], covariates.names[first:], centre=bool(first) or not part.intercept
-    )
+    if not penalised:
+        _check_rank(matrix[known], covariates, first, centre=bool(first) or not part.intercept)
     return covariates, matrix
+
+
+def _check_rank(x: np.ndarray, covariates: Covariates, first: int, **options: Any) -> None:
+    """Of the columns from `first` on that have no penalty."""
+    kept = covariates.unpenalised[first:]
+    x = x if len(kept) == x.shape[1] else x[:, kept]
+    check_rank(x, [covariates.names[k] for k in kept], **options)
 
 
 def _typical(coding: Coding, table: Table) -> dict[str, Any]:

@@ -19,7 +19,10 @@ from jaxsurv.data.traced import Recipe
 Revised = tuple[Design, Bool[Array, ""] | bool]
 """A design, and whether its values were fit to use."""
 
-_WEIGHTS = "(weights)"
+Places = Int[Array | np.ndarray, " rows"]
+"""Where each of a design's rows is in the user's table."""
+
+_MULTIPLIER = "(multiplier)"
 
 
 def is_traced(value: Any) -> bool:
@@ -27,11 +30,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def one_for_each_row(name: str, values: Any, rows: int) -> Any:
+def one_for_each_row(name: str, values: Any, rows: int, *others: int) -> Any:
     """`values` as an array or a series, which must be as long as the user's table."""
     if not isinstance(values, pd.Series | pd.Categorical):
         values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
-    if values.shape != (rows,):
+    if values.shape != (rows, *others):
         raise DataError(
             f"{name} must have one value for each of the {rows:,} rows of the table that was "
             f"fitted, dropped rows included; it has shape {values.shape}."
@@ -40,7 +43,7 @@ def one_for_each_row(name: str, values: Any, rows: int) -> Any:
 
 
 def row_numbers(
-    name: str, values: Any, places: Int[Array, " rows"], rows: int, least: float = -np.inf
+    name: str, values: Any, places: Places, rows: int, least: float = -np.inf
 ) -> Float[Array, " total"] | None:
     """A finite number for each of the user's rows. Only those in `places` are checked."""
     if values is None:
@@ -58,14 +61,14 @@ def row_numbers(
     return numbers  # type: ignore[return-value]
 
 
-def row_places(data: Prepared) -> Int[np.ndarray, " rows"]:
-    """Where each of the design's rows is in the user's table. Padding repeats the last."""
+def row_places(data: Prepared) -> Places:
+    """Those of the fitted rows. Padding repeats the last."""
     return np.pad(data.table.rows, (0, len(data.design.mask) - len(data.table)), "edge")
 
 
 def adjusted(
     design: Design,
-    places: Int[Array, " rows"],
+    places: Places,
     weights: Float[Array, " total"] | None,
     offset: Float[Array, " total"] | None = None,
 ) -> Revised:
@@ -116,8 +119,8 @@ def rebuilt(data: Prepared, columns: Any, weights: Float[Array, " total"] | None
     recipe = Recipe(data)
     known = tuple(None for _ in coding.random)
     if weights is not None:
-        found[_WEIGHTS + "*"] = weights[np.sort(data.table.rows)]
-        product = f"({coding.weights or 1}) * `{_WEIGHTS}*`"
+        found[_MULTIPLIER] = weights[np.sort(data.table.rows)]
+        product = f"({coding.weights or 1}) * `{_MULTIPLIER}`"
         recipe = Recipe(replace(data, coding=replace(coding, weights=product)))
     with np.errstate(all="ignore"):
         design, usable = recipe.design(found, data.design.key, known)  # type: ignore[arg-type]
@@ -128,7 +131,7 @@ def rebuilt(data: Prepared, columns: Any, weights: Float[Array, " total"] | None
 
 def _with_near_ties_merged(design: Design, tolerance: float) -> Design:
     """As `Response.with_near_ties_merged`, in fixed shapes. It keeps the rows' order."""
-    rows, ends = len(design.time), [design.time, *[design.entry] * (design.entry is not None)]
+    rows, ends = len(design.time), [a for a in (design.time, design.entry) if a is not None]
     both = jnp.where(jnp.tile(design.mask, len(ends)), jnp.concatenate(ends), design.time.max())
     order = jnp.argsort(both)
     ordered, rank = both[order], jnp.argsort(order)

@@ -69,7 +69,7 @@ def fit_multinomial(
     """Fit from zero. `x` has no intercept; rows whose response is all zero take no part.
 
     Args:
-        penalty: Of the reported values. It then keeps aliased columns, and is part of `loglik`.
+        penalty: Of the reported values. It then keeps aliased columns, and is left out of `loglik`.
     """
     counted = response.sum(axis=1) > 0
     scaling = Scaling.of_bulk(x, counted)
@@ -86,6 +86,7 @@ def fit_multinomial(
     assessment, (loglik, _, information) = assess(optimum, free), optimum.expansion
     information += _RIDGE * assessment.diverging.any() * jnp.eye(free.size)
     assessment = assessment._replace(covariance=bread(information, free))
+    loglik += 0.0 if penalty is None else penalty(_reported(scaling, assessment.point))
     return Multinomial(assessment, scaling, kept, loglik, information)
 
 

@@ -24,7 +24,7 @@ from jaxsurv.core.estimate import Shrinkage
 Values = Float[Array, " parameters"]
 Square = Float[Array, "penalised penalised"]
 
-# A strength is sought within e^15 of the information, on grids that each cover an eighth of the last.
+# A strength is sought within e^15 of the information, on grids each an eighth of the last.
 _REACH, _GRID, _GRIDS = 15.0, np.linspace(-1, 1, 17), 8
 
 
@@ -85,7 +85,7 @@ class Penalty(eqx.Module):
     ) -> Shrinkage:
         """Given the penalised estimates, and V."""
         penalty, covariance = self.on(design), jnp.nan_to_num(covariance)
-        lost = jnp.sum(covariance * jax.hessian(penalty)(values))
+        lost = jnp.sum(covariance * jax.hessian(penalty)(values), axis=1)
         block = covariance[np.ix_(self._places, self._places)]
         df = self._term_df(block, self._total(design, self.strengths))
         return Shrinkage(penalty(values), lost, self.strengths, df, block)
@@ -98,7 +98,7 @@ class Penalty(eqx.Module):
     def improved(
         self, design: Design, values: Values, shrinkage: Shrinkage
     ) -> tuple[Float[Array, " smooths"], Float[Array, " smooths"]]:
-        """Better strengths, and their degrees of freedom, for the likelihood's quadratic near a fit."""
+        """Better strengths, and their degrees of freedom, for a quadratic likelihood near a fit."""
         precision = jnp.linalg.inv(shrinkage.covariance)
         information = precision - self._total(design, self.strengths)
         score = precision @ values[self._places]

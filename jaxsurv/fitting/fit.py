@@ -67,6 +67,11 @@ class Fit:
         return self._record.aic
 
     @property
+    def effective_df(self) -> float:
+        """The number of parameters that `aic` counts, which a penalty lowers."""
+        return self._record.parameter_count
+
+    @property
     def nobs(self) -> int:
         """The number of rows used."""
         return self._record.sample.rows

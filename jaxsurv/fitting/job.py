@@ -14,7 +14,9 @@ from jaxsurv.core.estimate import Estimate, Estimator, run_estimator
 from jaxsurv.core.runtime import double_precision
 from jaxsurv.core.sharding import local_mesh
 from jaxsurv.data.files import Reading, read_file
+from jaxsurv.data.formula.syntax import display_name
 from jaxsurv.data.prepare import Prepared
+from jaxsurv.estimation.penalised import Penalisable
 from jaxsurv.fitting.fit import Fit, new_fit, record_of
 
 P = ParamSpec("P")
@@ -38,6 +40,13 @@ class Job(Generic[F]):
     estimator: Estimator
     fit: type[F]
     short_steps: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if (terms := self.data.coding.penalised) and not isinstance(self.estimator, Penalisable):
+            raise DataError(
+                f"This model takes no penalty, so it cannot have {display_name(terms[0].text)}. "
+                "Write ns(x, df=4) for a spline without one."
+            )
 
     def run(self) -> F:
         """Fit, and warn of anything doubtful."""

@@ -49,6 +49,8 @@ def _comparable(fits: tuple[Record, ...]) -> tuple[Record, ...]:
 
 def _test(*pair: Record) -> dict[str, Any]:
     smaller, larger = sorted(pair, key=lambda fit: fit.parameter_count)
+    if any(fit.estimate.shrinkage is not None for fit in pair):
+        return {"null": "no test: a fit is penalised, so compare the AIC"}
     df = int(larger.parameter_count - smaller.parameter_count)
     same_offsets = smaller.coding.formula.offsets == larger.coding.formula.offsets
     if not df or not same_offsets or not smaller.nests_in(larger):

@@ -15,7 +15,7 @@ from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.runtime import compiled, double_precision, require_double_precision
 from jaxsurv.core.skeleton import Skeleton, split
-from jaxsurv.data.revised import adjusted, is_traced, row_numbers, row_places
+from jaxsurv.data.revised import Places, adjusted, is_traced, row_numbers, row_places
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, Point
 from jaxsurv.inference.record import Record
 from jaxsurv.inference.refit import as_result
@@ -38,10 +38,10 @@ class _Model(NamedTuple):
     design: Design
     estimate: Estimate
     restricted: bool
-    places: Int[Array, " rows"]
-    coefficients: Int[Array, " coefficients"]
-    blocks: dict[str, Int[Array, " _"]] | None = None
-    basis: Float[Array, "block coefficients"] | None = None
+    places: Places
+    coefficients: Int[np.ndarray, " coefficients"]
+    blocks: dict[str, Int[np.ndarray, " _"]] | None = None
+    basis: Any = None
 
     def likelihood(self, design: Design) -> Likelihood:
         return self.estimator.definition(design, self.estimate, restricted=self.restricted)

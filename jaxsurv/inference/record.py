@@ -17,6 +17,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.estimation.jackknife import Correctable
 from jaxsurv.inference import wald
 from jaxsurv.inference.diagnostics import ENOUGH_CLUSTERS, few_clusters, status_notes
+from jaxsurv.inference.penalties import penalty_facts, penalty_notes
 from jaxsurv.inference.terms import Terms
 from jaxsurv.prediction import residuals
 from jaxsurv.prediction.contrasts import Predictor, linear_predictors
@@ -98,7 +99,12 @@ class Record:
     def notes(self) -> tuple[str, ...]:
         of_data = self.sample.warnings
         of_status = status_notes(self.estimate, lambda: self.labels, is_determined=not of_data)
-        return (*of_data, *of_status, *self.family_notes())
+        return (
+            *of_data,
+            *of_status,
+            *penalty_notes(self.estimator, self.estimate),
+            *self.family_notes(),
+        )
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         return wald.parameter_table(self.estimate, self.labels, level)
@@ -123,7 +129,7 @@ class Record:
             facts["Variance"] = f"robust, from {clusters:,} clusters"
             if clusters < ENOUGH_CLUSTERS and len(self.coefficients):
                 facts["Caution"] = f"clusters are few, so errors run small. {self._remedy}"
-        facts |= self.family_facts()
+        facts |= self.family_facts() | penalty_facts(self.estimator, self.estimate)
         if np.isfinite(self.loglik):
             facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.3f})"
         return facts | {"Status": f"{self.status} after {int(self.estimate.iterations)} iterations"}
@@ -182,6 +188,8 @@ class Record:
     def not_a_likelihood(self) -> str | None:
         """Why a ratio of two values of `loglik` does not follow a chi-squared law."""
         robust = "its errors are cluster-robust, and a likelihood ratio would ignore the clusters"
+        if self.estimate.shrinkage is not None:
+            return "it is penalised, so it is not at the maximum of its likelihood"
         return self.refuses("profile") or (robust if self.sample.clusters else None)
 
     def bootstrapped(self) -> np.ndarray:
@@ -268,7 +276,8 @@ class Record:
     @property
     def parameter_count(self) -> float:
         """What the AIC counts."""
-        return int(self.estimator.parameter_count(self.estimate))
+        count = self.estimator.parameter_count(self.estimate)
+        return int(count) if self.estimate.shrinkage is None else float(count)
 
     def criteria(self) -> dict[str, float]:
         """Further columns for `compare`, such as a conditional AIC."""
@@ -334,6 +343,17 @@ class Record:
         if isinstance(self.estimator, Correctable):
             return "Use small_sample=True."
         return "Read p-values and intervals with care."
+
+    @property
+    def objective(self) -> float:
+        """What was maximised: `loglik` less any penalty."""
+        shrinkage = self.estimate.shrinkage
+        return self.loglik - (0.0 if shrinkage is None else float(shrinkage.penalty))
+
+    def refuse_penalty(self, purpose: str) -> None:
+        """Raise an error if the fit has a penalty, which `purpose` takes it not to have."""
+        if self.estimate.shrinkage is not None:
+            raise DataError(f"A penalised fit does not allow {purpose}. Fit it without a penalty.")
 
     def with_role(self, role: str) -> np.ndarray:
         """The places of the values in use that have this role."""

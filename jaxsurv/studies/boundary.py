@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxsurv.core.design import Design
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
+from jaxsurv.estimation.penalised import Penalisable
 from jaxsurv.inference.profile import RANGES
 from jaxsurv.inference.wald import boundary_mixture
 from jaxsurv.likelihoods.normal_effects import SLACK
@@ -63,6 +64,7 @@ class BoundaryTest(NamedTuple):
         label = labels[position]
         # A likelihood ratio ignores `cluster=`. A baseline's shape or scale of zero is no model.
         has_likelihood = isinstance(estimator, LikelihoodEstimator) and design.cluster is None
+        has_likelihood &= not isinstance(estimator, Penalisable) or estimator.penalty is None
         by_likelihood = has_likelihood and not str(label.part).startswith("baseline")
         df = 1 + sum(_vanishes_with(other, label) for other in labels) * by_likelihood
         critical = brentq(lambda x: boundary_mixture(x, df, 1)[0] - (1 - level), 0, 1000)

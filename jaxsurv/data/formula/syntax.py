@@ -46,6 +46,12 @@ def display_name(text: str) -> str:
     return outside_quotes(text, lambda piece: re.sub(r"\bas\.(?=numeric\()", "", piece))
 
 
+def given_by_place(text: str) -> list[str]:
+    """The unnamed arguments of the call that is the whole of `text`, as tables show them."""
+    tree = read_expression(text).tree
+    return [display_name(ast.unparse(a)) for a in tree.args] if isinstance(tree, ast.Call) else []
+
+
 def as_term(text: str) -> str:
     """An expression as it can stand among terms, where `a * b` would be an interaction."""
     is_whole = NAME.fullmatch(text) or QUOTED.fullmatch(text) or (call(text) or [""])[0]

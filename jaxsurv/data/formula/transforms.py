@@ -13,6 +13,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError
 from jaxsurv.data.formula import factors, learned, logic
 from jaxsurv.data.formula.arguments import by_name, by_place, count, flag, number
+from jaxsurv.data.formula.penalised import PENALISED
 from jaxsurv.data.formula.values import (
     MOST_ITEMS,
     Categories,
@@ -109,6 +110,7 @@ SUMMARIES: dict[str, Callable] = {
     "poly": learned.poly,
     "bs": learned.bs,
     **dict.fromkeys(("ns", "cr"), learned.ns),
+    **PENALISED,
 }
 """Functions whose value in one row depends on the others."""
 
@@ -140,7 +142,7 @@ FIRST_EDITION: dict[str, Callable] = {
 """What these did for new rows in the first release, whose fits hold their levels and contrasts."""
 
 _INSTEAD = {
-    r"pspline|s|te": "Penalised splines are not supported. Write ns(x, df=4) for a natural spline",
+    r"s|te": "Write pspline(x, df=0) for a penalised spline in one column",
     r"rcs": "Write ns(x, df=k - 1) for a restricted cubic spline with k knots",
     r"lsp": "Write bs(x, degree=1, knots=) for a linear spline",
     r"nsk": "Write ns(), which spans the same splines",
@@ -150,7 +152,6 @@ _INSTEAD = {
         "and write Surv(start, stop, status)"
     ),
     r"frailty(\.\w+)?": "Write a random term, (1 | id), in js.cox_frailty or js.frailty",
-    r"ridge": "Ridge terms are not supported",
     r"strat": "Write strata()",
     r"cut2|qcut|ntile": "Write cut(x, quantile(x, 0:4 / 4), include.lowest=TRUE)",
     r"cbind": "Join the columns with '+'",

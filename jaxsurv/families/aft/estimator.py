@@ -167,6 +167,7 @@ class RankEstimator(RoundsEstimator, RootEstimator, Simulator):
         """At the fit's own smoothing matrix, if that was iterated."""
         rows, given = RankRows.of(design, design.cluster), self.smoothing
         matrix = estimate.details.smoothing if self._smoothing_is("iterated") else given
+        rows = rows._replace(units=jax.lax.stop_gradient(rows.units))
         smoothing, scale = fixed_smoothing(rows, matrix), rows.scaling.scale
         score = partial(rank_equations, rows.pairs, smoothing=smoothing, weighting=self._weighting)
         return Equations(estimate.values * scale, score, lambda beta: beta / scale)

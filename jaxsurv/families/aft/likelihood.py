@@ -10,7 +10,7 @@ z = u / h, where S is the smoothing matrix. With the weights v of events and w o
 
 Log-rank weights divide v_a by its smoothed risk set, sum_b w_b Phi(z); they have no loss.
 
-`rank_sums` has the derivatives in closed form, since reverse mode would store every pair. Events are taken a block
+`rank_sums` has the derivatives in closed form, which is quicker. Events are taken a block
 at a time, so memory is linear in the rows, and blocks of censored rows or padding are never formed.
 """
 

@@ -1,6 +1,6 @@
 """Cox's model, for one kind of event or for every cause at once."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from jaxsurv.families.cox.cox_report import CoxFit
 from jaxsurv.families.cox.estimator import CoxEstimator
 from jaxsurv.families.cox.report import PartialFit
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 from jaxsurv.likelihoods.partial import TIES
 from jaxsurv.prediction.increments import compact
 
@@ -44,6 +45,7 @@ def cox(
     firth: bool = False,
     tie_tolerance: float = TIE_TOLERANCE,
     max_iterations: int = 100,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[CoxFit]:
     """Proportional hazards with an unspecified baseline, by partial likelihood (Cox 1972).
@@ -66,6 +68,8 @@ def cox(
             {"relapse": "~ age + stage"}. Strata and offsets stay those of the main formula.
         firth: Whether to add Firth's penalty, which keeps the coefficients finite.
         tie_tolerance: Times that differ by less than this share of the mean time are tied.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("ties", ties, TIES)
@@ -85,6 +89,7 @@ def cox(
         sort=True,
         tie_tolerance=tie_tolerance,
         missing=missing,
+        penalised=penalty is not None,
     )
     clustered = prepared.design.cluster is not None
     if clustered and robust is False:
@@ -99,7 +104,8 @@ def cox(
         ties=ties,
         parts=_own_parts(parts, prepared.coding.causes),
     )
-    return PartialJob(prepared, estimator, CoxFit)
+    conflicts = {"firth=True": firth, "small_sample=True": small_sample}
+    return PartialJob(prepared, with_penalty(estimator, prepared, penalty, conflicts), CoxFit)
 
 
 def _own_parts(parts: Mapping[str, Part], causes: tuple[Any, ...]) -> tuple[str | None, ...]:

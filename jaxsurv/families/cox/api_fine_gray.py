@@ -1,5 +1,6 @@
 """Fine and Gray's model for the cumulative incidence of one cause."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxsurv.families.cox.api import PartialJob
 from jaxsurv.families.cox.fine_gray import CENSORING_GROUPS, CENSORING_VARIANCES, FineGrayEstimator
 from jaxsurv.families.cox.fine_gray_report import FineGrayFit
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 
 MOST_CELLS = 100_000_000
 """Of rows times censoring groups times terms."""
@@ -37,6 +39,7 @@ def fine_gray(
     events_first: bool = False,
     tie_tolerance: float = TIE_TOLERANCE,
     max_iterations: int = 100,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[FineGrayFit]:
     """Proportional subdistribution hazards (Fine and Gray 1999), with Breslow's rule for ties.
@@ -59,6 +62,8 @@ def fine_gray(
         events_first: Whether a failure leaves the censoring curve's risk set before a censoring at
             the same time, as in R's finegray. By default it does not, as in R's crr.
         tie_tolerance: Times that differ by less than this share of the mean time are tied.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("counts", counts, (None, False, True))
@@ -76,6 +81,7 @@ def fine_gray(
         sort=True,
         tie_tolerance=tie_tolerance,
         missing=missing,
+        penalised=penalty is not None,
     )
     estimator = FineGrayEstimator(
         robust=True,
@@ -91,6 +97,7 @@ def fine_gray(
         _check_size(
             prepared.design.extra[CENSORING_GROUPS].size * (len(prepared.coding.x.names) + 1)
         )
+    estimator = with_penalty(estimator, prepared, penalty, {"small_sample=True": small_sample})
     return PartialJob(prepared, estimator, FineGrayFit)
 
 

@@ -53,6 +53,8 @@ class PartialRecord(Record):
             "likelihood ratio": (2 * (self.loglik - self.null_loglik), len(used)),
             "Wald": quadratic_form(self.coef.to_numpy(), self.vcov.to_numpy()),
         }
+        if self.estimate.shrinkage is not None:
+            del tests["likelihood ratio"]
         if not self.estimator.firth:
             tests["score"] = quadratic_form(score, block_diag(*details.null_information)[block])
         if details.null_meat is not None:
@@ -247,6 +249,7 @@ class PartialFit(Fit):
                 sampling weights and Fine and Gray's model, where cox.zph's test is not valid.
         """
         check_choice("robust", robust, (None, False, True))
+        self._record.refuse_penalty("the test of proportional hazards")
         hazards = self._record.diagnostics(None, "the test of proportional hazards")
         tests = {
             cause: of_cause.trend_tests(transform, terms, robust)

@@ -1,5 +1,6 @@
 """Cure models with one or more causes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +16,13 @@ from jaxsurv.data.supports import Supports
 from jaxsurv.families.cure.bounded import BoundedEstimator
 from jaxsurv.families.cure.estimator import MixtureEstimator
 from jaxsurv.families.cure.hypotheses import cause_number
-from jaxsurv.families.cure.parameters import Restrictions
+from jaxsurv.families.cure.parameters import CureParameters, Restrictions
 from jaxsurv.families.cure.report import BoundedFit, CureFit, StepCureFit
 from jaxsurv.families.cure.semiparametric import CoxCureEstimator
 from jaxsurv.families.cure.starts import start_favouring, usual_starts
 from jaxsurv.fitting.baselines import choose_baseline
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 from jaxsurv.likelihoods.normal_effects import check_grid
 
 MOST_CAUSES, MOST_STARTS, MOST_NODES, MOST_PARAMETERS = 20, 200, 100, 1_000
@@ -53,6 +55,7 @@ def cure(
     weights: Any = None,
     tie_tolerance: float = TIE_TOLERANCE,
     max_iterations: int | None = None,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[CureFit]:
     """A mixture of subjects who are cured and subjects bound to fail from each cause (Tan 2010).
@@ -81,6 +84,8 @@ def cure(
             survivors, to look at that mode whether or not it is the highest.
         weights: Frequency weights: a column name, or one number per row.
         tie_tolerance: For "cox" and "bounded"; see `jaxsurv.cox`.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     if not isinstance(latency, Baseline):
@@ -98,6 +103,7 @@ def cure(
     _refuse(
         f"latency={name!r}",
         {
+            "penalty=": is_bounded and penalty is not None,
             "incidence=": is_bounded and incidence is not None,
             "starts=": is_bounded and starts is not None,
             "long_tail=": not is_smooth and long_tail is not None,
@@ -128,6 +134,7 @@ def cure(
         sort=not is_smooth,
         tie_tolerance=0.0 if is_smooth else tie_tolerance,
         missing=missing,
+        penalised=penalty is not None,
     )
     if incidence is None:
         prepared = _with_default_incidence(prepared, slopes=not is_bounded)
@@ -176,12 +183,20 @@ def cure(
     if is_bounded:
         return Job(prepared, BoundedEstimator(*common), BoundedFit)
     if not is_smooth:
-        return Job(prepared, CoxCureEstimator(*common), StepCureFit)
+        return Job(prepared, _penalised(CoxCureEstimator(*common), prepared, penalty), StepCureFit)
     if design.groups:
         check_grid(starts * len(design.time) * len(causes), 1, nodes)
     baseline = choose_baseline(latency, prepared, knots, order, option="latency")
     estimator = MixtureEstimator(*common, baseline, method, effect_on, nodes, first_start=first)
-    return Job(prepared, estimator, CureFit)
+    return Job(prepared, _penalised(estimator, prepared, penalty, baseline.vector().size), CureFit)
+
+
+def _penalised(estimator: Any, data: Prepared, penalty: Callable | None, baseline: int = 0) -> Any:
+    if penalty is None and not data.coding.penalised:
+        return estimator
+    like = CureParameters.zeros(data.design, baseline)
+    free = estimator.restrictions.constraints(like, estimator.intercept).free
+    return with_penalty(estimator, data, penalty, used=np.asarray(free))
 
 
 def _refuse(setting: str, conflicts: dict[str, Any]) -> None:

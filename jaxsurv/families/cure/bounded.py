@@ -145,5 +145,9 @@ def _likelihood(
 
     width, free = design.mask.size * design.n_causes, constraints.free
     return Likelihood(
-        point=point, report=constraints, contributions=contributions, free=free, width=width
+        point=point,
+        report=constraints.__call__,
+        contributions=contributions,
+        free=free,
+        width=width,
     )

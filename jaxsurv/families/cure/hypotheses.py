@@ -40,6 +40,7 @@ def cause_number(label: Any, causes: tuple[Any, ...], option: str = "reference")
 
 def test_cure(fit: CureContents, bootstrap: int, seed: int, reference: Any) -> pd.DataFrame:
     """See `CureFit.test_cure`."""
+    fit.refuse_penalty("the test for long-term survivors")
     estimator, bootstrap = fit.estimator, check_count("bootstrap", bootstrap, 0, MOST_REPLICATES)
     if not isinstance(estimator, MixtureEstimator) or estimator.effect_on != "latency":
         raise DataError(
@@ -70,6 +71,7 @@ def test_cure(fit: CureContents, bootstrap: int, seed: int, reference: Any) -> p
 
 def hypotheses(fit: CureContents) -> pd.DataFrame:
     """See `CureFit.hypotheses`."""
+    fit.refuse_penalty("these likelihood-ratio tests")
     _warn_if_doubtful(fit, "the full model")
     estimator, tests = fit.estimator, {}
     applies = {

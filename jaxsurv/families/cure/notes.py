@@ -26,7 +26,7 @@ def starts(fit: CureContents) -> dict[str, str]:
     logliks = fit.details.modes.loglik
     if len(logliks) == 1:
         return {}
-    text = f"{np.sum(logliks > fit.loglik - SAME_MODE)} of {len(logliks)} reached this maximum"
+    text = f"{np.sum(logliks > fit.objective - SAME_MODE)} of {len(logliks)} reached this maximum"
     rivals = _rivals(fit)
     return {"Starts": f"{text}; others are at {_shown(rivals)}" if rivals.size else text}
 
@@ -96,11 +96,11 @@ def _empty_intervals(fit: CureContents) -> str | None:
 
 def _several_modes(fit: CureContents) -> str | None:
     rivals = _rivals(fit)
-    close = rivals[rivals > fit.loglik - _CLOSE_RIVAL]
+    close = rivals[rivals > fit.objective - _CLOSE_RIVAL]
     if not close.size:
         return None
     return (
-        f"The starts disagree: beside the highest mode, at {fit.loglik:.3f}, the log-likelihood "
+        f"The starts disagree: beside the highest mode, at {fit.objective:.3f}, the log-likelihood "
         f"has another at {_shown(close)}, which standard errors do not reflect. See modes(), and "
         "try more starts."
     )
@@ -109,7 +109,7 @@ def _several_modes(fit: CureContents) -> str | None:
 def _rivals(fit: CureContents) -> np.ndarray:
     """The log-likelihoods of the lower modes, highest first."""
     loglik, _, settled = fit.details.modes
-    return np.unique(loglik[settled & (loglik <= fit.loglik - SAME_MODE)].round(3))[::-1]
+    return np.unique(loglik[settled & (loglik <= fit.objective - SAME_MODE)].round(3))[::-1]
 
 
 def _shown(logliks: np.ndarray) -> str:

@@ -135,7 +135,7 @@ class JointLikelihood(NamedTuple):
         gain = elimination.gain()
         information = -hessian - gain[:-1, :-1]
         plain = Expansion(value + events @ log_jumps, score + gain[:-1, -1], information)
-        expansion = less_penalty(lambda _: plain, self.penalty, self.constraints)(point)
+        expansion = less_penalty(lambda _: plain, self.penalty, self.constraints.__call__)(point)
         return Profile(point, log_jumps, expansion, elimination, gain[-1, -1])
 
     def _derivatives(self, point: Array, design: Design, columns: tuple) -> tuple[Array, ...]:

@@ -1,7 +1,7 @@
 """A user's own model, with formulas and random effects."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,7 @@ from jaxsurv.families.custom.methods import Methods
 from jaxsurv.families.custom.report import ModelFit
 from jaxsurv.fitting import job
 from jaxsurv.fitting.own_parts import check_fields, notice_changes
+from jaxsurv.fitting.penalties import with_penalty
 from jaxsurv.likelihoods.normal_effects import MOST_POINTS, check_grid
 
 MOST_NODES, MOST_RANDOM_FIELDS = 100, 3
@@ -61,6 +62,7 @@ def fit(
     weights: Any = None,
     cluster: Any = None,
     max_iterations: int = 200,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> job.Job[ModelFit]:
     """Fit a `js.Model` by maximum likelihood, integrating out normal random effects.
@@ -82,6 +84,8 @@ def fit(
             its rows survived to entry.
         weights: A column name or one number per row, counted as repeats of the row.
         cluster: A column name or one label per row, for robust errors without random effects.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     model = _checked(model)
@@ -114,6 +118,7 @@ def fit(
         columns={name: name for name in columns},
         gaps=[name for name in columns if name not in methods.complete],
         missing=missing,
+        penalised=penalty is not None,
     )
     design, terms = prepared.design, prepared.coding.random
     nodes = check_count("nodes", nodes, 1, MOST_NODES)
@@ -143,7 +148,13 @@ def fit(
         marker=methods.marker,
         time_nodes=first,
     )
+    estimator = with_penalty(estimator, prepared, penalty, used=_used(estimator, prepared))
     return ModelJob(prepared, estimator, ModelFit, partial(_check, estimator, prepared), most)
+
+
+def _used(estimator: ModelEstimator, prepared: Prepared) -> list[bool]:
+    others = len(estimator.labels(prepared.coding.names)) - len(estimator.free)
+    return [True] * others + list(estimator.free)
 
 
 def _checked(model: Any) -> Model:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsurv.components.constraints import Constraints
-from jaxsurv.components.named import as_parameters, element_names, free_entries
+from jaxsurv.components.named import as_parameters, element_names, free_entries, with_vector
 from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.mistakes import MistakeError
@@ -21,6 +21,7 @@ from jaxsurv.families.custom.diagnosis import examine, trace
 from jaxsurv.families.custom.independence import dependence
 from jaxsurv.families.custom.job import OwnJob
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 
 MOST_PARAMETERS = 2_000
 
@@ -48,6 +49,7 @@ def maximize(
     small_sample: bool = False,
     robust: bool | None = None,
     max_iterations: int = 200,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[BareFit]:
     """Maximise any log-likelihood, with standard errors by autodiff. See `.params` on the result.
@@ -64,6 +66,8 @@ def maximize(
         cluster: A column name or one label per row: the independent units.
         small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         robust: Whether to use the sandwich covariance; by default, if there are clusters.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["beta"] ** 2)`. It takes a pytree like `start`.
         missing: Rows with NaN in an array that `loglik` reads are dropped with a warning ("drop"),
             refused ("raise"), or passed on to a likelihood that handles them ("keep").
     """
@@ -100,6 +104,11 @@ def maximize(
         max_iterations=limit,
         code=traced.code,
         small_sample=check_small_sample(small_sample, prepared.design),
+    )
+    places = with_vector(start, np.arange(len(names), dtype=float))
+    conflicts = {"small_sample=True": small_sample}
+    estimator = with_penalty(
+        estimator, prepared, penalty, conflicts, used=np.array(free), names=places
     )
     check = partial(examine, loglik, start, kept, free, prepared.table)
     return _BareJob(prepared, estimator, BareFit, check)

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxsurv.components.named import with_vector
 from jaxsurv.core.design import Grouping
+from jaxsurv.data.arrays import with_columns
+from jaxsurv.data.revised import Revised
 from jaxsurv.families.custom.bare_estimator import BareEstimator, PytreeEstimator
 from jaxsurv.families.custom.independence import dependence
 from jaxsurv.fitting.fit import Fit
@@ -25,6 +27,12 @@ class PytreeRecord(Record):
 
     def structured(self, values: Any) -> Any:
         return with_vector(self.estimator.start, values)
+
+    def lacks(self, what: str) -> str | None:
+        return "your function has no linear predictor" if what == "offset" else None
+
+    def rebuilt(self, columns: Any, weights: Any) -> Revised:
+        return with_columns(self.rows("a refit"), columns, weights)
 
     @property
     def is_robust(self) -> bool:

@@ -14,7 +14,8 @@ from jaxsurv.components.model import Model, draw, log_cumulative_hazards, log_ha
 from jaxsurv.components.named import element_names
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, effect_term, status_code
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
+from jaxsurv.estimation.likelihood import Likelihood, maximum
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.custom.coordinates import Coordinates, Level, Regressors
 from jaxsurv.families.custom.likelihood import Outcomes, stand_ins
 from jaxsurv.families.custom.marginal import ModelLikelihood, ModelSolution
@@ -24,7 +25,7 @@ from jaxsurv.numerics.newton import newton
 from jaxsurv.numerics.scaling import Scaling
 
 
-class ModelEstimator(LikelihoodEstimator, Simulator):
+class ModelEstimator(Penalisable, Simulator):
     """See `jaxsurv.fit` for the options.
 
     Attributes:
@@ -54,6 +55,7 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 
+    @with_strengths
     def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
         """The fit with each independent unit's log-likelihood times its rows' multiplier."""
         likelihood = self.marginal(design, self.coordinates(design), multiplier)
@@ -61,6 +63,9 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         if design.groups:
             likelihood, start = self._warmed(likelihood, start, design.row_weight @ design.event)
         coordinates, whole = likelihood.coordinates, self._likelihood(likelihood, start)
+        if (penalty := self.penalty_on(design)) is not None:
+            whole = replace(whole, penalty=penalty)
+            likelihood = likelihood._replace(penalty=lambda at: penalty(coordinates.report(at)))
         optimum, assessment = maximum(whole, max_iterations=self.max_iterations)
         point, covariance, loglik = assessment.point, assessment.covariance, optimum.expansion.value
         solution, is_inexact = ModelSolution(coordinates, point, covariance), jnp.array(False)
@@ -91,7 +96,8 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         )
         values, covariance = delta_method(coordinates.report, point, covariance)
         flags = (boundary, assessment.diverging, whole.free)
-        return Estimate(values, covariance, loglik, status, optimum.iterations, *flags, solution)
+        found = Estimate(values, covariance, loglik, status, optimum.iterations, *flags, solution)
+        return replace(found, shrinkage=self.shrinkage(design, coordinates.report, assessment))
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         terms = (names.terms, *(names.extra[name] for name in self.fields[1:]))

@@ -80,6 +80,7 @@ class ModelLikelihood(NamedTuple):
     Attributes:
         truncated: Whether a cluster is observed only because all its rows survived to entry.
         weights: Of the outermost clusters.
+        penalty: What the fit subtracted, which the checks of its rules must too.
         time_nodes: For the integral of the hazard; zero if there is none.
     """
 
@@ -90,6 +91,7 @@ class ModelLikelihood(NamedTuple):
     truncated: bool
     weights: Array | float = 1.0
     time_nodes: int = 0
+    penalty: Callable[[Array], Array | float] = lambda point: 0.0
 
     def values(
         self, point: Array, effects: Array | None = None, term: Callable = row_loglik
@@ -150,7 +152,7 @@ class ModelLikelihood(NamedTuple):
                 for integrand, placement in zip(integrands, placements, strict=True)
             ]
             values = sum(sign * of_part for sign, (of_part, _) in zip(signs, found, strict=True))
-            return jnp.sum(self.weights * values), found[0][1]
+            return jnp.sum(self.weights * values) - self.penalty(at), found[0][1]
 
         (value, posterior), tangent = jax.linearize(finely, point)
 
@@ -169,9 +171,9 @@ class ModelLikelihood(NamedTuple):
     def time_error(self, solution: ModelSolution, loglik: Array, nodes: int) -> TimeError:
         """At the solution and its `loglik`, which were found with so many `nodes` for each effect."""
         doubled = self._replace(time_nodes=2 * self.time_nodes)
-        value, score = jax.value_and_grad(lambda at: doubled.contributions(nodes, at).sum())(
-            solution.point
-        )
+        value, score = jax.value_and_grad(
+            lambda at: doubled.contributions(nodes, at).sum() - self.penalty(at)
+        )(solution.point)
         return TimeError(solution.largest_move(score), value - loglik)
 
 

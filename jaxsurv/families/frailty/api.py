@@ -1,5 +1,6 @@
 """Smooth baselines with frailties integrated out."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxsurv.families.frailty.report import FrailtyFit
 from jaxsurv.families.frailty.time_options import choose_varying, is_truncated, under_varying
 from jaxsurv.fitting.baselines import choose_accelerated_baseline, choose_baseline
 from jaxsurv.fitting.job import Job, ShardedJob, model
+from jaxsurv.fitting.penalties import with_penalty
 from jaxsurv.numerics.optimize import CONSTRAINTS, OPTIMIZERS
 
 # Up to this many nodes over all clusters, no step is long enough to share among the cores.
@@ -63,6 +65,7 @@ def frailty(
     monotone: str = "reparametrize",
     max_iterations: int | None = None,
     shard: bool = False,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[FrailtyFit]:
     """Survival regression with a smooth baseline, by maximum marginal likelihood (Tang 2012).
@@ -102,6 +105,8 @@ def frailty(
         optimizer: "newton", "gauss-seidel", "bfgs" or "lbfgs".
         monotone: How a B-spline is kept increasing: "reparametrize", "pava" or "barrier".
         shard: Whether to spread the rows and clusters of one large fit over the local devices.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("aft", aft, (False, True))
@@ -115,6 +120,7 @@ def frailty(
         max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
 
     given = {"weights": weights, "cluster": cluster, "missing": missing}
+    given["penalised"] = penalty is not None
     prepared = prepare(formula, data, _SUPPORTS, columns={"continues": continues}, **given)
     _check_cluster(prepared, reml)
     frailties = choose_frailties(prepared, distribution, covariance, quadrature, nodes, aft)
@@ -137,6 +143,12 @@ def frailty(
         max_iterations=max_iterations,
         small_sample=check_small_sample(small_sample, prepared.design),
     )
+    conflicts = {
+        "reml=True": reml,
+        "monotone='pava'": monotone == "pava",
+        "small_sample=True": small_sample,
+    }
+    estimator = with_penalty(estimator, prepared, penalty, conflicts)
     if shard:
         return ShardedJob(prepared, estimator, FrailtyFit)
     return Job(prepared, estimator, FrailtyFit, short_steps=_has_short_steps(estimator, prepared))

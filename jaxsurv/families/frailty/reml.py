@@ -31,8 +31,8 @@ def restricted(
 ) -> Likelihood:
     """The function whose stationary point is the REML estimate, started from the ML `maximum`.
 
-    For a search, the adjustment's derivatives are central differences along the profile. They need only the
-    information, where autodiff would need a program for the fourth derivative.
+    For a search, the adjustment's derivatives are central differences along the profile. They
+    need only the information, where autodiff needs a program for the fourth derivative.
 
     Args:
         profiled_out: If false, the value also falls as the likelihood does when the other

@@ -1,7 +1,9 @@
 """Vertical modelling of competing risks, for which unknown causes are no obstacle."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsurv.components.baseline import Baseline
@@ -28,6 +30,7 @@ from jaxsurv.families.missing_cause.vertical_report import VerticalFit
 from jaxsurv.families.missing_cause.working_models import CAUSE_MODEL
 from jaxsurv.fitting.baselines import choose_baseline
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 from jaxsurv.likelihoods.partial import TIES
 
 _ROWS_TO_CHECK = 2_000
@@ -43,6 +46,7 @@ def vertical(
     knots: Any = None,
     ties: str = "breslow",
     tie_tolerance: float = TIE_TOLERANCE,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[VerticalFit]:
     """A total hazard, and relative hazards that share it among the causes (Nicolaie 2014).
@@ -61,6 +65,8 @@ def vertical(
             baseline of `jaxsurv.frailty`, whose `knots` it also takes.
         ties: "breslow" or "efron", for a Cox total hazard.
         tie_tolerance: Times that differ by less than this share of the mean time are tied.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("ties", ties, TIES)
@@ -80,6 +86,7 @@ def vertical(
         sort=True,
         tie_tolerance=tie_tolerance,
         missing=missing,
+        penalised=penalty is not None,
     )
     check_failures(prepared, [CAUSE_MODEL])
     _check_time(prepared)
@@ -88,7 +95,23 @@ def vertical(
     total: WeightedEstimator | SmoothEstimator = WeightedEstimator("cc", "model", ties=ties)
     if baseline is not None:
         total = SmoothEstimator(choose_baseline(baseline, prepared, knots))
-    return check_size(UnknownCauseJob(prepared, VerticalEstimator(total), VerticalFit))
+    estimator = with_penalty(VerticalEstimator(total), prepared, penalty)
+    if penalty is not None:
+        _check_separate(estimator, prepared)
+    return check_size(UnknownCauseJob(prepared, estimator, VerticalFit))
+
+
+def _check_separate(estimator: VerticalEstimator, prepared: Prepared) -> None:
+    of_total = np.array(
+        [a.part in (TOTAL, "baseline") for a in estimator.labels(prepared.coding.names)]
+    )
+    somewhere = 1.5 + np.sin(np.arange(of_total.size))
+    curvature = jax.hessian(estimator.penalty_on(prepared.design))(somewhere)  # type: ignore[arg-type]
+    if np.any(np.asarray(curvature)[np.ix_(of_total, ~of_total)]):
+        raise DataError(
+            "The total hazard and the relative hazards are fitted apart, so the penalty must be a "
+            "sum of one on each."
+        )
 
 
 def _check_time(prepared: Prepared) -> None:

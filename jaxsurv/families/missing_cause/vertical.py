@@ -54,6 +54,7 @@ class VerticalEstimator(Penalisable):
             singular=assessment.singular,
             failed=assessment.failed | ~known_causes(design).any(axis=0).all(),
         )
+        relative = fit.loglik - (of_relative(values) if of_relative else 0.0)
         values, covariance = (
             jnp.append(total.values, values),
             block_diag(total.covariance, covariance),
@@ -61,14 +62,16 @@ class VerticalEstimator(Penalisable):
         return Estimate(
             values=values,
             covariance=covariance,
-            loglik=total.loglik + fit.loglik,
+            loglik=total.loglik + relative,
             status=jnp.maximum(total.status, status),
             iterations=total.iterations,
             boundary=jnp.append(total.boundary, assessment.boundary),
             diverging=jnp.append(total.diverging, assessment.diverging),
             used=jnp.append(total.used, fit.free),
             details=VerticalDetails(total.details.hazards, fit),
-            shrinkage=self.penalty and self.penalty.shrinkage(design, values, covariance),
+            shrinkage=None
+            if self.penalty is None
+            else self.penalty.shrinkage(design, values, covariance),
         )
 
     def _penalties(self, design: Design) -> tuple[Callable | None, Callable | None]:

@@ -104,7 +104,9 @@ class VerticalRecord(UnknownCauseRecord):
         return "hazard ratio" if part == TOTAL else "odds ratio"
 
     def criteria(self) -> dict[str, Any]:
-        rank = self.estimate.used[self.total.point.size :].sum()
+        shrinkage = self.estimate.shrinkage
+        counts = self.estimate.used - (0.0 if shrinkage is None else shrinkage.lost)
+        rank = counts[self.total.point.size :].sum()
         return {
             CAUSE_MODEL: self.terms_of(CAUSE_MODEL),
             "deviance": self.deviance,

@@ -1,5 +1,6 @@
 """From a table with strata and a stage-two sample to the design of the weighted fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,14 @@ from jaxsurv.data.assemble import grouping, padded
 from jaxsurv.data.checks import finite_numbers
 from jaxsurv.data.codes import factorize
 from jaxsurv.data.coding import Coding
+from jaxsurv.data.formula.expressions import evaluate
+from jaxsurv.data.formula.scanner import split
+from jaxsurv.data.formula.syntax import without_packages
+from jaxsurv.data.formula.values import numeric
+from jaxsurv.data.padding import pad
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.regression import Regression
+from jaxsurv.data.revised import Revised, adjusted, replaced_columns, row_places
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.table import Table
 from jaxsurv.families.two_stage.estimator import OUTCOME
@@ -73,6 +80,15 @@ def regression_design(data: Regression, code: np.ndarray, strata: int, weight: A
         "extra": {OUTCOME: data.y},
     }
     return padded(Design(**columns, weight=weight, strata=grouping(code, strata)))
+
+
+def with_columns(data: Prepared, columns: Any, weights: Any) -> Revised:
+    """The design with some of the formula's columns replaced, and its weights multiplied."""
+    found, size = replaced_columns(data, columns), len(data.design.mask)
+    outcome = split(without_packages(data.coding.formula.text), "~")[0].strip()
+    x, y = data.coding.x.without_intercept().traced_matrix(found), numeric(evaluate(outcome, found))
+    design = replace(data.design, x=pad(x, size), extra={OUTCOME: pad(y, size)})
+    return adjusted(design, row_places(data), weights)
 
 
 def _stage_one_sizes(table: Table, code: np.ndarray, chosen: np.ndarray, names: list) -> np.ndarray:

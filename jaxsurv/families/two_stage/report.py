@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.data.revised import Revised
+from jaxsurv.families.two_stage.data import with_columns
 from jaxsurv.families.two_stage.estimator import OUTCOME, TwoStageEstimator
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.predictions import predictor_table
@@ -81,6 +83,9 @@ class TwoStageRecord(Record):
             f"The stratum {listing(single)} has one measured subject, so the standard errors miss "
             "its share of the variance. Merge it with a neighbour."
         ]
+
+    def rebuilt(self, columns: Any, weights: Any) -> Revised:
+        return with_columns(self.rows("a refit"), columns, weights)
 
     def refuses(self, what: str) -> str | None:
         return {
