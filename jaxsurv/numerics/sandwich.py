@@ -1,4 +1,7 @@
-"""The sandwich covariance of the root of estimating equations, which may be stacked in steps."""
+"""The sandwich covariance of the root of estimating equations, which may be stacked in steps.
+
+covariance = meat(terms @ bread(-J)'),   with J the `jacobian` of the rows' summed terms
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -15,24 +18,6 @@ class Clusters(Protocol):
 
     def sum(self, values: Array) -> Array:
         """Totals of `values` over each unit's rows."""
-
-
-def sandwich(
-    equations: Callable[[Array], Float[Array, "rows parameters"]],
-    point: Array,
-    clusters: Clusters | None = None,
-    free: Array | None = None,
-) -> Float[Array, "parameters parameters"]:
-    """The covariance of `point`, at which the rows of `equations` sum to zero.
-
-    Args:
-        equations: Each row's term of every equation, zero for padding. Stack the equations of
-            earlier steps with the last one's, and their uncertainty is carried through.
-        free: Which parameters were estimated; the others have zero variance.
-    """
-    terms = equations(point)
-    slope = jacobian(lambda at: equations(at).sum(axis=0), point, terms.shape[0])
-    return meat(terms @ bread(-slope, free).T, clusters)
 
 
 def jacobian(function: Callable[[Array], Array], point: Array, width: int = 1) -> Array:

@@ -12,7 +12,7 @@ from jaxsurv.likelihoods.multinomial import (
     multinomial_scores,
 )
 from jaxsurv.numerics.derivatives import expand
-from jaxsurv.numerics.sandwich import sandwich
+from jaxsurv.numerics.sandwich import bread, jacobian, meat
 
 
 @compiled
@@ -61,7 +61,9 @@ def test_sandwich_carries_the_first_step_into_the_second():
         def equations(at):
             return jnp.stack([x - at[0], y - at[0] * at[1]], axis=1)
 
-        return sandwich(equations, point), sandwich(equations, point, clusters)
+        slope = jacobian(lambda at: equations(at).sum(axis=0), point)
+        influence = equations(point) @ bread(-slope).T
+        return meat(influence), meat(influence, clusters)
 
     plain, clustered = covariances(x, y, np.array([x.mean(), ratio]), Grouping(pairs, 6))
     influence = (y - ratio * x) / x.sum()
