@@ -101,8 +101,9 @@ def find_root(
         # A short step that does not help has met rounding error, and no shorter one will.
         is_short = length < 1e-7 * jnp.linalg.norm(inverse.unit * point)
         least = jnp.where(is_short, 1.0, _LEAST_DAMPING)
+        untried = jnp.array(2.0), jnp.array(False)
         damping, moves = jax.lax.while_loop(
-            lambda trial: ~is_over & ~trial[1] & (trial[0] > least), halved, (2.0, False)
+            lambda trial: ~is_over & ~trial[1] & (trial[0] > least), halved, untried
         )
         goes_on = (step * point > 0) & (step * last.step > 0.9 * last.step**2) & (damping == 1)
         outward = jnp.where(moves, goes_on * (last.outward + 1), last.outward)

@@ -75,6 +75,10 @@ def loglik(params, data):
     return data["status"] * jnp.log(params["rate"]) - params["rate"] * data["time"]
 
 
+def score(params, data):
+    return data["status"] - params["rate"] * data["time"]
+
+
 ONE, TWO, LATE = "Surv(time, status) ~ ", "Surv(time, cause) ~ ", "Surv(entry, time, cause) ~ "
 MASKED, SHARED = "Surv(time, masked, unknown=9) ~ x + z", f"{ONE}x + (1 | doctor)"
 BY_CAUSE = f"{TWO}x + (1 | centre)"
@@ -195,4 +199,6 @@ EXAMPLES = {
     "maximize-positive": partial(
         js.maximize, loglik, {"rate": 0.1}, constraints={"rate": "positive"}, cluster="doctor"
     ),
+    "solve-jackknife": partial(js.solve, score, {"rate": 0.1}, cluster="centre", small_sample=True),
+    "cox-jackknife": partial(js.cox, f"{ONE}x + z", cluster="centre", small_sample=True),
 }
