@@ -36,15 +36,24 @@ class Inverse(NamedTuple):
 
     @classmethod
     def of(cls, slope: Matrix) -> "Inverse":
-        """With the scaling of Ruiz (2001)."""
+        """Scaled until rows and columns have nearly equal sums (Sinkhorn and Knopp 1967).
 
-        def balanced(_: int, scales: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            size = jnp.abs(slope / scales[0][:, None] / scales[1])
-            rows, columns = (jnp.sqrt(size.max(axis=axis)) for axis in (1, 0))
-            return scales[0] * (rows + (rows == 0)), scales[1] * (columns + (columns == 0))
-
+        Equal maxima would not do: they can leave the triangle of stacked steps all but singular.
+        """
         slope = jnp.where(jnp.isfinite(slope), slope, 0.0)
-        rows, columns = jax.lax.fori_loop(0, 12, balanced, (jnp.ones(len(slope)),) * 2)
+        size = jnp.abs(slope)
+
+        def usable(sums: Vector) -> Vector:
+            return jnp.where(sums > 0, jnp.clip(sums, 1e-100, 1e100), 1.0)
+
+        def balanced(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+            before, _, count = state
+            columns = usable(1 / usable(size @ (1 / before)) @ size)
+            return columns, jnp.abs(columns / before - 1).max(), count + 1
+
+        first = jnp.ones(len(slope)), jnp.array(1.0), jnp.array(0)
+        columns, *_ = jax.lax.while_loop(lambda s: (s[1] > 0.05) & (s[2] < 100), balanced, first)
+        rows = usable(size @ (1 / columns))
         left, values, right = jnp.linalg.svd(slope / rows[:, None] / columns)
         kept = values > _SINGULAR * values[0]
         inverse = right.T * jnp.where(kept, 1 / values, 0.0) @ left.T
@@ -98,6 +107,7 @@ def find_root(
 
         is_over = jnp.all(jnp.abs(step) <= _SMALLEST_STEP * jnp.abs(point))
         is_over |= (last.iterations == max_iterations) | last.diverging.any()
+        is_over |= ~jnp.isfinite(value.sum() + slope.sum())
         # A short step that does not help has met rounding error, and no shorter one will.
         is_short = length < 1e-7 * jnp.linalg.norm(inverse.unit * point)
         least = jnp.where(is_short, 1.0, _LEAST_DAMPING)
