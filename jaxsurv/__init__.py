@@ -10,6 +10,7 @@ from jaxsurv.homes import HOMES as _HOMES
 
 if TYPE_CHECKING:
     from jaxsurv import datasets as datasets
+    from jaxsurv import loglik as loglik
     from jaxsurv.components.baseline import Baseline as Baseline
     from jaxsurv.components.frailty_law import FrailtyLaw as FrailtyLaw
     from jaxsurv.components.model import Model as Model
@@ -39,17 +40,18 @@ if TYPE_CHECKING:
     from jaxsurv.fitting.fit import Fit as Fit
     from jaxsurv.fitting.fit import compare as compare
     from jaxsurv.fitting.fit import load as load
+    from jaxsurv.loglik.quadrature import integrate as integrate
     from jaxsurv.studies.study import study as study
 
 __version__ = "0.1.0"
 
 
-__all__ = ["datasets", *_HOMES]
+__all__ = ["datasets", "loglik", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return importlib.import_module("jaxsurv.datasets")
+    if name in ("datasets", "loglik"):
+        return importlib.import_module(f"jaxsurv.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxsurv' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"jaxsurv.{_HOMES[name]}"), name)

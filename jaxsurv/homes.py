@@ -20,6 +20,7 @@ HOMES = {
     "fine_gray": "families.cox.api_fine_gray",
     "fit": "families.custom.api",
     "frailty": "families.frailty.api",
+    "integrate": "loglik.quadrature",
     "kaplan_meier": "families.nonparametric.api",
     "load": "fitting.fit",
     "maximize": "families.custom.api_maximize",

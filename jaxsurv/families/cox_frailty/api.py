@@ -115,7 +115,8 @@ def cox_frailty(
     if subdistribution or cause is not None:
         causes = (_cause_code(cause, prepared.coding.causes),)
     terms = random_terms(prepared.coding, causes, covariance, equal_variances, variances, gamma)
-    spans, search_spans = choose_spans(solver, prepared, terms, len(causes))
+    strata = len(prepared.coding.names.strata)
+    spans, search_spans = choose_spans(solver, prepared.design, strata, terms, len(causes))
     given = [k for k, term in enumerate(terms) if term.fixed is not None]
     prepared = prepared.with_warnings(slope_warnings(prepared, given))
     estimator = CoxFrailtyEstimator(

@@ -13,11 +13,11 @@ from jaxsurv.components.covariance import (
     Structure,
     Unstructured,
 )
+from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.data.coding import Coding
 from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.padding import bucket
-from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox_frailty.terms import FrailtyTerm
 
 COVARIANCES = ("shared", "independent", "exchangeable", "common-covariance", "unstructured")
@@ -70,11 +70,10 @@ def random_terms(
 
 
 def choose_spans(
-    solver: str, prepared: Prepared, terms: tuple[FrailtyTerm, ...], causes: int
+    solver: str, design: Design, strata: int, terms: tuple[FrailtyTerm, ...], causes: int
 ) -> tuple[int | None, int | None]:
     """The estimator's `spans` and `search_spans`. Refuses what cannot fit."""
     check_choice("solver", solver, ("auto", "dense", "sparse"))
-    design, strata = prepared.design, len(prepared.coding.names.strata)
     sizes = [g.size * term.structure.size for g, term in zip(design.groups, terms, strict=True)]
     order = sum(sizes) + causes * design.x.shape[1]
     spans = bucket(_SPANS_PER_STRATUM * strata, _SPANS) if strata > 2 else _SPANS
