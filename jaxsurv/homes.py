@@ -22,6 +22,7 @@ HOMES = {
     "frailty": "families.frailty.api",
     "integrate": "loglik.quadrature",
     "kaplan_meier": "families.nonparametric.api",
+    "latent": "components.model",
     "load": "fitting.fit",
     "maximize": "families.custom.api_maximize",
     "missing_cause": "families.missing_cause.api",

@@ -55,6 +55,8 @@ class Record:
     """Whether `loglik` is a plain partial likelihood, to which random effects could be added."""
     resamples_by_weight: ClassVar[bool] = False
     """Whether the cluster bootstrap weights rows by their counts instead of copying them."""
+    simulates_entry: ClassVar[bool] = False
+    """Whether the estimator's `simulate` draws each time given survival to the row's entry."""
 
     @property
     def coef(self) -> pd.Series:
@@ -157,12 +159,11 @@ class Record:
         return str(part).replace("_", " ").capitalize()
 
     def refuses(self, what: str) -> str | None:
-        """Why something is invalid for this fit, if it is.
+        """Why "profile", or the bootstrap "cluster", "multiplier" or "parametric", is invalid."""
+        return None
 
-        Args:
-            what: "profile"; the bootstrap "cluster", "multiplier" or "parametric"; "likelihood",
-                or an "offset" in it; "refit", or "weights" in it.
-        """
+    def lacks(self, what: str) -> str | None:
+        """Why it has no "likelihood", or no "offset" in that; no "refit", or no "weights" there."""
         return None
 
     def rebuilt(self, columns: Any, weights: Any) -> Revised:
