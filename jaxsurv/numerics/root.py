@@ -54,9 +54,12 @@ class Inverse(NamedTuple):
         first = jnp.ones(len(slope)), jnp.array(1.0), jnp.array(0)
         columns, *_ = jax.lax.while_loop(lambda s: (s[1] > 0.05) & (s[2] < 100), balanced, first)
         rows = usable(size @ (1 / columns))
-        left, values, right = jnp.linalg.svd(slope / rows[:, None] / columns)
+        scaled = slope / rows[:, None] / columns
+        left, values, right = jnp.linalg.svd(scaled)
         kept = values > _SINGULAR * values[0]
-        inverse = right.T * jnp.where(kept, 1 / values, 0.0) @ left.T
+        pseudo = right.T * jnp.where(kept, 1 / values, 0.0) @ left.T
+        # Elimination keeps small entries accurate, where the decomposition keeps only the large.
+        inverse = jnp.where(kept.all(), jnp.linalg.inv(scaled), pseudo)
         return cls(inverse / columns[:, None] / rows, columns, ~kept @ right**2 > 1e-6)
 
 
@@ -98,18 +101,21 @@ def find_root(
         slope = jacobian(function, point, width)
         inverse = Inverse.of(slope)
         step = -inverse.matrix @ value
-        length = jnp.linalg.norm(inverse.unit * step)
+
+        def length(step: Vector) -> Array:
+            """Less rounding error, which in one coordinate could hide the progress of another."""
+            beyond = jnp.maximum(jnp.abs(step) - _SMALLEST_STEP * jnp.abs(point), 0.0)
+            return jnp.linalg.norm(inverse.unit * beyond)
 
         def halved(trial: tuple[Array, Array]) -> tuple[Array, Array]:
             damping = trial[0] / 2
             later = inverse.matrix @ function(point + damping * step)
-            return damping, jnp.linalg.norm(inverse.unit * later) < (1 - damping / 100) * length
+            return damping, length(later) < (1 - damping / 100) * length(step)
 
-        is_over = jnp.all(jnp.abs(step) <= _SMALLEST_STEP * jnp.abs(point))
-        is_over |= (last.iterations == max_iterations) | last.diverging.any()
+        is_over = (length(step) == 0) | (last.iterations == max_iterations) | last.diverging.any()
         is_over |= ~jnp.isfinite(value.sum() + slope.sum())
         # A short step that does not help has met rounding error, and no shorter one will.
-        is_short = length < 1e-7 * jnp.linalg.norm(inverse.unit * point)
+        is_short = jnp.all(jnp.abs(step) <= 1e-7 * jnp.abs(point))
         least = jnp.where(is_short, 1.0, _LEAST_DAMPING)
         untried = jnp.array(2.0), jnp.array(False)
         damping, moves = jax.lax.while_loop(

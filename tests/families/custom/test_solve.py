@@ -120,7 +120,8 @@ def test_efron_s_rule_with_many_ties():
 
     data, options = DATA.assign(time=np.ceil(DATA.time / 4)), {"cluster": "centre"}
     options["small_sample"] = True
-    assert_same(js.solve(score, ZEROS, data), js.cox(COX, data, robust=True))
+    for table in (data, DATA[:30]):
+        assert_same(js.solve(score, ZEROS, table), js.cox(COX, table, robust=True))
     assert_same(js.solve(score, ZEROS, data, **options), js.cox(COX, data, **options))
 
 
@@ -168,9 +169,11 @@ def test_dependence_within_clusters_needs_those_clusters():
         js.solve(within, 0.0, DATA)
 
 
-def test_weights_that_miss_the_risk_sets_or_everything():
+def test_weights_that_miss_the_risk_sets_or_count_twice():
     with pytest.warns(js.FitWarning, match="copies of the row"):
         js.solve(lambda beta, data, weights: weights @ schoenfeld(beta, data), ZEROS, DATA)
+    with pytest.warns(js.FitWarning, match="copies of the row"):
+        js.solve(lambda mean, data, weights: weights**2 @ (data.x - mean), 0.0, DATA)
     with pytest.raises(js.DataError, match="do not use it"):
         js.solve(lambda beta, data, weights: schoenfeld(beta, data), ZEROS, DATA)
 
