@@ -39,7 +39,9 @@ if TYPE_CHECKING:
     from jaxsurv.fitting.fit import Fit as Fit
     from jaxsurv.fitting.fit import compare as compare
     from jaxsurv.fitting.fit import load as load
+    from jaxsurv.studies.sample_size import sample_size as sample_size
     from jaxsurv.studies.study import study as study
+    from jaxsurv.studies.uncompiled import uncompiled as uncompiled
 
 __version__ = "0.1.0"
 

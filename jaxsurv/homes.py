@@ -25,8 +25,10 @@ HOMES = {
     "maximize": "families.custom.api_maximize",
     "missing_cause": "families.missing_cause.api",
     "read_table": "data.files",
+    "sample_size": "studies.sample_size",
     "study": "studies.study",
     "two_stage_fit": "families.two_stage.api",
     "two_stage_sample": "families.two_stage.api_sample",
+    "uncompiled": "studies.uncompiled",
     "vertical": "families.missing_cause.api_vertical",
 }

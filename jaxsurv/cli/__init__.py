@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (fit.fit, predict.predict, study.study, info.info):
+for command in (fit.fit, predict.predict, study.study, study.sample_size, info.info):
     app.command()(command)
 
 

@@ -53,14 +53,8 @@ def _check_files(data: str, save: Path | None, plot: Path | None) -> None:
         check_destination(path)
     if len({path.resolve() for path in (Path(data.partition("#")[0]), *paths)}) <= len(paths):
         raise DataError("The data, --save and --plot must be different files.")
-    if plot is None:
-        return
-    import matplotlib
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    matplotlib.use("agg")
-    if plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise DataError(f"--plot needs a name ending in .png, .pdf or .svg, not {plot.name!r}.")
+    if plot is not None:
+        outputs.check_plot(plot)
 
 
 def _record(result: Any, model: str, formula: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from jaxsurv import datasets
 from jaxsurv.core.errors import DataError, suggestion
 
 _SMALL_TABLE = 2048
+_EXAMPLES = {"--set": "OPTION=VALUE, as in --set nodes=20", "--null": "NAME=VALUE, as in beta=0"}
 
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="OPTION=VALUE", help="An option of the model.")
@@ -54,7 +55,9 @@ def compiling_for(rows: int, *, alone: bool = False) -> Iterator[None]:
         only_our_code.reset(token)
 
 
-def options(settings: list[str] | None, reserved: tuple[str, ...] = ()) -> dict[str, Any]:
+def options(
+    settings: list[str] | None, reserved: tuple[str, ...] = (), flag: str = "--set"
+) -> dict[str, Any]:
     """`OPTION=VALUE` pairs. A value is a number, true, false, a list such as 1,2,3, or text.
 
     Args:
@@ -64,7 +67,7 @@ def options(settings: list[str] | None, reserved: tuple[str, ...] = ()) -> dict[
     for setting in settings or ():
         name, equals, text = setting.partition("=")
         if not equals or not name.strip():
-            raise DataError(f"--set takes OPTION=VALUE, as in --set nodes=20, not {setting!r}.")
+            raise DataError(f"{flag} takes {_EXAMPLES[flag]}, not {setting!r}.")
         pairs[name.strip().replace("-", "_")] = _value(text.strip())
     if taken := pairs.keys() & set(reserved):
         raise DataError(f"{taken.pop()!r} is not an option for --set; see --help for its place.")

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -47,9 +48,17 @@ class Recipe:
         return isinstance(other, Recipe) and self._identity == other._identity
 
     def design(
-        self, columns: Mapping[str, Array], key: Array, known: tuple[Grouping | None, ...]
+        self,
+        columns: Mapping[str, Array],
+        key: Array,
+        known: tuple[Grouping | None, ...],
+        mask: Array | None = None,
     ) -> tuple[Design, Array]:
-        """The padded design, and whether the table was fit to use. See `known_clusters`."""
+        """The padded design, and whether the table was fit to use. See `known_clusters`.
+
+        Args:
+            mask: False for last rows that only repeat another, to fill a standard length.
+        """
         coding, outcome = self.coding, self.coding.formula.outcome
         assert outcome is not None
 
@@ -99,7 +108,8 @@ class Recipe:
             usable &= jnp.isfinite(key_column).all()
         for g in filter(None, groupings):
             usable &= g.code.max() < g.size
-        design = padded(design, row_order(design) if coding.is_sorted else None)
+        design, ranked = (design, design) if mask is None else _blanked(design, mask)
+        design = padded(design, row_order(ranked) if coding.is_sorted else None)
         return replace(design, key=key if self.has_key else None), usable
 
     def _causes(self, columns: Mapping[str, Array], time: Array) -> tuple[Array, Array]:
@@ -127,6 +137,20 @@ def known_clusters(pilot: Prepared, fixed: Set[str]) -> tuple[Grouping | None, .
         else None
         for g, term in zip(pilot.design.groups, pilot.coding.random, strict=True)
     )
+
+
+def _blanked(design: Design, mask: Array) -> tuple[Design, Design]:
+    """With padding in the rows outside `mask`; and a copy in which those rows sort last."""
+
+    def blank(column: Array) -> Array:
+        fill = design.time.max() if column is design.time or column is design.upper else 0
+        return jnp.where(mask, column.T, jnp.asarray(fill, column.dtype)).T
+
+    blanked = jax.tree.map(blank, design)
+    strata = design.strata and replace(
+        design.strata, code=jnp.where(mask, design.strata.code, design.strata.size)
+    )
+    return blanked, replace(blanked, strata=strata)
 
 
 def _has_code(status: Any, code: Any) -> Array:

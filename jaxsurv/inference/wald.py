@@ -44,15 +44,18 @@ def boundary_mixture(statistic: float, df: int, on_boundary: int) -> tuple[float
     """The p-value and its law, when `on_boundary` of the `df` restrictions are on a boundary."""
     from scipy.special import chdtrc
 
-    weights = {
-        df - k: math.comb(on_boundary, k) / 2**on_boundary for k in range(on_boundary, -1, -1)
-    }
+    weights = boundary_weights(df, on_boundary)
     tail = sum(weight * chdtrc(n, statistic) for n, weight in weights.items() if n)
     law = (
         " + ".join(f"{w:g} chi2({n})" for n, w in weights.items()) if on_boundary else f"chi2({df})"
     )
     # A variance estimated at zero leaves only rounding error, which must not halve the p-value.
     return (float(tail) if statistic > 1e-7 else 1.0), law
+
+
+def boundary_weights(df: int, on_boundary: int) -> dict[int, float]:
+    """The share of each chi-squared law in that mixture, by its degrees of freedom."""
+    return {df - k: math.comb(on_boundary, k) / 2**on_boundary for k in range(on_boundary, -1, -1)}
 
 
 def standard_errors(estimate: Estimate) -> np.ndarray:

@@ -14,15 +14,21 @@ import numpy as np
 
 from jaxsurv.core.errors import DataError, check_count, suggestion
 from jaxsurv.data.formula.expressions import evaluate, variables
-from jaxsurv.studies.generator import KIND_NAMES, check_values
+from jaxsurv.fitting.fit import Fit, load
+from jaxsurv.studies.described import Described
+from jaxsurv.studies.estimands import Estimand, estimands_of
+from jaxsurv.studies.fitted import Fitted
+from jaxsurv.studies.generator import check_values
+from jaxsurv.studies.named_code import with_code
 from jaxsurv.studies.papers import built_in
+from jaxsurv.studies.sections import section
 
 MOST_SCENARIOS, MOST_FITS = 10_000, 20_000_000
 
 _TEXT, _TABLE = (str,), (Mapping,)
 _KEYS: dict[str, tuple[type, ...]] = {
     "title": _TEXT,
-    "generator": (str, Callable),  # type: ignore[dict-item]
+    "generator": (str, Callable, Mapping, Fit),  # type: ignore[dict-item]
     "replicates": (int, np.integer),
     "seed": (int, np.integer),
     "level": (float,),
@@ -34,22 +40,8 @@ _KEYS: dict[str, tuple[type, ...]] = {
     "statistics": _TABLE,
     "curves": _TABLE,
     "published": _TABLE,
+    "sample_size": _TABLE,
 }
-
-
-@dataclass(frozen=True)
-class Estimand:
-    """A quantity to estimate: the `term` of `tidy()` that holds it, and its true value.
-
-    Attributes:
-        truth: A number, or an expression in the generator's parameters.
-        null: The value that the rejection rate tests.
-    """
-
-    term: str
-    truth: float | str | None = None
-    part: Any = None
-    null: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -75,17 +67,17 @@ class Config:
     estimands: dict[str, Estimand]
 
     @classmethod
-    def of(cls, source: Any, replicates: int | None = None) -> "Config":
-        """From a TOML file's path or a dict; `replicates` overrides the config's."""
-        is_path = isinstance(source, str | os.PathLike)
-        raw = _read(Path(source).expanduser()) if is_path else source
-        raw = dict(section(raw, "The config", _KEYS))
+    def of(cls, source: Any, replicates: int | None = None, code: Any = None) -> "Config":
+        """From a TOML file's path or a dict. See `jaxsurv.study` for the other arguments."""
+        is_path, raw = isinstance(source, str | os.PathLike), read_config(source, code)
         raw |= {} if replicates is None else {"replicates": replicates}
         for key in ("generator", "replicates", "estimands", "methods"):
             if key not in raw or raw[key] == {}:
                 raise DataError(f"The config needs {key!r}.")
-        generator = raw["generator"]
-        generator = built_in(generator, "generator") if isinstance(generator, str) else generator
+        generator = generator_of(raw["generator"])
+        estimands = estimands_of(raw["estimands"], list(raw["methods"]))
+        if isinstance(generator, Fitted):
+            estimands = {name: generator.with_truth(name, e) for name, e in estimands.items()}
         if not 0 < raw.get("level", 0.95) < 1:
             raise DataError(f"level must be between 0 and 1, not {raw['level']!r}.")
         config = cls(
@@ -96,8 +88,8 @@ class Config:
             check_count("replicates", raw["replicates"], 1, MOST_FITS),
             check_count("seed", raw.get("seed", 0), 0, 2**63 - 1),
             raw.get("level", 0.95),
-            _scenarios(raw),
-            {name: _estimand(name, spec) for name, spec in raw["estimands"].items()},
+            scenarios_of(raw),
+            estimands,
         )
         if (fits := config.replicates * len(config.scenarios) * len(raw["methods"])) > MOST_FITS:
             raise DataError(f"The study has {fits:,} fits; the limit is {MOST_FITS:,}. Split it.")
@@ -108,13 +100,14 @@ class Config:
     def truths(self, scenario: Scenario) -> dict[str, float]:
         """Each estimand's true value, or NaN if it has none."""
         return {
-            name: float(self.formula_value(estimand.truth, scenario, f"estimands.{name}.truth"))
-            for name, estimand in self.estimands.items()
+            name: float(self.formula_value(e.truth, scenario, f"estimands.{e.key}.truth", e.time))
+            for name, e in self.estimands.items()
         }
 
-    def formula_value(self, text: Any, scenario: Scenario, key: str, **more: Any) -> Any:
-        """A number, or an expression in the scenario's parameters and `more`."""
-        known = check_values(self.generator, scenario.values).arguments | scenario.values | more
+    def formula_value(self, text: Any, scenario: Scenario, key: str, time: Any = None) -> Any:
+        """A number, or an expression in the scenario's parameters and any `time`."""
+        known = check_values(self.generator, scenario.values).arguments | scenario.values
+        known |= {} if time is None else {"time": np.asarray(time, float)}
         if not isinstance(text, str):
             return np.nan if text is None else text
         for name in set(variables(text)) - set(known):
@@ -122,23 +115,32 @@ class Config:
                 f"{key} uses {name!r}, which is no parameter. {suggestion(name, known)}"
             )
         value = evaluate(text, known)
-        if np.asarray(value).dtype.kind not in "bif" or (np.ndim(value) and not more):
+        if np.asarray(value).dtype.kind not in "bif" or np.ndim(value) > np.ndim(time):
             raise DataError(f"{key} must be one number, but {text!r} is {value!r}.")
         return value
 
 
-def section(table: Any, where: str, kinds: Mapping[str, tuple]) -> Mapping[str, Any]:
-    """`table`, if it holds only the keys of `kinds`, each with a value of one of its types."""
-    if not isinstance(table, Mapping):
-        raise DataError(f"{where} must be a table of keys and values, not {table!r}.")
-    for key, value in table.items():
-        if key not in kinds:
-            raise DataError(f"{where} has an unknown key {key!r}. {suggestion(key, kinds)}")
-        is_stray_flag = isinstance(value, bool) and bool not in kinds[key]
-        if is_stray_flag or not isinstance(value, kinds[key]):
-            kind = KIND_NAMES.get(kinds[key][0], kinds[key][0].__name__)
-            raise DataError(f"{where} needs {kind} for {key!r}, not {value!r}.")
-    return table
+def read_config(source: Any, code: Any = None) -> dict[str, Any]:
+    """A config's keys, with the objects that it names in the file `code`, and any saved fit."""
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    raw = source if path is None else _read(path)
+    raw = dict(section(raw if code is None else with_code(raw, code), "The config", _KEYS))
+    if isinstance(generator := raw.get("generator"), Mapping) and "fit" in generator:
+        fit = section(generator, "generator", {"fit": (str, os.PathLike, Fit)})["fit"]
+        folder = Path() if path is None else path.parent
+        raw["generator"] = fit if isinstance(fit, Fit) else load(folder / Path(fit).expanduser())
+    return raw
+
+
+def generator_of(given: Any) -> Callable:
+    """The function that a config's `generator` stands for."""
+    if given is None:
+        raise DataError("The config needs 'generator'.")
+    if isinstance(given, Mapping):
+        return Described(given)
+    if isinstance(given, Fit):
+        return Fitted(given)
+    return built_in(given, "generator") if isinstance(given, str) else given
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -157,13 +159,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise DataError(f"{str(path)!r} is not valid TOML: {error}.") from error
 
 
-def _estimand(name: str, spec: Any) -> Estimand:
-    spec = spec if isinstance(spec, Mapping) else {"truth": spec}
-    kinds = {"term": (str,), "truth": (Real, str), "part": (str, int), "null": (Real,)}
-    return Estimand(**{"term": name, **section(spec, f"estimands.{name}", kinds)})
-
-
-def _scenarios(raw: Mapping[str, Any]) -> tuple[Scenario, ...]:
+def scenarios_of(raw: Mapping[str, Any]) -> tuple[Scenario, ...]:
     """Every combination of the grid's values, crossed with the listed scenarios."""
     grid = {
         k: v if isinstance(v, list | tuple | np.ndarray) else [v]
@@ -186,6 +182,11 @@ def _scenarios(raw: Mapping[str, Any]) -> tuple[Scenario, ...]:
             raise DataError(f"The scenario {label!r} appears twice.")
         scenarios[label] = Scenario(label, {**raw.get("parameters", {}), **shown})
     return tuple(scenarios.values())
+
+
+def identity(values: Mapping[str, Any]) -> str:
+    """What tells a scenario's data from another's, wherever the config gives its values."""
+    return ";".join(f"{name}={word(values[name])}" for name in sorted(values))
 
 
 def word(value: Any) -> str:

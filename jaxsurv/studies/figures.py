@@ -21,7 +21,8 @@ _MOST_PANEL_ROWS, _MOST_LOLLIPOPS = 12, 60
 def grid(new_figure: Callable, kind: str, table: pd.DataFrame, level: float) -> "Figure":
     """Panels of one of `KINDS`, from the table of replicates, the summary or the curves."""
     table = table.assign(label=_short_labels(table, with_method=kind != "curves"))
-    aims = {"bias": 0.0, "sd": 0.0, "coverage": level, "convergence_rate": 1.0}
+    aims = {"bias": 0.0, "sd": 0.0, "coverage": level, "rejection_rate": 1 - level}
+    aims |= {"convergence_rate": 1.0}
     every = table.drop_duplicates("label")[["label", "method"]].head(_MOST_LOLLIPOPS)
     down, across, height = "label", "curve" if kind == "curves" else "parameter", 2.4
     if kind == "lollipop":

@@ -15,11 +15,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxsurv
+from jaxsurv.core.digests import digest
 from jaxsurv.core.errors import DataError, DataWarning, listing, warn
+from jaxsurv.fitting.fit import Fit, record_of
 from jaxsurv.reporting.export import atomically, write_text
-from jaxsurv.studies.config import Config
+from jaxsurv.studies.config import Config, identity, scenarios_of
+from jaxsurv.studies.replicates import Cell, Results
+from jaxsurv.studies.uncompiled import is_uncompiled
 
 FORMAT_VERSION = 2
 """The chunks of format 1 hold no tests of a null on a boundary."""
@@ -28,16 +33,28 @@ _MANIFEST, _CHUNKS, _LAST_WRITTEN, _LOCK = "study.json", "chunks", "summary.csv"
 
 
 class Folder:
-    """Holds `study.json` with the config and versions, one file per chunk, then the reports."""
+    """Holds `study.json` with the config and versions, one file per chunk, then the reports.
 
-    def __init__(self, path: Any, config: Config) -> None:
-        """Open the folder, refusing one that holds anything but this same study."""
-        self.path = Path(path).expanduser()
-        self.config = _described(config.raw)
-        self.format = FORMAT_VERSION
-        if (self.path / _MANIFEST).exists():
-            self.format, versions = self._checked_manifest()
-            if not self.is_finished and versions != _versions():
+    A chunk names its scenario and method by their places in the manifest's `cells`, which only
+    grow, or without those, in its config. That config is replaced only once an extension has
+    finished, so the study that was there stays whole until then.
+
+    Attributes:
+        is_growing: Whether this run's config is an extension of the folder's.
+    """
+
+    def __init__(self, path: Any, config: Config, *, extend: bool = False) -> None:
+        """Open the folder, refusing one that holds anything but this study, or a part of it."""
+        self.path, self.extend = Path(path).expanduser(), extend
+        self.config, self.replicates = _described(config.raw), config.replicates
+        self.format, self.is_growing = FORMAT_VERSION, False
+        self._manifest: dict[str, Any] = {"format": FORMAT_VERSION, "config": self.config}
+        self._manifest["versions"] = _versions()
+        self._places = tuple(list(range(len(names))) for names in _cells(self.config).values())
+        self.is_new = not (self.path / _MANIFEST).exists()
+        if not self.is_new:
+            self._read_manifest()
+            if not self.is_finished and (versions := self._manifest.get("versions")) != _versions():
                 where = repr(str(self.path))
                 warn(f"The study in {where} began under other versions: {versions}.", DataWarning)
         elif self.path.exists() and (self.path.is_file() or any(self.path.glob("[!.]*"))):
@@ -46,7 +63,7 @@ class Folder:
     @property
     def is_finished(self) -> bool:
         """Whether the reports were all written."""
-        return (self.path / _LAST_WRITTEN).exists()
+        return not self.is_growing and (self.path / _LAST_WRITTEN).exists()
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -66,23 +83,34 @@ class Folder:
                         f"Another study is running in {str(self.path)!r}. Wait for it to end, or "
                         "choose a new folder."
                     ) from None
-            if (self.path / _MANIFEST).exists():
-                self._checked_manifest()  # Another study may have got here first.
-            else:
-                manifest = {"format": self.format, "config": self.config, "versions": _versions()}
-                write_text(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
+            if exists := (self.path / _MANIFEST).exists():
+                self._read_manifest()  # Another study may have got here first.
+            if self.is_growing or not exists:
+                self._write_manifest(self._manifest)
             (self.path / _CHUNKS).mkdir(exist_ok=True)
             yield
 
-    def save_chunk(self, cell: tuple[int, int], results: dict[str, np.ndarray]) -> None:
+    def record_growth(self) -> None:
+        """Make an extension the folder's own study, now that its reports are written."""
+        if self.is_growing:
+            del self._manifest["growing_to"]
+            grown = {"format": FORMAT_VERSION, "config": self.config, "versions": _versions()}
+            self._write_manifest(self._manifest | grown)
+
+    def has_begun(self, cell: Cell) -> bool:
+        """Whether any replicates of this (scenario, method) are kept."""
+        return any((self.path / _CHUNKS).glob("{}-{}-*.npz".format(*self._stored(cell))))
+
+    def save_chunk(self, cell: Cell, results: Results) -> None:
         """Keep the results of some replicates of one (scenario, method)."""
-        numbers = results["replicate"]
+        numbers, cell = results["replicate"], self._stored(cell)
         name = f"{cell[0]}-{cell[1]}-{numbers[0]}-{numbers[-1]}.npz"
         with atomically(self.path / _CHUNKS / name) as draft, draft.open("wb") as file:
             np.savez(file, allow_pickle=False, cell=np.array(cell), **results)
 
-    def chunks(self) -> Iterator[tuple[tuple[int, int], dict[str, np.ndarray]]]:
-        """The chunks kept so far. A damaged one is deleted, so that it is run again."""
+    def chunks(self) -> Iterator[tuple[Cell, Results]]:
+        """This study's chunks so far. A damaged one is deleted, so that it is run again."""
+        scenarios, methods = ({at: k for k, at in enumerate(places)} for places in self._places)
         for path in sorted((self.path / _CHUNKS).glob("*.npz")):
             content = path.read_bytes()
             try:
@@ -93,16 +121,29 @@ class Folder:
                     f"The chunk {path.name} is damaged; its replicates will be rerun.", DataWarning
                 )
                 path.unlink(missing_ok=True)
-            else:
-                yield (scenario, method), results
+                continue
+            # An extension that was stopped may have left more.
+            wanted = results["replicate"] < self.replicates
+            if scenario in scenarios and method in methods and wanted.any():
+                kept = {name: values[wanted] for name, values in results.items()}
+                yield (scenarios[scenario], methods[method]), kept
 
-    def _checked_manifest(self) -> tuple[int, Any]:
-        """The folder's format, and the versions under which it was begun."""
+    def _stored(self, cell: Cell) -> Cell:
+        return self._places[0][cell[0]], self._places[1][cell[1]]
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        write_text(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
+
+    def _read_manifest(self) -> None:
+        """Check that the folder can hold this study, and find the places of its chunks."""
         where = repr(str(self.path))
         try:
             manifest = json.loads((self.path / _MANIFEST).read_text(encoding="utf-8"))
             version, stored = int(manifest["format"]), dict(manifest["config"])
-        except (ValueError, KeyError, TypeError) as error:
+            if version <= FORMAT_VERSION:
+                held = manifest.get("cells") or _cells(stored)
+                cells = {axis: list(held[axis]) for axis in ("scenarios", "methods")}
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError(
                 f"The {_MANIFEST} in {where} is damaged. Choose a new folder."
             ) from error
@@ -110,15 +151,73 @@ class Folder:
             raise DataError(
                 f"{where} was written by a newer jaxsurv (format {version}). Upgrade it."
             )
-        # Order counts, since chunks name their scenario and method by position.
-        keys = dict.fromkeys([*stored, *self.config])
-        changed = [k for k in keys if json.dumps(stored.get(k)) != json.dumps(self.config.get(k))]
-        if changed:
+        changed = _changed(stored, self.config)
+        if changed and not self.extend and _changed(manifest.get("growing_to", {}), self.config):
             raise DataError(
                 f"{where} holds a study with a different config: {listing(changed)} changed. "
-                "Restore the config to resume it, or choose a new folder."
+                "Restore the config to resume it, or choose a new folder. To add replicates, "
+                "methods or scenarios, pass extend=True, or --extend."
             )
-        return version, manifest.get("versions")
+        if changed and (obstacle := _obstacle(stored, self.config)):
+            raise DataError(
+                f"The study in {where} cannot be extended: {obstacle}. Restore that, or choose a "
+                "new folder."
+            )
+        ours = _cells(self.config)
+        cells = {axis: list(dict.fromkeys([*cells[axis], *ours[axis]])) for axis in ours}
+        places = {axis: {name: k for k, name in enumerate(cells[axis])} for axis in ours}
+        self._places = tuple([places[axis][name] for name in ours[axis]] for axis in ours)
+        self.is_growing, self.format = bool(changed), FORMAT_VERSION if changed else version
+        self._manifest = manifest | ({"cells": cells, "growing_to": self.config} if changed else {})
+
+
+def _changed(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """The keys whose values differ. Order counts, since it is that of the tables."""
+    keys = dict.fromkeys([*old, *new])
+    return [key for key in keys if json.dumps(old.get(key)) != json.dumps(new.get(key))]
+
+
+def _comparisons(config: Mapping[str, Any]) -> dict[str, Any]:
+    estimands = config["estimands"].items()
+    return {name: spec for name, spec in estimands if isinstance(spec, dict) and "compare" in spec}
+
+
+def _cells(config: Mapping[str, Any]) -> dict[str, list[str]]:
+    """What each scenario and method of a described config computes, in the order of the study."""
+    methods = config["methods"]
+    computed = [*methods.items()]
+    computed += [(k, [methods[m] for m in s["compare"]]) for k, s in _comparisons(config).items()]
+    return {
+        "scenarios": [identity(scenario.values) for scenario in scenarios_of(config)],
+        "methods": [json.dumps(method, sort_keys=True) for method in computed],
+    }
+
+
+def _obstacle(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    """Why the chunks of `old` are not all a part of `new`."""
+
+    def shared(config: Mapping[str, Any]) -> dict[str, Any]:
+        # A comparison has chunks of its own, so one may be added.
+        added = _comparisons(config).keys() - old["estimands"].keys()
+        estimands = {name: spec for name, spec in config["estimands"].items() if name not in added}
+        curves = {k: v for k, v in config.get("curves", {}).items() if k in ("times", "until")}
+        listed = config.get("curves", {}).get("methods", config["methods"])
+        curves["methods"] = [name for name in old["methods"] if name in listed]
+        fixed = {"generator": config["generator"], "estimands": estimands, "curves": curves}
+        return fixed | {"seed": config.get("seed", 0), "level": config.get("level", 0.95)}
+
+    before, after = _cells(old), {axis: set(names) for axis, names in _cells(new).items()}
+    if changed := _changed(shared(old), shared(new)):
+        return f"{listing(changed)} changed"
+    if new["replicates"] < old["replicates"]:
+        return f"it has {old['replicates']:,} replicates already"
+    if lost := [json.loads(name)[0] for name in before["methods"] if name not in after["methods"]]:
+        return f"the method {listing(lost)} changed or is gone"
+    if lost := [
+        name or "default" for name in before["scenarios"] if name not in after["scenarios"]
+    ]:
+        return f"the scenario {listing(lost, 3)} changed or is gone"
+    return None
 
 
 def _versions() -> dict[str, str]:
@@ -126,9 +225,20 @@ def _versions() -> dict[str, str]:
     return versions | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
 
 
-def _described(value: Any, depth: int = 0) -> Any:
-    """A config as JSON. Code stands as its name and a digest of its source and constants."""
-    describe = partial(_described, depth=depth)
+def _described(value: Any, depth: int = 0, tables: bool = False) -> Any:
+    """A config as JSON. Code stands as its name and a digest of its source and constants.
+
+    Args:
+        tables: Whether a DataFrame counts by its contents, as it does within uncompiled code.
+    """
+    tables = tables or is_uncompiled(value)
+    describe = partial(_described, depth=depth, tables=tables)
+    if isinstance(value, Fit) and (tables or not depth):
+        record = record_of(value)
+        contents = np.asarray(record.estimate.values), record.sample.fingerprint
+        return f"{record.title()}, {record.coding.formula.text}#{digest(*contents)}"
+    if tables and isinstance(value, pd.DataFrame | pd.Series):
+        return digest(value.to_csv())
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -143,7 +253,7 @@ def _described(value: Any, depth: int = 0) -> Any:
         return describe([type(value), jax.tree.leaves(value)])
     value = inspect.unwrap(value) if callable(value) else value
     name = getattr(value, "__qualname__", type(value).__name__)
-    is_users = not getattr(value, "__module__", "").startswith(("jax", "numpy", "scipy"))
+    is_users = not str(getattr(value, "__module__", "")).startswith(("jax", "numpy", "scipy"))
     if not is_users or depth > 2 or not (inspect.isfunction(value) or inspect.isclass(value)):
         return name
     if inspect.isclass(value):
@@ -152,8 +262,8 @@ def _described(value: Any, depth: int = 0) -> Any:
         used = inspect.getclosurevars(value)
         defaults = value.__defaults__, value.__kwdefaults__
         content = [_source(value), defaults, used.nonlocals, used.globals]
-    digest = hashlib.sha256(json.dumps(_described(content, depth + 1), sort_keys=True).encode())
-    return f"{name}#{digest.hexdigest()[:16]}"
+    text = json.dumps(_described(content, depth + 1, tables), sort_keys=True)
+    return f"{name}#{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
 
 def _source(function: Any) -> str:

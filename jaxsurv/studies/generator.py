@@ -1,41 +1,47 @@
-"""Generators: pure functions from a key and parameters to a table of simulated columns."""
+"""Generators: functions from random numbers and parameters to a table of simulated columns."""
 
 import inspect
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache, lru_cache, partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
 from jaxsurv.core.batch import Block, as_key, in_parallel, key_data, run_blocks, workers
-from jaxsurv.core.digests import is_ours
+from jaxsurv.core.digests import digest, is_ours
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.core.own_code import checked_digest
 from jaxsurv.core.runtime import compiled, double_precision
+from jaxsurv.data.table import as_frame
+from jaxsurv.studies.sections import KIND_NAMES
+from jaxsurv.studies.uncompiled import attempts, is_uncompiled
 
 MOST_ROWS = 20_000_000
 
 # Calibration averages over about this many rows, in at least this many tables.
 _CALIBRATION_ROWS, _CALIBRATION_TABLES = 400_000, 8
+# Uncompiled code costs by the call, so it gets a quarter of the rows, and at most this many tables.
+_CALIBRATION_CALLS = 1000
 
-KIND_NAMES: dict[type, str] = {str: "text", int: "a whole number", bool: "true or false"}
-KIND_NAMES |= {float: "a number", Real: "a number", Mapping: "a table", list: "a list"}
+MOST_PILOTS = 25
+"""How many tables may be unusable before a scenario is given up."""
 
 Columns = dict[str, Array]
+Frame = pd.DataFrame | dict[str, np.ndarray]
 
 
 def censored_share(table: Columns) -> Array:
     """The share of rows whose `status` is zero."""
-    return jnp.mean(table["status"] == 0)
+    return (table["status"] == 0).mean()
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,10 @@ class Bound(eqx.Module):
         for name, parameter in known.items():
             if name not in given and parameter.default is parameter.empty:
                 raise DataError(f"{where} needs a value for {name!r}.")
-            arguments[name] = _argument(given.get(name, parameter.default), parameter, where)
+            value = given.get(name, parameter.default)
+            checked = _argument(value, parameter, where)
+            keeps = is_uncompiled(function) and not isinstance(parameter.default, IntEnum)
+            arguments[name] = value if keeps else checked
         return cls(function, arguments)
 
     def __call__(self, *leading: Any) -> Any:
@@ -95,13 +104,15 @@ class Bound(eqx.Module):
 
     def with_value(self, name: str, value: float) -> "Bound":
         """A copy with one real argument changed."""
-        return replace(self, arguments=self.arguments | {name: np.asarray(value, float)})
+        number = float(value) if is_uncompiled(self.function) else np.asarray(value, float)
+        return replace(self, arguments=self.arguments | {name: number})
 
 
-class Tables(eqx.Module):
-    """A generator as a program of its own, which calibration and every method then share.
+class Checked(eqx.Module):
+    """A generator at a scenario's values, and what is known of its tables.
 
     Attributes:
+        rows: Those of every table, or if they may vary, of one.
         fixed: Columns that are the same in every table, since no random number reaches them.
         ignores_key: Whether that is true of all the columns.
     """
@@ -110,6 +121,14 @@ class Tables(eqx.Module):
     rows: int = eqx.field(static=True)
     fixed: frozenset[str] = eqx.field(static=True)
     ignores_key: bool = eqx.field(static=True)
+
+    def with_value(self, name: str, value: float) -> Self:
+        """A copy with one real argument of the generator changed."""
+        return replace(self, generator=self.generator.with_value(name, value))
+
+
+class Tables(Checked):
+    """A generator as a program of its own, which calibration and every method then share."""
 
     @classmethod
     def of(cls, generator: Bound) -> "Tables":
@@ -124,8 +143,13 @@ class Tables(eqx.Module):
             raise DataError(
                 "The generator cannot be compiled. Write it with jax.numpy and jax.random, use "
                 "jnp.where in place of `if`, and give sizes as whole numbers. np.random cannot be "
-                "seeded from the key. "
+                "seeded from the key. Or mark it @js.uncompiled. "
                 f"JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        except AttributeError as error:  # As from `rng.normal`.
+            raise DataError(
+                f"The generator failed: {error}. If it takes a NumPy Generator in place of a JAX "
+                "key, mark it @js.uncompiled."
             ) from error
         except (TypeError, ValueError) as error:
             raise DataError(f"The generator failed at these values: {error}") from error
@@ -139,9 +163,68 @@ class Tables(eqx.Module):
         # JAX would sort the keys of a plain dict.
         return OrderedDict(self.generator(as_key(key)))
 
-    def with_value(self, name: str, value: float) -> "Tables":
-        """A copy with one real argument of the generator changed."""
-        return replace(self, generator=self.generator.with_value(name, value))
+    def measured(self, measure: Callable) -> np.ndarray:
+        """`measure` of the tables for a calibration, in any order."""
+
+        def of_block(block: Block, keys: np.ndarray) -> Array:
+            return block.map(measure, block.map(self, keys))
+
+        keys = _calibration_keys(max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // self.rows))
+        return _shared_out(partial(run_blocks, of_block, lanes=1, rows=self.rows), keys)
+
+
+class Frames(Checked):
+    """An uncompiled generator."""
+
+    @classmethod
+    def of(cls, generator: Bound) -> "Frames":
+        """Draw a few tables, and check that the seed alone decides them."""
+        draw = cls(generator, 1, frozenset(), False)
+        for key in _plain_keys(MOST_PILOTS):
+            ((table, message),) = attempts(draw, [key])
+            if table is not None:
+                break
+        else:
+            raise DataError(f"The generator failed at these values: {message}")
+        again, other = (_contents(found.value) for found in attempts(draw, [key, key[::-1]]))
+        if again != _contents(table):
+            raise DataError(
+                "The generator gave two different tables for one seed. Draw from the Generator "
+                "that it is given, and not from one of its own."
+            )
+        # The contents stand for the code, which may read a global that has changed.
+        return cls(replace(generator, code=again), count_rows(table), frozenset(), other == again)
+
+    def __call__(self, key: np.ndarray) -> Frame:
+        table = self.generator(np.random.default_rng(key))
+        columns = table.values() if isinstance(table, dict) else [None]
+        if all(isinstance(a, np.ndarray) and a.dtype.kind in "bif" for a in columns):
+            _rows(table)  # These need no DataFrame, which would cost more than drawing them.
+            return {str(name): column.copy() for name, column in table.items()}
+        if table is None or isinstance(table, str | tuple | np.ndarray):
+            raise DataError(f"it must return a DataFrame or a dict, not {type(table).__name__}.")
+        frame = as_frame(table).copy()
+        _rows({"index": frame.index})
+        return frame
+
+    def measured(self, measure: Callable) -> np.ndarray:
+        """`measure` of the tables for a calibration that could be drawn, in any order."""
+
+        def of_share(keys: np.ndarray, _: Any) -> list:
+            found = attempts(lambda key: float(measure(self(key))), keys)
+            if all(value is None for value, _ in found):
+                raise DataError(f"The generator cannot be calibrated: {found[0].message}")
+            return [value for value, _ in found if value is not None]
+
+        count = np.clip(
+            _CALIBRATION_ROWS // 4 // self.rows, _CALIBRATION_TABLES, _CALIBRATION_CALLS
+        )
+        return _shared_out(of_share, _plain_keys(count))
+
+
+def count_rows(table: Frame) -> int:
+    """The length of its columns."""
+    return len(table if isinstance(table, pd.DataFrame) else next(iter(table.values())))
 
 
 def parameters(function: Callable, skip: int) -> dict[str, inspect.Parameter]:
@@ -174,9 +257,10 @@ def check_values(function: Callable, values: Mapping[str, Any]) -> Bound:
 
 
 @double_precision
-def bind(function: Callable, values: Mapping[str, Any]) -> Tables:
+def bind(function: Callable, values: Mapping[str, Any]) -> Tables | Frames:
     """The generator at a scenario's values, calibrated to its targets."""
-    tables = Tables.of(check_values(function, values))
+    bound = check_values(function, values)
+    tables = Frames.of(bound) if is_uncompiled(function) else Tables.of(bound)
     for calibration in calibrations(function):
         if calibration.target in values:
             value = _calibrate(_ByValue(tables), calibration, values[calibration.target])
@@ -221,7 +305,10 @@ def _rows(table: Any) -> int:
     columns = table.values() if isinstance(table, dict) else ()
     shapes: set[tuple[int, ...]] = {np.shape(column) for column in columns}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
-        raise DataError("A generator must return a dict of flat arrays of one length.")
+        raise DataError(
+            "A generator must return a dict of flat arrays of one length, or be marked "
+            "@js.uncompiled and return a DataFrame."
+        )
     if not 0 < shape[0] <= MOST_ROWS:
         raise DataError(f"A simulated table has {shape[0]:,} rows; it may have 1 to {MOST_ROWS:,}.")
     return shape[0]
@@ -232,24 +319,29 @@ def _calibration_keys(count: int) -> Array:
     return jax.random.key_data(jax.random.split(as_key(key_data(0)), count))
 
 
-def _average(tables: Tables, measure: Callable, keys: np.ndarray) -> float:
-    def measured(block: Block, keys: np.ndarray) -> Array:
-        return block.map(measure, block.map(tables, keys))
+def _plain_keys(count: int) -> np.ndarray:
+    return np.array([(k, 2**32 - 1) for k in range(count)], np.uint32)
 
-    run = partial(run_blocks, measured, lanes=1, rows=tables.rows)
+
+def _contents(table: Frame | None) -> str:
+    if isinstance(table, pd.DataFrame):
+        return digest(list(table), table.to_json(default_handler=str, orient="values"))
+    return digest(*(table or {}), *(table or {}).values())
+
+
+def _shared_out(run: Callable, keys: np.ndarray) -> np.ndarray:
     shares = np.array_split(keys, min(len(workers()), len(keys)))
-    values = np.concatenate([*in_parallel(partial(run, share) for share in shares)], dtype=float)
-    return float(np.sort(values, axis=None).mean())  # Sorted, since shares finish in any order.
+    return np.concatenate([*in_parallel(partial(run, share) for share in shares)], dtype=float)
 
 
 class _ByValue:
     """A generator as a cache's key: equal if its function and all its arguments are."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: Tables | Frames) -> None:
         self.tables = tables
         leaves, structure = jax.tree.flatten(tables)
         contents = [(a.shape, a.dtype, a.tobytes()) if eqx.is_array(a) else a for a in leaves]
-        self._key = (structure, *contents)
+        self._key = (structure, *(a if isinstance(a, Hashable) else id(a) for a in contents))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -262,13 +354,11 @@ class _ByValue:
 def _calibrate(given: _ByValue, calibration: Calibration, target: float) -> float:
     from scipy.optimize import brentq
 
-    # The same random numbers at every trial value make the average monotone.
-    keys = _calibration_keys(max(_CALIBRATION_TABLES, _CALIBRATION_ROWS // given.tables.rows))
-
     @cache
     def miss(log_value: float) -> float:
+        # The same random numbers at every trial value make the average monotone.
         tables = given.tables.with_value(calibration.parameter, np.exp(log_value))
-        return _average(tables, calibration.measure, keys) - target
+        return float(np.sort(tables.measured(calibration.measure), axis=None).mean()) - target
 
     if target == 0:
         return 0.0

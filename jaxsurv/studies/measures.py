@@ -11,10 +11,41 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.studies.boundary import REJECTED
-from jaxsurv.studies.config import section
+from jaxsurv.studies.sections import section
 
 Value = tuple[float, float]
 """A measure and its Monte Carlo standard error."""
+
+
+class Test(NamedTuple):
+    """How the replicates of an estimand reject its null.
+
+    Attributes:
+        by: "interval", if it excludes the null; "boundary", by the column `REJECTED`; or "p-value",
+            if the estimate is below `size`. A folder of format 1 has "invalid" for "boundary", and
+            goes by the interval.
+        null: NaN if there is none.
+    """
+
+    by: str
+    null: float
+    size: float
+
+    def decisions(self, rows: pd.DataFrame) -> np.ndarray:
+        """For each replicate, one if it rejects, zero if it does not, and NaN if it has no test."""
+        if self.by == "boundary":
+            return rows[REJECTED].to_numpy(float)
+        estimate, low, high = rows[["estimate", "conf_low", "conf_high"]].to_numpy(float).T
+        if self.by == "p-value":
+            rejects, is_known = estimate < self.size, ~np.isnan(estimate)
+        else:
+            rejects = (self.null < low) | (self.null > high)
+            is_known = ~(np.isnan(low) | np.isnan(high) | np.isnan(self.null))
+        return np.where(is_known & rows["converged"].to_numpy(), rejects, np.nan)
+
+
+Tests = Mapping[tuple[str, str, str], Test]
+"""By scenario, method and parameter."""
 
 
 class Draws(NamedTuple):
@@ -23,22 +54,20 @@ class Draws(NamedTuple):
     Attributes:
         rows: The converged replicates, with the columns of the table of replicates.
         values: Their estimates, or another column that a statistic asks for.
-        null: What the intervals test, or None if the replicates have a boundary test instead.
         attempted: All the replicates, failures included.
     """
 
     rows: pd.DataFrame
     values: np.ndarray
     truth: float
-    null: float | None
+    test: Test
     attempted: pd.DataFrame
 
-    def share(self, condition: Callable[[Any, Any], Any], needs_truth: bool = True) -> Value:
+    def share(self, condition: Callable[[Any, Any], Any]) -> Value:
         """The share of intervals whose ends meet `condition`."""
         ends = np.array([self.rows[end].to_numpy() for end in ("conf_low", "conf_high")])
         low, high = ends[:, ~np.isnan(ends).any(axis=0)]
-        known = not needs_truth or np.isfinite(self.truth)
-        return _rate(np.sum(condition(low, high)), len(low) if known else 0)
+        return _rate(np.sum(condition(low, high)), len(low) if np.isfinite(self.truth) else 0)
 
 
 def _mean(values: Any) -> Value:
@@ -66,9 +95,8 @@ def _rate(count: int, total: int) -> Value:
 
 
 def _rejection_rate(draws: Draws) -> Value:
-    if draws.null is not None:
-        return draws.share(lambda low, high: (draws.null < low) | (draws.null > high), False)
-    return _rate(draws.attempted[REJECTED].sum(), draws.attempted[REJECTED].count())
+    decisions = draws.test.decisions(draws.attempted)
+    return _rate(np.sum(decisions == 1), np.sum(~np.isnan(decisions)))
 
 
 MEASURES: dict[str, Callable[[Draws], Value]] = {
@@ -88,6 +116,7 @@ MEASURES: dict[str, Callable[[Draws], Value]] = {
 }
 
 RATES = ("coverage", "lb_error", "ub_error", "rejection_rate", "boundary_rate", "convergence_rate")
+_OF_P_VALUES = ("rejection_rate", "convergence_rate")
 
 
 @dataclass(frozen=True)
@@ -155,13 +184,9 @@ def own_statistics(table: Mapping[str, Any], methods: list[str]) -> dict[str, St
 def summarise(
     replicates: pd.DataFrame,
     statistics: Mapping[str, Statistic],
-    nulls: Mapping[tuple[str, str, str], float | None],
+    tests: Tests,
 ) -> pd.DataFrame:
-    """One row for each scenario, method, parameter and statistic that has a value.
-
-    Args:
-        nulls: By scenario, method and parameter; see `Draws`.
-    """
+    """One row for each scenario, method, parameter and statistic that has a value."""
     for name, statistic in statistics.items():
         check_choice(f"statistics.{name}.column", statistic.column, list(replicates.columns))
     records = []
@@ -169,8 +194,10 @@ def summarise(
         groups = {}
         for key, rows in in_scenario.groupby(["method", "parameter"], sort=False):
             kept, truth = rows[rows["converged"]], rows["truth"].iloc[0]
-            groups[key] = Draws(kept, np.empty(0), truth, nulls[scenario, *key], rows)
+            groups[key] = Draws(kept, np.empty(0), truth, tests[scenario, *key], rows)
         for ((method, parameter), draws), name in itertools.product(groups.items(), statistics):
+            if draws.test.by == "p-value" and statistics[name].of not in _OF_P_VALUES:
+                continue
             value, error = statistics[name](draws, groups.get((statistics[name].versus, parameter)))
             if np.isfinite(value):
                 records.append((scenario, method, parameter, draws.truth, name, value, error))

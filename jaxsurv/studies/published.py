@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_count, listing
-from jaxsurv.studies.config import Config, section, word
+from jaxsurv.studies.config import Config, word
 from jaxsurv.studies.measures import RATES, Statistic
+from jaxsurv.studies.sections import section
 
 _KEYS: dict[str, tuple] = {"file": (str,), "table": (str,), "replicates": (int,)}
 _KEYS |= {"values": (list,), "ignore": (list,)}

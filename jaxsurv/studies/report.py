@@ -1,23 +1,31 @@
 """A study's report: for each scenario, its measures, its failures and the published values."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxsurv.reporting import export
 from jaxsurv.studies.config import Config
+from jaxsurv.studies.measures import Tests
 
 Block = str | list[list[str]]
 """A paragraph, or a table's rows."""
 
-_SHOWN = ("mean", "bias", "sd", "mean_se", "rmse", "coverage")
+_SHOWN = ("mean", "bias", "sd", "mean_se", "rmse", "coverage", "size", "power", "rejection_rate")
 
 
 def blocks(
-    config: Config, summary: pd.DataFrame, replicates: pd.DataFrame, comparison: pd.DataFrame | None
+    config: Config,
+    summary: pd.DataFrame,
+    replicates: pd.DataFrame,
+    comparison: pd.DataFrame | None,
+    tests: Tests,
 ) -> list[Block]:
     """The report, not yet in any format."""
     shown = list(dict.fromkeys([*_SHOWN, *config.raw.get("statistics", ())]))
     fits = replicates.drop_duplicates(["scenario", "method", "replicate"])
+    summary = summary.assign(statistic=[_heading(c, config, tests) for c in summary.itertuples()])
     found: list[Block] = [
         f"{config.title}: {config.replicates:,} replicates, seed {config.seed}. "
         "Monte Carlo errors are in brackets."
@@ -48,6 +56,20 @@ def rendered(report: list[Block], style: str) -> str:
     )
 
 
+def _heading(cell: Any, config: Config, tests: Tests) -> str:
+    """A rejection rate is the size of the test if the null is true, and otherwise its power."""
+    own = config.raw.get("statistics", ())
+    if cell.statistic != "rejection_rate" or cell.statistic in own:
+        return cell.statistic
+    test = tests[cell.scenario, cell.method, cell.parameter]
+    if test.by == "invalid":
+        return ""
+    if np.isnan(cell.truth):
+        return cell.statistic if test.by == "p-value" else ""
+    heading = "size" if np.isclose(cell.truth, test.null, rtol=1e-12, atol=1e-12) else "power"
+    return "" if heading in own else heading
+
+
 def _failures(fits: pd.DataFrame) -> list[str]:
     lines = []
     for method, of_method in fits.groupby("method", sort=False):
@@ -56,6 +78,9 @@ def _failures(fits: pd.DataFrame) -> list[str]:
             kinds = ", ".join(f"{count:,} {status}" for status, count in counts.items())
             left_out = f"{(~of_method['converged']).sum():,} of {len(of_method):,}"
             lines.append(f"{method}: {kinds}; {left_out} left out of the measures.")
+            failed = of_method[~of_method["converged"]]
+            if "message" in failed and len(said := failed["message"][failed["message"] != ""]):
+                lines[-1] += f" The commonest message is: {said.mode().iloc[0]}"
     return lines
 
 

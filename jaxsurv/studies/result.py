@@ -11,7 +11,8 @@ from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.reporting import export
 from jaxsurv.studies import figures, report
 from jaxsurv.studies.config import Config
-from jaxsurv.studies.runner import Source, simulated_tables
+from jaxsurv.studies.measures import Tests
+from jaxsurv.studies.sources import Source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,6 +35,7 @@ class Study:
     curves: pd.DataFrame | None
     _config: Config
     _sources: dict[str, Source]
+    _tests: Tests
 
     def data(self, replicate: int, scenario: int | str = 0) -> pd.DataFrame:
         """Draw one replicate's data set again. A scenario is given by its label or position."""
@@ -41,13 +43,16 @@ class Study:
         named.update(self._sources.items())
         check_choice("scenario", scenario, list(named))
         number = check_count("replicate", replicate, 0, self._config.replicates - 1)
-        return pd.DataFrame(simulated_tables(named[scenario], [number])[0])
+        ((table, message),), _ = named[scenario].fetch([number])
+        if table is None:
+            raise DataError(f"The generator fails in replicate {number}: {message}")
+        return pd.DataFrame(table)
 
     def table(self, format: str = "text") -> str:
         """The report as "text", "markdown" or "latex", with Monte Carlo errors in brackets."""
         check_choice("format", format, export.FORMATS)
-        blocks = report.blocks(self._config, self.summary, self.replicates, self.comparison)
-        return report.rendered(blocks, format)
+        tables = self.summary, self.replicates, self.comparison
+        return report.rendered(report.blocks(self._config, *tables, self._tests), format)
 
     def plot(
         self, kind: str = "zip", *, scenario: str | None = None, method: str | None = None
@@ -63,10 +68,18 @@ class Study:
     def __repr__(self) -> str:
         return self.table()
 
+    def _to_draw(self, kind: str) -> pd.DataFrame | None:
+        tests = [name for name, estimand in self._config.estimands.items() if estimand.is_test]
+        if kind == "lollipop":
+            is_rate = self.summary["statistic"] == "rejection_rate"
+            return self.summary[~is_rate | self.summary["parameter"].isin(tests)]
+        rows = self.replicates
+        fitted = rows[rows["converged"] & ~rows["parameter"].isin(tests)]
+        return self.curves if kind == "curves" else fitted
+
     def _draw(self, new_figure: Callable, kind: str, **only: str | None) -> "Figure":
         check_choice("kind", kind, figures.KINDS)
-        fitted = self.replicates[self.replicates["converged"]]
-        table = {"lollipop": self.summary, "curves": self.curves}.get(kind, fitted)
+        table = self._to_draw(kind)
         if table is None:
             raise DataError("This study has no curves: its config needs a 'curves' table.")
         for column, value in only.items():
@@ -74,21 +87,26 @@ class Study:
                 check_choice(column, value, list(table[column].unique()))
                 table = table[table[column] == value]
         if table.empty:
-            raise DataError("No replicate converged, so there is nothing to plot.")
+            raise DataError(f"No replicate has an estimate for a {kind} plot.")
         return figures.grid(new_figure, kind, table, self._config.level)
 
 
 def write_folder(result: Study, folder: Path, *, plots: bool) -> None:
-    """The summary goes last: it marks the folder as finished."""
+    """The summary goes last: it marks the folder as finished. Nothing out of date is left."""
     for name in ("replicates", "comparison", "curves"):
         if (table := getattr(result, name)) is not None:
             export.write_text(folder / f"{name}.csv", export.to_csv(table))
+        else:
+            (folder / f"{name}.csv").unlink(missing_ok=True)
     for style, suffix in zip(export.FORMATS, ("txt", "md", "tex"), strict=True):
         export.write_text(folder / f"table.{suffix}", result.table(style) + "\n")
-    if plots and result.replicates["converged"].any():
+    for kind in figures.KINDS:
+        table = result._to_draw(kind) if plots and result.replicates["converged"].any() else None
+        if table is None or table.empty:
+            (folder / f"{kind}.png").unlink(missing_ok=True)
+            continue
         from matplotlib.figure import Figure
 
-        for kind in figures.KINDS[: 3 + (result.curves is not None)]:
-            with export.atomically(folder / f"{kind}.png") as draft:
-                result._draw(Figure, kind).savefig(draft, format="png", dpi=100)
+        with export.atomically(folder / f"{kind}.png") as draft:
+            result._draw(Figure, kind).savefig(draft, format="png", dpi=100)
     export.write_text(folder / "summary.csv", export.to_csv(result.summary))

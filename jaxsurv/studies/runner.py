@@ -1,12 +1,10 @@
-"""Turn a config into compiled replicates, and run them here or on a Dask cluster."""
+"""Turn a config into replicates, and run them here or on a Dask cluster."""
 
-import hashlib
 import inspect
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import chain
 from typing import Any
 
 import equinox as eqx
@@ -16,45 +14,17 @@ from jaxtyping import Array
 
 from jaxsurv.core import batch, programs
 from jaxsurv.core.errors import DataError, warn
-from jaxsurv.core.runtime import compiled, double_precision
-from jaxsurv.studies.config import Config, Scenario, word
-from jaxsurv.studies.generator import Columns, Tables, bind
-from jaxsurv.studies.methods import Method, Planned
+from jaxsurv.core.estimate import Status
+from jaxsurv.core.runtime import double_precision
+from jaxsurv.studies.config import Config, Scenario
+from jaxsurv.studies.generator import Columns
+from jaxsurv.studies.methods import Comparison, Method, Planned, Setting
+from jaxsurv.studies.replicates import Results, joined, of_outcome, with_intervals
+from jaxsurv.studies.sources import Source
+from jaxsurv.studies.uncompiled import attempts, is_uncompiled
 
-# A method's structure is settled on the first usable tables among these, drawn a range at a time.
-_PILOTS = (range(3), *(range(k, k + 1) for k in range(3, 25)))
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """The data sets of one scenario. Each depends only on the seed, the values and its number."""
-
-    tables: Tables
-    seed: np.ndarray
-    scenario: np.ndarray
-
-    @classmethod
-    def of(cls, config: Config, scenario: Scenario) -> "Source":
-        """Calibrate the generator, and key the scenario by its values rather than its place."""
-        text = ";".join(f"{name}={word(scenario.values[name])}" for name in sorted(scenario.values))
-        identity = np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], "<u4")
-        return cls(bind(config.generator, scenario.values), batch.key_data(config.seed), identity)
-
-    def draw(self, block: batch.Block, numbers: np.ndarray) -> tuple[Columns, np.ndarray]:
-        """The data sets of a block of replicates, and the keys for their methods."""
-        data_keys, method_keys = _keys(self.seed, self.scenario, numbers.astype(np.int32))
-        return block.map(self.tables, data_keys), method_keys
-
-
-@partial(compiled, brief=True)
-def _keys(seed: Array, scenario: Array, numbers: Array) -> Array:
-    def pair(number: Array) -> Array:
-        key = batch.as_key(seed)
-        for value in (scenario[0], scenario[1], number):
-            key = jax.random.fold_in(key, value)
-        return jax.random.key_data(jax.random.split(key))
-
-    return jax.vmap(pair, out_axes=1)(numbers)
+# Tables that pass through Python are held this many rows at a time.
+_ROWS_HELD = 2**20
 
 
 class _Fit(eqx.Module):
@@ -69,10 +39,54 @@ class Replicate:
     """Generate a data set and fit one method to it."""
 
     source: Source
-    method: Callable[[Columns, Array], dict[str, Array]]
+    plan: Planned
+    level: float
 
-    def __call__(self, block: batch.Block, numbers: np.ndarray) -> dict[str, Array]:
-        return block.map(_Fit(self.method), *self.source.draw(block, numbers))
+    def __call__(self, numbers: np.ndarray, device: Any, lanes: int | None) -> Results:
+        rows = self.source.tables.rows
+        if self.plan.run is not None and self.plan.arrays is None:
+            found = batch.run_blocks(self._on_device, numbers, device, lanes, rows)
+            return found | {"replicate": numbers}
+        shares = np.array_split(numbers, min(len(numbers), 1 + len(numbers) * rows // _ROWS_HELD))
+        return joined([piece for share in shares for piece in self._on_host(share, device, lanes)])
+
+    def _on_device(self, block: batch.Block, numbers: np.ndarray) -> dict[str, Array]:
+        return block.map(_Fit(self.plan.run), *self.source.draw(block, numbers))  # type: ignore[arg-type]
+
+    def _on_host(self, numbers: np.ndarray, device: Any, lanes: int | None) -> Iterator[Results]:
+        """Tables of one shape go in a batch. What that cannot fit is left to a single fit."""
+        plan, (drawn, keys) = self.plan, self.source.fetch(numbers)
+        width, alone, by_shape = len(plan.estimands), [], defaultdict(dict)
+        for k, (table, message) in enumerate(drawn):
+            if table is None:
+                failure = drawn[k]._replace(message=f"In the generator: {message}")
+                yield of_outcome(failure, numbers[k], width)
+            elif plan.arrays is None or (arrays := plan.arrays(table)) is None:
+                alone.append(k)
+            else:
+                leaves, structure = jax.tree.flatten(arrays)
+                by_shape[structure, *((a.shape, a.dtype) for a in leaves)][k] = arrays
+        for alike in by_shape.values():
+            places = np.array(list(alike))
+            found = self._batch(list(alike.values()), keys[places], device, lanes)
+            found = with_intervals(found, plan.scales, self.level)
+            found |= {"replicate": numbers[places], "message": np.full(len(places), "")}
+            is_left = (found["status"] == Status.FAILED) & (plan.single is not None)
+            alone += places[is_left].tolist()
+            yield {name: values[~is_left] for name, values in found.items()}
+        if alone:
+            assert plan.single is not None
+            outcomes = attempts(plan.single, keys[alone], [drawn[k].value for k in alone])
+            yield from map(of_outcome, outcomes, numbers[alone], [width] * len(alone))
+
+    def _batch(self, tables: list, keys: np.ndarray, device: Any, lanes: int | None) -> Results:
+        inputs = jax.tree.map(lambda *columns: np.stack(columns), *tables), keys
+
+        def run(block: batch.Block, chosen: np.ndarray) -> dict[str, Array]:
+            return block.map(_Fit(self.plan.run), *jax.tree.map(lambda a: a[chosen], inputs))  # type: ignore[arg-type]
+
+        rows = len(jax.tree.leaves(tables[0])[0])
+        return batch.run_blocks(run, np.arange(len(tables)), device, lanes, rows)
 
 
 @dataclass(frozen=True)
@@ -84,35 +98,20 @@ class Task:
     numbers: np.ndarray
     lanes: int | None
 
-    def __call__(self, device: Any = None) -> tuple[tuple[int, int], dict[str, np.ndarray]]:
-        rows = self.replicate.source.tables.rows
-        results = batch.run_blocks(self.replicate, self.numbers, device, self.lanes, rows)
-        return self.cell, results | {"replicate": self.numbers}
-
-
-def simulated_tables(source: Source, numbers: Sequence[int]) -> list[dict[str, np.ndarray]]:
-    """These replicates' data sets, each as NumPy columns in alphabetical order."""
-    tables, _ = batch.run_blocks(source.draw, np.array(numbers), lanes=1, rows=source.tables.rows)
-    return [{name: tables[name][k] for name in sorted(tables)} for k in range(len(numbers))]
+    def __call__(self, device: Any = None) -> tuple[tuple[int, int], Results]:
+        return self.cell, self.replicate(self.numbers, device, self.lanes)
 
 
 @double_precision
 def plan_scenario(
-    config: Config,
-    scenario: Scenario,
-    methods: list[Method],
-    times: np.ndarray | None,
-    level: float | None,
+    config: Config, scenario: Scenario, methods: list[tuple[Method | Comparison, Setting]]
 ) -> tuple[Source, list[Planned]]:
-    """The scenario's data sets, and each method made ready for them; see `Method.plan`."""
+    """The scenario's data sets, and each method made ready for them."""
     programs.check_process()
     try:
         source = Source.of(config, scenario)
-        draw, fixed = cache(partial(simulated_tables, source)), source.tables.fixed
-        plans = [
-            method.plan(chain.from_iterable(map(draw, _PILOTS)), fixed, times, level)
-            for method in methods
-        ]
+        plans = [method.plan(source, setting) for method, setting in methods]
+        source.forget_pilots()
         if source.tables.ignores_key and config.replicates > 1 and not any(p.draws for p in plans):
             _object_to_repeats(config.generator)
         return source, plans
@@ -123,6 +122,11 @@ def plan_scenario(
 def _object_to_repeats(generator: Callable) -> None:
     """A constant table may be meant, but not by a function that draws from a seed of its own."""
     message = "The generator does not use its key, so every replicate has the same data set."
+    if is_uncompiled(generator):
+        raise DataError(
+            "The generator gave the same table for two seeds. Draw from the Generator that it is "
+            "given, and set no seed of your own."
+        )
     names = getattr(getattr(inspect.unwrap(generator), "__code__", None), "co_names", ())
     if {"random", "default_rng", "RandomState", "seed", "rvs"}.intersection(names):
         raise DataError(f"{message} Draw with jax.random from the key, not np.random or a seed.")

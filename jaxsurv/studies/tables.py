@@ -6,24 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.batch import stacked
-from jaxsurv.core.errors import DataError
+from jaxsurv.core.errors import DataError, check_choice, listing, warn
 from jaxsurv.core.estimate import Status
-from jaxsurv.inference.wald import interval
-from jaxsurv.studies.config import Config, Scenario, section
+from jaxsurv.studies.config import Config, Scenario
 from jaxsurv.studies.methods import Planned
-
-Results = dict[str, np.ndarray]
-
-# As an estimate nears the edge of its range, its Wald interval grows to the whole range.
-_RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1), "atanh": (-1, 1)}
-
-
-def joined(chunks: list[Results]) -> Results:
-    """The chunks of one cell, in the order of the replicates, each once."""
-    results = stacked(chunks)
-    first = np.unique(results["replicate"], return_index=True)[1]
-    return {name: values[first] for name, values in results.items()}
+from jaxsurv.studies.replicates import FIELDS, Results, with_intervals
+from jaxsurv.studies.sections import section
 
 
 def replicate_table(
@@ -31,27 +19,23 @@ def replicate_table(
 ) -> pd.DataFrame:
     """A row for each replicate and estimand of one cell."""
     status, truths = results["status"], config.truths(scenario)
+    results = with_intervals(results, plan.scales, config.level)
     fields = [name for name in results if results[name].ndim == 2 and not name.startswith("curve:")]
     tables = []
-    for k, (estimand, scale) in enumerate(zip(plan.estimands, plan.scales, strict=True)):
-        of_method = {name: results[name][:, k] for name in fields}
-        edge = of_method.pop("on_boundary", np.zeros(len(status))).astype(bool)
-        estimate, error = of_method.pop("estimate"), of_method.pop("std_error")
-        low, high = interval(estimate, error, scale, config.level)
+    for k, estimand in enumerate(plan.estimands):
+        of_method = {name: results[name][:, k] for name in sorted(fields)}
         columns: dict[str, Any] = {
             "scenario": scenario.label,
             "method": method,
             "replicate": results["replicate"],
-        }
-        columns |= {"parameter": estimand, "truth": truths[estimand], "estimate": estimate}
-        columns |= {
-            "std_error": error,
-            "conf_low": np.where(edge, _RANGES[scale][0], low),
-            "conf_high": np.where(edge, _RANGES[scale][1], high),
+            "parameter": estimand,
+            "truth": truths[estimand],
+            **{name: of_method.pop(name) for name in FIELDS},
             "status": np.array([s.word for s in Status])[np.clip(status, 0, max(Status))],
             "converged": status <= Status.BOUNDARY,
-            "on_boundary": edge,
+            "on_boundary": of_method.pop("on_boundary", np.zeros(len(status))).astype(bool),
         }
+        of_method |= {"message": results["message"]} if "message" in results else {}
         tables.append(pd.DataFrame(columns | of_method))
     return pd.concat(tables).sort_values("replicate", kind="stable")
 
@@ -64,6 +48,7 @@ def curve_times(config: Config) -> np.ndarray | None:
         "times": (list, tuple, np.ndarray),
         "until": (float, int),
         "truth": (Mapping,),
+        "methods": (list, tuple),
     }
     spec = section(config.raw["curves"], "curves", kinds)
     try:
@@ -75,7 +60,32 @@ def curve_times(config: Config) -> np.ndarray | None:
         raise DataError("curves needs up to 1,000 positive 'times', or a positive 'until'.")
     for name in spec.get("truth", ()):
         _true_curve(config, config.scenarios[0], name, times)
+    for name in spec.get("methods", ()):
+        check_choice("curves.methods", name, list(config.raw["methods"]))
     return times
+
+
+def check_curves(config: Config, given: Mapping[str, tuple[str, ...]], *, is_new: bool) -> None:
+    """Object to a curve that a method lacks.
+
+    Args:
+        given: The curves of each method that is asked for some, where they are known.
+        is_new: False for a folder that holds results already, which must go on opening.
+    """
+    spec = config.raw.get("curves", {})
+    for curve in spec.get("truth") or [None]:
+        lacking = [m for m, names in given.items() if not (curve in names if curve else names)]
+        if not lacking:
+            continue
+        offered = listing(dict.fromkeys(name for method in lacking for name in given[method]))
+        message = (
+            f"{listing(lacking)} {f'has no curve {curve!r}' if curve else 'has no curves'}"
+            f"{f', only {offered}' if offered else ''}. List the methods that have it in "
+            "curves.methods, or make it an estimand with 'predict'."
+        )
+        if is_new and ("methods" in spec or len(lacking) == len(given)):
+            raise DataError(f"The method {message}")
+        warn(f"The method {message}", UserWarning)
 
 
 def curve_tables(
@@ -94,4 +104,4 @@ def curve_tables(
 
 def _true_curve(config: Config, scenario: Scenario, name: str, times: np.ndarray) -> Any:
     text = config.raw["curves"].get("truth", {}).get(name)
-    return config.formula_value(text, scenario, f"curves.truth.{name}", time=times)
+    return config.formula_value(text, scenario, f"curves.truth.{name}", times)

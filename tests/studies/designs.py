@@ -2,6 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
 
 ONE_LEVEL = "Surv(time, status) ~ z2 + z3 + (1 | physician)"
 
@@ -51,3 +55,36 @@ formula = "{ONE_LEVEL}"
 times = [0.05, 0.1]
 truth = {{ cumulative_hazard = "(time / scale) ** shape" }}
 """
+
+
+@js.uncompiled
+def numpy_normal(rng, n=25, mean=1.0, sd=2.0):
+    return pd.DataFrame({"y": rng.normal(mean, sd, n)})
+
+
+@js.uncompiled
+def pandas_mean(data):
+    return {"mean": (data["y"].mean(), data["y"].sem())}
+
+
+@js.uncompiled
+def trial(rng, n=80, beta=0.5):
+    """With labels, ties and a number of rows that varies."""
+    rows = n + rng.integers(-10, 10)
+    arm, age = rng.choice(["placebo", "treated"], rows), rng.normal(size=rows)
+    failure = rng.exponential(size=rows) / np.exp(beta * (arm == "treated") + 0.3 * age)
+    site = rng.choice(list("abcdefgh"), rows)
+    columns = {"time": np.minimum(failure, 1.5).round(2) + 0.01, "status": failure < 1.5}
+    return pd.DataFrame(columns | {"arm": arm, "age": age, "site": site})
+
+
+COX, ARM = "Surv(time, status) ~ arm + age", "arm[T.treated]"
+
+
+def trial_config(**changes):
+    return {
+        "generator": trial,
+        "replicates": 5,
+        "estimands": {"beta": {"term": ARM, "truth": "beta"}},
+        "methods": {"cox": {"model": "cox", "formula": COX}},
+    } | changes

@@ -16,4 +16,7 @@ def built_in(name: str, what: str) -> Callable:
         if function in module.__all__:
             return getattr(module, function)
     known = [f"{p}.{f}" for p in papers for f in importlib.import_module(f"{__name__}.{p}").__all__]
-    raise DataError(f"There is no {what} {name!r}. {suggestion(name, known)}")
+    raise DataError(
+        f"There is no {what} {name!r}. {suggestion(name, known)} For one of your own, name the "
+        "file that defines it with --code, or code=."
+    )
