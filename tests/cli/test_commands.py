@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.cli import inputs, main
+from jaxsurv.cli import inputs
 from jaxsurv.core import programs
 from jaxsurv.core.runtime import Effort
 
@@ -19,20 +19,6 @@ pytestmark = [
     pytest.mark.xdist_group("main job"),
     pytest.mark.filterwarnings("always::jaxsurv.FitWarning", "always::jaxsurv.DataWarning"),
 ]
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, code=0):
-        with pytest.raises(SystemExit) as stop:
-            main(list(arguments))
-        output = capsys.readouterr()
-        assert stop.value.code == code, output.err
-        return output
-
-    return run
 
 
 @pytest.fixture(scope="module")
