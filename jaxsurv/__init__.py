@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxsurv.components.baseline import Baseline as Baseline
     from jaxsurv.components.frailty_law import FrailtyLaw as FrailtyLaw
     from jaxsurv.components.model import Model as Model
+    from jaxsurv.components.model import latent as latent
     from jaxsurv.core.errors import DataError as DataError
     from jaxsurv.core.errors import DataWarning as DataWarning
     from jaxsurv.core.errors import FitWarning as FitWarning
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from jaxsurv.families.custom.api import fit as fit
     from jaxsurv.families.custom.api_check import check_likelihood as check_likelihood
     from jaxsurv.families.custom.api_maximize import maximize as maximize
+    from jaxsurv.families.custom.api_solve import solve as solve
     from jaxsurv.families.frailty.api import frailty as frailty
     from jaxsurv.families.missing_cause.api import missing_cause as missing_cause
     from jaxsurv.families.missing_cause.api_vertical import vertical as vertical

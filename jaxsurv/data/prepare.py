@@ -1,6 +1,6 @@
 """The one way from a formula and a table to a `Design`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -122,10 +122,12 @@ def prepare(
     cluster: Any = None,
     parts: Mapping[str, Part] | None = None,
     columns: Mapping[str, Any] | None = None,
+    gaps: Collection[str] = (),
     sort: bool = False,
     tie_tolerance: float = 0.0,
     seed: int | None = None,
     missing: str = "drop",
+    penalised: bool = False,
 ) -> Prepared:
     """Check and code the data. One filter drops incomplete rows for every column at once.
 
@@ -134,9 +136,11 @@ def prepare(
         cluster: A column name or one label per row.
         parts: Further formulas, whose matrices go in `design.extra` under the same names.
         columns: Further numbers per row, each given as `weights` is, which go there too.
+        gaps: Those of `columns` that a row may lack; it is then NaN there.
         sort: Whether to sort the rows by stratum and time.
         tie_tolerance: See `Response.with_near_ties_merged`; zero leaves the times alone.
         seed: For `design.key`, if the estimator draws random numbers.
+        penalised: Whether a penalty may determine coefficients that the columns do not.
     """
     frame = as_frame(data, formula)
     if not len(frame):
@@ -165,11 +169,17 @@ def prepare(
     columns = {
         k: as_expression(k, v, frame, arrays) for k, v in (columns or {}).items() if v is not None
     }
-    required = [*parsed.expressions, weights, cluster, *columns.values()]
+    required = [
+        *parsed.expressions,
+        weights,
+        cluster,
+        *(columns[k] for k in columns if k not in gaps),
+    ]
     required += [
         text for name in parts if not parts[name].optional for text in sides[name].expressions
     ]
     optional = [text for name in parts if parts[name].optional for text in sides[name].expressions]
+    optional += [columns[name] for name in gaps]
     table, dropped = usable_rows(frame, arrays, parsed, required, optional, missing)
     table, weight = weighted_rows(table, weights)
     warn_of_twin_labels(table)
@@ -187,9 +197,10 @@ def prepare(
 
     covariates = Covariates.learn(parsed.terms, table, intercept=False)
     x = covariates.matrix(table)
-    check_rank(x, covariates.names, stratum)
+    if not penalised:
+        _check_rank(x, covariates, 0, strata=stratum)
     random, groups = random_terms(parsed, table)
-    coded = {name: _part(part, sides[name], table) for name, part in parts.items()}
+    coded = {name: _part(part, sides[name], table, penalised) for name, part in parts.items()}
     coding = Coding(
         parsed,
         response.causes,
@@ -217,7 +228,10 @@ def prepare(
         cluster=grouping(unit, len(units)) if units else None,
         groups=groups,
         extra={name: matrix for name, (_, matrix) in coded.items()}
-        | {k: finite_numbers(evaluate(v, table), v, table) for k, v in columns.items()},
+        | {
+            k: finite_numbers(evaluate(v, table), v, table, gaps=k in gaps)
+            for k, v in columns.items()
+        },
         n_causes=max(len(response.causes), 1),
         is_sorted=sort,
     )
@@ -228,7 +242,9 @@ def prepare(
     return Prepared(design, coding, sample, table.detached(order), len(frame), user_index(frame))
 
 
-def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarray]:
+def _part(
+    part: Part, side: Formula, table: Table, penalised: bool
+) -> tuple[Covariates, np.ndarray]:
     known = np.ones(len(table), bool)
     for text in side.expressions if part.optional else ():
         known &= has_value(text, table)
@@ -239,10 +255,16 @@ def _part(part: Part, side: Formula, table: Table) -> tuple[Covariates, np.ndarr
     matrix = np.full((len(table), len(covariates.names)), np.nan)
     matrix[known] = covariates.matrix(rows)
     first = int(() in covariates.products)
-    check_rank(
-        matrix[known, first:], covariates.names[first:], centre=bool(first) or not part.intercept
-    )
+    if not penalised:
+        _check_rank(matrix[known], covariates, first, centre=bool(first) or not part.intercept)
     return covariates, matrix
+
+
+def _check_rank(x: np.ndarray, covariates: Covariates, first: int, **options: Any) -> None:
+    """Of the columns from `first` on that have no penalty."""
+    kept = covariates.unpenalised[first:]
+    x = x if len(kept) == x.shape[1] else x[:, kept]
+    check_rank(x, [covariates.names[k] for k in kept], **options)
 
 
 def _typical(coding: Coding, table: Table) -> dict[str, Any]:
@@ -250,7 +272,7 @@ def _typical(coding: Coding, table: Table) -> dict[str, Any]:
     labelled = {v for b in blocks for f in b.factors if f.reads_labels for v in variables(f.text)}
     labelled |= set(coding.strata.variables if coding.strata else ())
     typical = {}
-    for name in coding.predictors(tuple(coding.parts)):
+    for name in coding.predictors((*coding.parts, *coding.columns)):
         column = table.columns[name]
         if column.dtype.kind == "m":
             column = column / np.timedelta64(1, "D")

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaincc
+from jax.scipy.special import betainc, gammaincc
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
@@ -22,6 +22,7 @@ from jaxsurv.data.formula.names import known_name
 from jaxsurv.inference.terms import Terms
 from jaxsurv.studies.boundary import REJECTED, BoundaryTest, is_on_edge, rejections
 from jaxsurv.studies.estimands import Estimand
+from jaxsurv.studies.replicates import WALD_DF
 
 OF_ANY_FIT = ("loglik", "aic", "iterations")
 
@@ -123,7 +124,11 @@ class _Wald:
         covariance = matrix @ estimate.covariance[np.ix_(places, places)] @ matrix.T
         scale = jnp.sqrt(jnp.diag(covariance))
         sizes, axes = jnp.linalg.eigh(covariance / scale / scale[:, None])
-        p_value = gammaincc(len(gap) / 2, jnp.sum((gap / scale @ axes) ** 2 / sizes) / 2)
+        statistic, count = jnp.sum((gap / scale @ axes) ** 2 / sizes), len(gap)
+        if (df := estimate.df) is None:
+            p_value = gammaincc(count / 2, statistic / 2)
+        else:  # Hotelling's F.
+            p_value = betainc((df - count + 1) / 2, count / 2, df / (df + statistic))
         is_testable = (estimate.used & ~estimate.boundary)[places].all() & (sizes.min() > 1e-10)
         return jnp.where(is_testable, p_value, jnp.nan), jnp.nan
 
@@ -203,6 +208,8 @@ class Reader(eqx.Module):
         if tests := list(filter(None, self.tests)):
             each = iter(rejections(tests, self.estimator, design, estimate))
             tested[REJECTED] = jnp.stack([next(each) if test else jnp.nan for test in self.tests])
+        if estimate.df is not None:
+            tested[WALD_DF] = jnp.full(len(chosen), estimate.df)
         return {
             **tested,
             "status": estimate.status,

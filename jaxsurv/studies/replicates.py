@@ -21,6 +21,8 @@ Results = dict[str, np.ndarray]
 Row = dict[str, Any]
 
 FIELDS = ("estimate", "std_error", "conf_low", "conf_high")
+WALD_DF = "wald_df"
+"""The field with the degrees of freedom of t, if the intervals use it."""
 
 # As an estimate nears the edge of its range, its Wald interval grows to the whole range.
 _RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1), "atanh": (-1, 1)}
@@ -61,7 +63,8 @@ def with_intervals(found: dict[str, Any], scales: Sequence[str], level: float) -
     edge = np.asarray(found.get("on_boundary", np.zeros(len(scales))), bool)
     ends = np.empty((2, *np.shape(found["estimate"])))
     for k, scale in enumerate(scales):
-        wald = interval(found["estimate"][..., k], found["std_error"][..., k], scale, level)
+        df = found[WALD_DF][..., k] if WALD_DF in found else None
+        wald = interval(found["estimate"][..., k], found["std_error"][..., k], scale, level, df)
         for side in (0, 1):
             ends[side, ..., k] = np.where(edge[..., k], _RANGES[scale][side], wald[side])
     return {"conf_low": ends[0], "conf_high": ends[1]} | found

@@ -22,7 +22,7 @@ from jaxsurv.studies.boundary import is_on_edge
 from jaxsurv.studies.estimands import LOG_RANK, Estimand
 from jaxsurv.studies.generator import Bound, Frame
 from jaxsurv.studies.reader import OF_ANY_FIT, Delta, Reader, check_definition, is_term, locate
-from jaxsurv.studies.replicates import FIELDS, Row, row_of, with_intervals
+from jaxsurv.studies.replicates import FIELDS, WALD_DF, Row, row_of, with_intervals
 
 Fitter = Callable[[np.ndarray, Frame], Any]
 """From a replicate's key and table to a `Fit`, or to the dict of the user's own method."""
@@ -158,7 +158,8 @@ class Single:
             record = record_of(fit)
             estimate = replace(record.estimate, details=None)
             value, error = _read(Delta.of(definition, record.terms), estimate)
-            return {"estimate": value, "std_error": error}
+            by_t = {} if estimate.df is None else {WALD_DF: estimate.df}
+            return {"estimate": value, "std_error": error} | by_t
         if definition != LOG_RANK:
             return {"estimate": fit.test(definition, method=settings.get("by", "wald")).p_value}
         if not isinstance(fit, KaplanMeierFit):

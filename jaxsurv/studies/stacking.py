@@ -12,13 +12,16 @@ from jaxtyping import Array
 from jaxsurv.data.columns import is_labels
 from jaxsurv.data.formula.expressions import variables
 from jaxsurv.data.formula.syntax import name_of, read_expression
-from jaxsurv.data.formula.transforms import SUMMARIES
+from jaxsurv.data.formula.transforms import ELEMENTWISE
 from jaxsurv.data.formula.values import Categories
 from jaxsurv.data.padding import row_bucket
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.studies.generator import Frame, count_rows
 
 MASK = "(mask)"
+
+# Functions whose value in one row does not change when another row is repeated.
+_BY_ROW = {*ELEMENTWISE, "I", "c", "C", "factor", "as.factor", "relevel", "strata", "interaction"}
 
 Arrays = dict[str, np.ndarray]
 
@@ -62,7 +65,7 @@ class Stacking:
         in_factors = {name for text in factors if text for name in variables(text)}
         levels = [(name, tuple(columns[name].categories)) for name in sorted(labelled & in_factors)]
         calls = {name for text in texts for name in re.findall(r"([\w.]+)\s*\(", text)}
-        pads = not {name.rpartition(".")[2] for name in calls} & {*SUMMARIES, "cut"}
+        pads = {name.removeprefix("np.") for name in calls} <= _BY_ROW
         rows = row_bucket(pilot.total) if pads else pilot.total
         return cls(numbers, tuple(levels), tuple(sorted(labelled - in_factors)), rows, pads)
 

@@ -1,5 +1,6 @@
 """Fine and Gray's model for the cumulative incidence of one cause."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, Prepared, prepare
 from jaxsurv.data.supports import Supports
 from jaxsurv.data.table import as_frame
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.cox.api import PartialJob
 from jaxsurv.families.cox.fine_gray import CENSORING_GROUPS, CENSORING_VARIANCES, FineGrayEstimator
 from jaxsurv.families.cox.fine_gray_report import FineGrayFit
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 
 MOST_CELLS = 100_000_000
 """Of rows times censoring groups times terms."""
@@ -30,11 +33,13 @@ def fine_gray(
     weights: Any = None,
     counts: bool | None = None,
     cluster: Any = None,
+    small_sample: bool = False,
     censoring_by: str | None = None,
     censoring_variance: str = "full",
     events_first: bool = False,
     tie_tolerance: float = TIE_TOLERANCE,
     max_iterations: int = 100,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[FineGrayFit]:
     """Proportional subdistribution hazards (Fine and Gray 1999), with Breslow's rule for ties.
@@ -50,12 +55,15 @@ def fine_gray(
         counts: Whether weights count identical, independent rows, or else are sampling weights.
             By default they are counts if all are whole numbers.
         cluster: A column name or one label per row: the independent units of the covariance.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         censoring_by: A column whose groups each get their own censoring curve.
         censoring_variance: "full" allows for the estimation of those curves, and "none" treats them
             as known. "crr" is "full" but for a curve's effect on other groups' events, as in R.
         events_first: Whether a failure leaves the censoring curve's risk set before a censoring at
             the same time, as in R's finegray. By default it does not, as in R's crr.
         tie_tolerance: Times that differ by less than this share of the mean time are tied.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("counts", counts, (None, False, True))
@@ -73,12 +81,14 @@ def fine_gray(
         sort=True,
         tie_tolerance=tie_tolerance,
         missing=missing,
+        penalised=penalty is not None,
     )
     estimator = FineGrayEstimator(
         robust=True,
         counts=prepared.has_whole_weights if counts is None else counts,
         firth=False,
         max_iterations=max_iterations,
+        small_sample=check_small_sample(small_sample, prepared.design),
         cause=np.asarray(_code(cause, prepared), np.int32),  # type: ignore[arg-type]
         censoring_variance=censoring_variance,
         events_first=events_first,
@@ -87,6 +97,7 @@ def fine_gray(
         _check_size(
             prepared.design.extra[CENSORING_GROUPS].size * (len(prepared.coding.x.names) + 1)
         )
+    estimator = with_penalty(estimator, prepared, penalty, {"small_sample=True": small_sample})
     return PartialJob(prepared, estimator, FineGrayFit)
 
 

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.components.gamma import Gamma
 from jaxsurv.components.parametric import Piecewise, Weibull
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
+from jaxsurv.estimation.likelihood import Likelihood, less_penalty
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.cure.objective import MixtureLikelihood
 from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
 from jaxsurv.families.cure.smooth import MixtureSolution, moved_by
@@ -40,7 +41,7 @@ _MOST_PASSES, _MOST_EM_STEPS = 100, 10_000
 _EM_TOLERANCE = 1e-7
 
 
-class MixtureEstimator(CureEstimator, LikelihoodEstimator):
+class MixtureEstimator(CureEstimator, Penalisable):
     """See `jaxsurv.cure` for the options."""
 
     baseline: Baseline
@@ -51,7 +52,8 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 
-    def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
+    @with_strengths
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"] | None) -> Estimate:
         """The fit with each row's, or each cluster's, log-likelihood times its multiplier."""
         weights = None
         if multiplier is not None and design.groups:
@@ -61,7 +63,15 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
             design = replace(design, weight=design.row_weight * multiplier)
         start = self.start(design)
         likelihood, constraints = MixtureLikelihood.of(start, design), self._constraints(start)
-        expansion = partial(self._expand, likelihood, constraints, weights)
+        penalty = self.penalty_on(design)
+
+        def expansion(
+            fates: Any, are_known: Any, point: Array, nodes: int = self.nodes
+        ) -> Expansion:
+            rule = replace(self, nodes=nodes)._expand
+            plain = partial(rule, likelihood, constraints, weights, fates, are_known)
+            return less_penalty(plain, penalty, lambda at: start.report(constraints(at)))(point)
+
         climb = self._by_em if self.method == "em" else self._directly
         covariates = jnp.concatenate(likelihood.standard[:2])
         guesses = starting_fates(design, covariates, self.start_numbers, self.restrictions.no_cure)
@@ -79,15 +89,15 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         solution = replace(start, parameters=parameters, covariance=assessment.covariance)
         details = self._details(likelihood._replace(solution=solution), modes)
         if design.groups and self.nodes < normal_effects.SAFE_NODES:
-            finer = replace(self, nodes=2 * self.nodes)
-            better = finer._expand(likelihood, constraints, weights, None, False, assessment.point)
+            better = expansion(None, False, assessment.point, 2 * self.nodes)
             free = constraints.free & ~assessment.boundary
             growth = error_growth(optimum.expansion.information, better.information, free)
             details = details._replace(error_growth=growth)
         assessment, loglik = assessment._replace(boundary=boundary), optimum.expansion.value
-        return as_estimate(
+        found = as_estimate(
             design, details, assessment, constraints.free, loglik, optimum.iterations
         )
+        return replace(found, shrinkage=self.shrinkage(design, start.report, assessment))
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return self.restrictions.labels(names, self.baseline.labels())
@@ -105,7 +115,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         )
 
     def start(self, design: Design) -> MixtureSolution:
-        """Equal odds, no covariate effects, and for every cause a latency that fits the margin."""
+        """Equal odds, no covariate effects, and for each cause the latency of all failures."""
         time, exposed = safe_times(self.baseline, design.time, design.mask)
         events = design.event if design.weight is None else design.event * design.weight
         baseline = self.baseline.started(time, events, exposed)
@@ -136,11 +146,17 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         self,
         model: MixtureLikelihood,
         constraints: LinearConstraints,
-        weights: Any,
-        fates: Any,
-        are_known: Any,
-        point: Array,
+        weights: Float[Array, " clusters"] | None,
+        fates: Float[Array, "fates rows"] | None,
+        are_known: Bool[Array, ""] | bool,
+        point: Float[Array, " coordinates"],
     ) -> Expansion:
+        """Value, score and information of the log-likelihood, or of EM's Q function.
+
+        Args:
+            fates: Each row's probability of each fate, from an E-step or a first guess.
+            are_known: Whether to take `fates` as given, which makes this Q.
+        """
         design = model.design
         if not design.groups:
             return constraints.restricted(model.expand(fates, are_known, constraints(point)))
@@ -157,7 +173,12 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         return constraints.restricted(jax.tree.map(jnp.subtract, integral(False), integral(True)))
 
     def _maximise(
-        self, model: MixtureLikelihood, expansion: Callable, start: Array, free: Array, limit: Any
+        self,
+        model: MixtureLikelihood,
+        expansion: Callable,
+        start: Float[Array, " coordinates"],
+        free: Bool[Array, " coordinates"],
+        limit: Int[Array, ""] | int,
     ) -> Optimum:
         deviations = model.solution.parameters.flags(cure_root=True, sd=True)
         increments = self._roots(model.solution) & ~deviations
@@ -176,12 +197,14 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         model: MixtureLikelihood,
         constraints: LinearConstraints,
         expansion: Callable,
-        fates: Array,
+        fates: Float[Array, "fates rows"],
     ) -> Optimum:
         """An M-step for the guessed fates, then Newton's method; one loop serves for both."""
         parameters = model.solution.parameters
 
-        def stage(point: Array, is_first: Array) -> tuple[Array, Optimum]:
+        def stage(
+            point: Float[Array, " coordinates"], is_first: Bool[Array, ""]
+        ) -> tuple[Float[Array, " coordinates"], Optimum]:
             free = constraints.free & ~parameters.flags(sd=is_first)
             limit = jnp.where(is_first, _START_PASSES, self.max_iterations or _MOST_PASSES)
             optimum = self._maximise(model, partial(expansion, fates, is_first), point, free, limit)
@@ -195,7 +218,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
         model: MixtureLikelihood,
         constraints: LinearConstraints,
         expansion: Callable,
-        fates: Array,
+        fates: Float[Array, "fates rows"],
     ) -> Optimum:
         """Alternate M- and E-steps until the parameters settle."""
 
@@ -206,7 +229,7 @@ class MixtureEstimator(CureEstimator, LikelihoodEstimator):
             fates = jax.nn.softmax(model.joint(constraints(moved))[2], axis=0)
             return moved, fates, jnp.abs(moved - point).max(), count + 1
 
-        def unfinished(state: tuple) -> Array:
+        def unfinished(state: tuple) -> Bool[Array, ""]:
             *_, change, count = state
             return (change > _EM_TOLERANCE) & (count < (self.max_iterations or _MOST_EM_STEPS))
 

@@ -1,49 +1,75 @@
 """Maximise a user's bare log-likelihood over a pytree of parameters."""
 
+import abc
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxsurv.components.constraints import Constraints
 from jaxsurv.components.named import element_names, to_vector, with_vector
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, status_code
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
+from jaxsurv.estimation.jackknife import Correctable, corrected
+from jaxsurv.estimation.likelihood import Likelihood, maximum
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.numerics.covariance import delta_method
 from jaxsurv.numerics.derivatives import Objective
 from jaxsurv.numerics.newton import Optimum
 
 
-class BareEstimator(LikelihoodEstimator):
-    """See `jaxsurv.maximize` for the options. The user's data are `design.extra["data"]`, unpadded.
+class PytreeEstimator(Correctable):
+    """Fits a user's function of a pytree. The user's data are `design.extra["data"]`, unpadded.
 
     Attributes:
         code: A digest of the traced function, so that a change in anything that it reads from
             outside compiles it again.
     """
 
-    loglik: Callable
     start: Any
     constraints: Constraints
     free: tuple[bool, ...] = eqx.field(static=True)
-    robust: bool
     max_iterations: int
     code: str
 
+    @abc.abstractmethod
+    def terms(self, design: Design, values: Float[Array, " parameters"]) -> Array:
+        """What the user's function gives, with an axis of rows first."""
+
+    def labels(self, names: Names) -> tuple[Label, ...]:
+        pairs = zip(element_names(self.start), self.constraints.scales(), strict=True)
+        return tuple(Label("parameters", name, scale=scale) for name, scale in pairs)
+
+    def report(self, point: Array) -> Array:
+        """The parameters on the user's scale, as one vector."""
+        values = self.constraints.forward(point)
+        return jnp.where(jnp.array(self.free), values, to_vector(self.start))
+
+
+class BareEstimator(PytreeEstimator, Penalisable):
+    """See `jaxsurv.maximize` for the options."""
+
+    loglik: Callable
+    robust: bool
+
+    @corrected
+    @with_strengths
     def __call__(self, design: Design) -> Estimate:
         free = jnp.array(self.free)
         start = jnp.where(free, self.constraints.inverse(to_vector(self.start)), 0.0)
-        likelihood = self._likelihood(design, start)
+        likelihood = replace(self._likelihood(design, start), penalty=self.penalty_on(design))
         optimum, assessment = maximum(likelihood, max_iterations=self.max_iterations)
-        endless, step = _endless(likelihood.loglik, optimum, assessment.covariance)
+        endless, step = _endless(likelihood.objective, optimum, assessment.covariance)
         boundary = endless & self.constraints.bounded(step)
         point = jnp.where(endless.any(), optimum.point, assessment.point)
         covariance = jnp.where(boundary[:, None] | boundary, 0.0, assessment.covariance)
+        settled = assessment._replace(point=point, covariance=covariance)
         if self.robust:
             covariance = likelihood.sandwich(point, covariance, design.cluster)
         diverging = endless & ~boundary
@@ -56,25 +82,20 @@ class BareEstimator(LikelihoodEstimator):
         )
         values, covariance = delta_method(self.report, point, covariance)
         loglik, flags = optimum.expansion.value, (boundary, diverging, free)
-        return Estimate(values, covariance, loglik, status, optimum.iterations, *flags, point)
-
-    def labels(self, names: Names) -> tuple[Label, ...]:
-        pairs = zip(element_names(self.start), self.constraints.scales(), strict=True)
-        return tuple(Label("parameters", name, scale=scale) for name, scale in pairs)
+        found = Estimate(values, covariance, loglik, status, optimum.iterations, *flags, point)
+        return replace(found, shrinkage=self.shrinkage(design, self.report, settled))
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         return self._likelihood(design, estimate.details)
 
-    def report(self, point: Array) -> Array:
-        """The parameters on the user's scale, as one vector."""
-        values = self.constraints.forward(point)
-        return jnp.where(jnp.array(self.free), values, to_vector(self.start))
+    def terms(self, design: Design, values: Float[Array, " parameters"]) -> Float[Array, " rows"]:
+        return self.loglik(with_vector(self.start, values), design.extra["data"])
 
     def _rows(self, design: Design, point: Array) -> Array:
-        values = self.loglik(with_vector(self.start, self.report(point)), design.extra["data"])
+        values = self.terms(design, self.report(point))
         if design.weight is None:
             return values
-        return jnp.where(design.weight > 0, design.weight * values, 0.0)
+        return design.weight * jnp.where((design.weight > 0) | jnp.isfinite(values), values, 0.0)
 
     def _likelihood(self, design: Design, point: Array) -> Likelihood:
         return Likelihood(
@@ -83,6 +104,9 @@ class BareEstimator(LikelihoodEstimator):
             contributions=partial(self._rows, design),
             free=jnp.array(self.free),
             width=design.mask.size,
+            inverse=lambda values: jnp.where(
+                np.array(self.free), self.constraints.inverse(values), 0.0
+            ),
         )
 
 

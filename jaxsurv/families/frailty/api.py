@@ -1,5 +1,6 @@
 """Smooth baselines with frailties integrated out."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxsurv.data.clusters import nests
 from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.slopes import slope_warnings
 from jaxsurv.data.supports import Supports
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.frailty.effects.lognormal import LognormalFrailties
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.estimator import FrailtyEstimator
@@ -19,6 +21,7 @@ from jaxsurv.families.frailty.report import FrailtyFit
 from jaxsurv.families.frailty.time_options import choose_varying, is_truncated, under_varying
 from jaxsurv.fitting.baselines import choose_accelerated_baseline, choose_baseline
 from jaxsurv.fitting.job import Job, ShardedJob, model
+from jaxsurv.fitting.penalties import with_penalty
 from jaxsurv.numerics.optimize import CONSTRAINTS, OPTIMIZERS
 
 # Up to this many nodes over all clusters, no step is long enough to share among the cores.
@@ -54,6 +57,7 @@ def frailty(
     continues: Any = None,
     weights: Any = None,
     cluster: Any = None,
+    small_sample: bool = False,
     reml: bool = False,
     quadrature: str = "adaptive",
     nodes: int = 10,
@@ -61,6 +65,7 @@ def frailty(
     monotone: str = "reparametrize",
     max_iterations: int | None = None,
     shard: bool = False,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[FrailtyFit]:
     """Survival regression with a smooth baseline, by maximum marginal likelihood (Tang 2012).
@@ -93,12 +98,15 @@ def frailty(
         continues: With "truncated", flags the rows that continue a subject's earlier row.
         weights: Frequency weights: a row counts that many times within its cluster.
         cluster: Independent units, for a robust covariance.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         reml: Whether to estimate the variances by restricted maximum likelihood.
         quadrature: "adaptive", "laplace", "scaled", "tang-adaptive" or "tang-raw".
         nodes: Gauss-Hermite nodes per effect. The fit warns if doubling them would matter.
         optimizer: "newton", "gauss-seidel", "bfgs" or "lbfgs".
         monotone: How a B-spline is kept increasing: "reparametrize", "pava" or "barrier".
         shard: Whether to spread the rows and clusters of one large fit over the local devices.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("aft", aft, (False, True))
@@ -112,6 +120,7 @@ def frailty(
         max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
 
     given = {"weights": weights, "cluster": cluster, "missing": missing}
+    given["penalised"] = penalty is not None
     prepared = prepare(formula, data, _SUPPORTS, columns={"continues": continues}, **given)
     _check_cluster(prepared, reml)
     frailties = choose_frailties(prepared, distribution, covariance, quadrature, nodes, aft)
@@ -132,7 +141,14 @@ def frailty(
         optimizer=optimizer,
         monotone=monotone,
         max_iterations=max_iterations,
+        small_sample=check_small_sample(small_sample, prepared.design),
     )
+    conflicts = {
+        "reml=True": reml,
+        "monotone='pava'": monotone == "pava",
+        "small_sample=True": small_sample,
+    }
+    estimator = with_penalty(estimator, prepared, penalty, conflicts)
     if shard:
         return ShardedJob(prepared, estimator, FrailtyFit)
     return Job(prepared, estimator, FrailtyFit, short_steps=_has_short_steps(estimator, prepared))
