@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.design import Design
+from jaxsurv.core.design import Design, Grouping
 from jaxsurv.core.digests import digest
 from jaxsurv.core.errors import DataError, suggestion
 from jaxsurv.data.assemble import grouping
@@ -98,15 +98,19 @@ def prepare_arrays(
         arrays = jax.tree.map(lambda a: a[table.rows] if has_rows(a, rows) else a, arrays)
 
     count = len(table)
-    blank: dict[str, Any] = {"time": np.zeros(count), "cause": np.zeros(count, np.int32)}
-    blank |= {"mask": np.ones(count, bool), "x": np.zeros((count, 0)), "weight": weight}
-    cluster = grouping(unit, len(units)) if units else None
-    design = Design(**blank, cluster=cluster, extra={"data": arrays})
+    design = bare_design(arrays, count, weight, grouping(unit, len(units)) if units else None)
     coding = Coding(Formula(title, None, ()), (), Covariates((), (), ()))
     fingerprint = digest(count, *jax.tree.leaves((arrays, weight)))
     dropped, independent = int((~complete).sum()), len(units) if units else None
     sample = Sample(count, dropped, (), 0, independent, 0.0, fingerprint)
     return Prepared(design, coding, sample, Table({}, table.rows), rows)
+
+
+def bare_design(arrays: Any, rows: int, weight: Any, cluster: Grouping | None) -> Design:
+    """One with no outcome or covariates of its own."""
+    blank: dict[str, Any] = {"time": np.zeros(rows), "cause": np.zeros(rows, np.int32)}
+    blank |= {"mask": np.ones(rows, bool), "x": np.zeros((rows, 0))}
+    return Design(**blank, weight=weight, cluster=cluster, extra={"data": arrays})
 
 
 def with_columns(data: Prepared, columns: Any, weights: Any) -> Revised:

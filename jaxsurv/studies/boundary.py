@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import betainc, ndtri
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
@@ -87,6 +88,8 @@ def rejections(
     has_vanished = (estimate.status == Status.DIVERGING) & (jnp.abs(gap) < 1e-8)
     at_null = has_vanished | (estimate.boundary[position] & (jnp.abs(gap) < 1e-3))
     statistic = gap**2 / jnp.where(variance > 0, variance, jnp.nan)
+    if (df := estimate.df) is not None:  # From the square of t to that of a normal deviate.
+        statistic = ndtri(betainc(df / 2, 0.5, df / (df + statistic)) / 2) ** 2
     statistic = jnp.where(at_null, 0.0, statistic)
     is_fitted = (has_vanished | (estimate.status <= Status.BOUNDARY)) & estimate.used[position]
     if (without := estimator.loglik_without_variance(estimate)) is not None:

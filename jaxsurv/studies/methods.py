@@ -21,6 +21,7 @@ from jaxsurv.inference.record import Record
 from jaxsurv.studies.config import Config
 from jaxsurv.studies.estimands import Estimand
 from jaxsurv.studies.generator import Bound, Frame, parameters
+from jaxsurv.studies.own_functions import FunctionFitter
 from jaxsurv.studies.papers import built_in
 from jaxsurv.studies.reader import Reader, locate
 from jaxsurv.studies.replicates import Row
@@ -110,6 +111,8 @@ class Method:
             with _named(where):
                 bound = Bound.of(function, options, 1 + seeded, "The estimator")
             return cls(name, OwnFitter(bound, seeded) if is_uncompiled(function) else bound, own)
+        if of_function := FunctionFitter.of(where, options):
+            return cls(name, of_function, own)
         for key in ("model", "formula"):
             if key not in options:
                 raise DataError(f"{where} needs {key!r}; it has {listing(options) or 'no keys'}.")
@@ -137,7 +140,13 @@ class Method:
     def _plan_batches(self, job: Job, source: Source, setting: Setting) -> Planned | None:
         """None if the tables cannot be coded in JAX."""
         data, stacking = job.data, None
-        if setting.stacks or not source.is_compiled:
+        is_function = isinstance(self.fitter, FunctionFitter)
+        recipe = (
+            self.fitter.recipe(data) if isinstance(self.fitter, FunctionFitter) else Recipe(data)
+        )
+        if recipe is None or (is_function and not source.is_compiled):
+            return None
+        if not is_function and (setting.stacks or not source.is_compiled):
             stacking = Stacking.of(data)
             if stacking is None and not source.is_compiled:
                 return None
@@ -146,7 +155,7 @@ class Method:
             job.estimator, data.design, data.coding, self.estimands, setting.times, level
         )
         clusters = known_clusters(data, source.tables.fixed if stacking is None else frozenset())
-        run, curves = ModelRun(reader, Recipe(data), clusters, stacking), None
+        run, curves = ModelRun(reader, recipe, clusters, stacking), None
         if setting.times is not None:
             curves = tuple(
                 eqx.filter_eval_shape(_curves, job.estimator, data.design, setting.times)
@@ -260,7 +269,9 @@ def _pilot_job(fitter: ModelFitter, source: Source) -> Job:
         raise refusals[0]
     # A rare cause or level may be absent from some tables.
     job = max(jobs, key=lambda job: len(job.estimator.labels(job.data.coding.names)))
-    if job.data.coding.formula.outcome is None:
+    if isinstance(fitter, FunctionFitter):
+        fitter.check(jobs)
+    elif job.data.coding.formula.outcome is None:
         raise DataError(
             "a two-stage fit needs a sample drawn first; use an uncompiled method, or an estimator "
             "such as 'johnson2013.two_stage'."

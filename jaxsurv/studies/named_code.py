@@ -14,7 +14,7 @@ from jaxsurv.core.mistakes import explain
 from jaxsurv.fitting.fit import Fit
 
 _OBJECTS = ("model", "baseline", "distribution", "latency", "fit")
-_FUNCTIONS = ("generator", "estimator", "function", "test")
+_FUNCTIONS = ("generator", "estimator", "function", "test", "equations", "loglik")
 
 
 def with_code(config: Any, path: str | os.PathLike) -> Any:

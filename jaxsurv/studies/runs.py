@@ -17,6 +17,7 @@ from jaxsurv.data.traced import Recipe
 from jaxsurv.inference.wald import boundary_weights
 from jaxsurv.studies.boundary import REJECTED
 from jaxsurv.studies.generator import Bound, Columns
+from jaxsurv.studies.own_functions import ArrayRecipe
 from jaxsurv.studies.reader import Reader
 from jaxsurv.studies.single import own_terms
 from jaxsurv.studies.stacking import MASK, Stacking
@@ -26,7 +27,7 @@ class ModelRun(eqx.Module):
     """A built-in model. With `stacking`, the table is as that made it."""
 
     reader: Reader
-    recipe: Recipe
+    recipe: Recipe | ArrayRecipe
     clusters: tuple[Grouping | None, ...]
     stacking: Stacking | None = eqx.field(static=True)
 

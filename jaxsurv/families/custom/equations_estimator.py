@@ -9,6 +9,7 @@ w_i dU/dw_i is row i's term. Over risk sets it also has the row's share in the o
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,20 +45,11 @@ class EquationsEstimator(PytreeEstimator, RootEstimator):
 
     @corrected
     def __call__(self, design: Design) -> Estimate:
-        free = jnp.array(self.free)
+        design, free = self._without_empty_sums(design), jnp.array(self.free)
         moving = np.flatnonzero(self.free)
-
-        def values_at(point: Array) -> Values:
-            return self.report(jnp.zeros(free.size).at[moving].set(point))
-
         start = self.constraints.inverse(to_vector(self.start))[moving]
-        root = find_root(
-            lambda point: self.total(design, values_at(point)),
-            start,
-            self.max_iterations,
-            design.mask.size,
-        )
-        influence = self.influence(design, values_at(root.point))
+        root = find_root(partial(self._score, design), start, self.max_iterations, design.mask.size)
+        influence = self.influence(design, self._values(root.point))
         covariance = meat(influence @ root.inverse.matrix.T, design.cluster)
         covariance += jnp.diag(UNDETERMINED_VARIANCE * root.inverse.undetermined)
         status = status_code(
@@ -66,23 +58,14 @@ class EquationsEstimator(PytreeEstimator, RootEstimator):
             singular=root.inverse.undetermined,
             failed=~jnp.isfinite(root.value.sum() + root.slope.sum() + influence.sum()),
         )
-        values, covariance = delta_method(values_at, root.point, covariance)
+        values, covariance = delta_method(self._values, root.point, covariance)
         none = jnp.zeros(free.size, bool)
-        flags = none, none.at[moving].set(root.diverging), free
+        flags = none, none.at[moving].set(root.diverging), free, root.point
         return Estimate(values, covariance, jnp.array(jnp.nan), status, root.iterations, *flags)
 
-    def multiplied(self, design: Design, multiplier: Float[Array, " rows"]) -> Estimate:
-        if self.takes_weights:
-            # Where a zero empties a risk set, a plain formula has 0 / 0; its limit is meant.
-            weighted = replace(design, weight=design.row_weight * multiplier)
-            is_finite = jnp.isfinite(self.total(weighted, to_vector(self.start))).all()
-            multiplier = jnp.where(is_finite, multiplier, jnp.maximum(multiplier, 1e-30))
-        return super().multiplied(design, multiplier)
-
     def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
-        moving, start = np.flatnonzero(self.free), jnp.asarray(estimate.values)
-        report = start.at[moving].set
-        return Equations(start[moving], lambda point: self.total(design, report(point)), report)
+        design = self._without_empty_sums(design)
+        return Equations(estimate.details, partial(self._score, design), self._values)
 
     def terms(self, design: Design, values: Values) -> Float[Array, "rows equations"]:
         """Weighted. Equations that take weights give one row, their totals."""
