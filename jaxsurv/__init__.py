@@ -50,7 +50,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 
-__all__ = ["datasets", "loglik", *_HOMES]
+__all__ = ["datasets", "loglik"]
+__all__.extend(list(_HOMES))
 
 
 def __getattr__(name: str) -> Any:

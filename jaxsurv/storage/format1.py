@@ -9,6 +9,8 @@ from jaxsurv.storage.document import Stored
 
 def upgraded(record: Stored) -> Stored:
     """A record of format 1, whose fields have been upgraded already, as one of format 2."""
+    if record.fields is None:  # The name of a user's function.
+        return record
     tag = _TAGS.get(record.tag, record.tag)
     renamed = _RENAMED.get(tag, {})
     fields = {renamed.get(name, name): value for name, value in record.fields.items()}

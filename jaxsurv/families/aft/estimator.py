@@ -23,6 +23,7 @@ from jaxsurv.families.aft.search import (
     least_squares,
 )
 from jaxsurv.numerics.derivatives import Expansion
+from jaxsurv.numerics.implicit import held
 from jaxsurv.numerics.sandwich import bread, meat
 
 # The meat is a step function of the coefficients, so updating it for ever can cycle.
@@ -164,13 +165,36 @@ class RankEstimator(RoundsEstimator, RootEstimator, Simulator):
         )
 
     def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
-        """At the fit's own smoothing matrix, if that was iterated."""
-        rows, given = RankRows.of(design, design.cluster), self.smoothing
-        matrix = estimate.details.smoothing if self._smoothing_is("iterated") else given
-        rows = rows._replace(units=jax.lax.stop_gradient(rows.units))
-        smoothing, scale = fixed_smoothing(rows, matrix), rows.scaling.scale
-        score = partial(rank_equations, rows.pairs, smoothing=smoothing, weighting=self._weighting)
-        return Equations(estimate.values * scale, score, lambda beta: beta / scale)
+        """An iterated smoothing matrix, and the Gehan estimate behind it, are unknowns too."""
+        rows, terms = RankRows.of(design, design.cluster), estimate.values.size
+        rows = rows._replace(units=held(rows.units), copies=held(rows.copies))
+        scale, is_iterated = rows.scaling.scale, self._smoothing_is("iterated")
+        smoothing = fixed_smoothing(
+            rows, estimate.details.smoothing if is_iterated else self.smoothing
+        )
+        score, beta = partial(rank_equations, rows.pairs), estimate.values * scale
+        if not is_iterated:
+            return Equations(
+                beta, lambda at: score(at, smoothing, self._weighting), lambda at: at / scale
+            )
+
+        def stacked(point: Array) -> Array:
+            beta, gehan, flat = jnp.split(point, [terms, 2 * terms])
+            matrix = flat.reshape(terms, terms)
+            inverse = bread(jax.jacfwd(score)(gehan, matrix))
+            ranking = jax.tree.map(held, Ranking.of(rows, gehan))
+            sandwich = meat(
+                rows.by_unit(martingale_terms(rows, ranking, logrank=False)) @ inverse.T
+            )
+            target = jnp.where(estimate.details.abandoned, least_squares(rows)[1], sandwich)
+            return jnp.hstack(
+                [score(beta, matrix, self._weighting), score(gehan, matrix), flat - target.ravel()]
+            )
+
+        gehan = descend(*jax.tree.map(held, (rows.pairs, beta, smoothing))).point
+        return Equations(
+            jnp.hstack([beta, gehan, smoothing.ravel()]), stacked, lambda at: at[:terms] / scale
+        )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return tuple(Label("time", term) for term in names.terms)

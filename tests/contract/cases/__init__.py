@@ -43,7 +43,7 @@ class Case:
         times: The table's columns that are in units of time.
         tolerance: Of comparisons between equivalent fits.
         exempt: The reason for each clause that the method does not meet by its definition:
-            "row order", "padding", "time unit", "covariate units" or "no events".
+            "row order", "padding", "time unit", "covariate units", "no events" or "derivatives".
     """
 
     model: Callable

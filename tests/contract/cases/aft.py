@@ -12,6 +12,11 @@ def two_stage_table():
 
 CASES = {
     "aft_rank": Case(js.aft_rank, "Surv(time, status) ~ x", {"cluster": "doctor"}),
-    "aft_frailty": Case(js.aft_frailty, "Surv(time, status) ~ x + (1 | doctor)", {"resamples": 20}),
+    "aft_frailty": Case(
+        js.aft_frailty,
+        "Surv(time, status) ~ x + (1 | doctor)",
+        {"resamples": 20},
+        exempt={"derivatives": "its baseline follows the ranks of residuals"},
+    ),
     "two_stage_fit": Case(js.two_stage_fit, "y ~ x + z", table=two_stage_table, times=()),
 }
