@@ -3,12 +3,12 @@
 import abc
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.runtime import compiled
@@ -74,6 +74,23 @@ class Label:
     scale: Literal["identity", "log", "logit", "atanh"] = "identity"
 
 
+class Shrinkage(NamedTuple):
+    """What a penalty did to a fit.
+
+    Attributes:
+        penalty: Its value at the estimate.
+        lost: The degrees of freedom that it took away.
+        strengths: Of each of the formula's penalised terms, and `df` what each has left.
+        covariance: The model-based one of those terms' coefficients.
+    """
+
+    penalty: Float[Array, ""]
+    lost: Float[Array, ""]
+    strengths: Float[Array, " smooths"]
+    df: Float[Array, " smooths"]
+    covariance: Float[Array, "penalised penalised"]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -82,12 +99,13 @@ class Estimate:
     Attributes:
         values: Parameters as reported: on the user's scale, variances as variances.
         covariance: Of `values`; zero for those on a boundary.
-        loglik: With all its constants; NaN for a method that has none.
+        loglik: With all its constants; NaN for a method that has none. It leaves out any penalty.
         status: A `Status`.
         boundary: Which values lie on the edge of their range.
         diverging: Which values run off to infinity.
         used: False for spare slots, such as knots that this data set did not need.
         details: The family's own arrays, for predictions and diagnostics.
+        df: The degrees of freedom of Student's t for Wald's statistics; None for the normal law.
     """
 
     values: Float[Array, " parameters"]
@@ -99,6 +117,8 @@ class Estimate:
     diverging: Bool[Array, " parameters"]
     used: Bool[Array, " parameters"]
     details: Any = None
+    df: Float[Array, ""] | None = None
+    shrinkage: Shrinkage | None = None
 
 
 class Estimator(eqx.Module):
@@ -124,19 +144,21 @@ class Estimator(eqx.Module):
         """A copy that spares any resampling for standard errors, which a bootstrap does not use."""
         return self
 
-    def parameter_count(self, estimate: Estimate) -> Array:
+    def parameter_count(self, estimate: Estimate) -> Int[Array, ""]:
         """What the AIC counts. Values that are derived from others are left out."""
-        return estimate.used.sum()
+        return estimate.used.sum() - (0 if estimate.shrinkage is None else estimate.shrinkage.lost)
 
-    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+    def curves(
+        self, estimate: Estimate, times: Float[Array, " times"]
+    ) -> dict[str, Float[Array, " times"]]:
         """Named baseline curves at positive `times`, for a study's percentile bands."""
         return {}
 
-    def derived(self, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+    def derived(self, estimate: Estimate) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:
         """Further named quantities for a study, each as a value and its standard error."""
         return {}
 
-    def loglik_without_variance(self, estimate: Estimate) -> Array | None:
+    def loglik_without_variance(self, estimate: Estimate) -> Float[Array, ""] | None:
         """The maximum with the model's only variance at zero, if the fit has found that too."""
         return None
 
@@ -146,7 +168,7 @@ class Simulator(Estimator):
 
     @abc.abstractmethod
     def simulate(
-        self, design: Design, estimate: Estimate, key: Array
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
     ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """An uncensored failure time and its cause for each row, with new random effects."""
 

@@ -15,8 +15,10 @@ from jaxsurv.inference.bootstrap import Bootstrap, bootstrap, simulate
 from jaxsurv.inference.comparison import comparison
 from jaxsurv.inference.delta import delta_table
 from jaxsurv.inference.hypotheses import HypothesisTest, hypothesis_test
+from jaxsurv.inference.likelihood import LogLikelihood, log_likelihood
 from jaxsurv.inference.profile import profile_table
 from jaxsurv.inference.record import Record
+from jaxsurv.inference.refit import Refit, refit
 from jaxsurv.prediction import residuals
 from jaxsurv.prediction.concordance import Concordance
 from jaxsurv.reporting.summary import Summary
@@ -96,7 +98,8 @@ class Fit:
             )
         else:
             labels = [self._record.labels[k] for k in self._record.coefficients]
-            low, high = wald.intervals(self.coef.to_numpy(), self.se.to_numpy(), labels, level)
+            value, error = self.coef.to_numpy(), self.se.to_numpy()
+            low, high = wald.intervals(value, error, labels, level, self._record.estimate.df)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, self._record.index())
 
     def profile(self, terms: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -135,6 +138,26 @@ class Fit:
             scale: Where the intervals are symmetric: "identity", "log", "logit" or "atanh".
         """
         return delta_table(self._record, function, level, scale)
+
+    def likelihood(self, kind: str | None = None) -> LogLikelihood:
+        """The log-likelihood as a JAX function, which at its `.params` equals `loglik`.
+
+        Args:
+            kind: For `cox_frailty`, whose likelihood is p_v, "restricted" gives p_{beta,v}.
+        """
+        return log_likelihood(self._record, kind)
+
+    def refit(self, columns: Any = None, *, weights: Any = None) -> Refit:
+        """The same model fitted again, as a JAX function that works under jit, vmap and grad.
+
+        It gives the arrays `coef`, `se`, `variances`, `loglik` and `status`, and never warns.
+
+        Args:
+            columns: New values for some of the columns that the model reads, by name, with one
+                for each row of the fitted table. Rows that the fit dropped stay out.
+            weights: Case weights, one for each row, which multiply the fit's own.
+        """
+        return refit(self._record, columns, weights)
 
     def bootstrap(
         self,

@@ -1,19 +1,18 @@
 """Cox models, one for each cause, by maximum partial likelihood."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.step_draws import first_failure
-from jaxsurv.families.cox.likelihood import partial_likelihood
-from jaxsurv.families.cox.proportional import Hazard, PartialEstimator, standardised
-from jaxsurv.likelihoods.partial import Partial, risk_sets
+from jaxsurv.families.cox.likelihood import Hazard
+from jaxsurv.families.cox.proportional import PartialEstimator, standardised
+from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.numerics.risk_sets import RiskSets
 
 
-class CoxEstimator(PartialEstimator, LikelihoodEstimator):
+class CoxEstimator(PartialEstimator):
     """See `jaxsurv.cox` for the options.
 
     Attributes:
@@ -27,7 +26,7 @@ class CoxEstimator(PartialEstimator, LikelihoodEstimator):
     def hazard_count(self, design: Design) -> int:
         return design.n_causes
 
-    def hazard(self, design: Design, sets: RiskSets, which: Array) -> Hazard:
+    def hazard(self, design: Design, sets: RiskSets, which: Int[Array, ""]) -> Hazard:
         weight = design.row_weight
         partial = Partial.of(sets, weight * (design.cause == which + 1), weight, self.ties)
         if not self.parts:
@@ -37,13 +36,9 @@ class CoxEstimator(PartialEstimator, LikelihoodEstimator):
         stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, max(widths) - x.shape[1]))) for x in matrices])
         return standardised(design, partial, stacked[which], jnp.array(widths)[which])
 
-    def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
-        sets, coef = risk_sets(design), estimate.values.reshape(design.n_causes, -1)
-        return partial_likelihood(
-            lambda which: self.hazard(design, sets, which), coef, estimate.used, self.firth
-        )
-
-    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+    def simulate(
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """A new failure time and cause for each row; infinite if beyond the last event."""
         return first_failure(design, *self.fitted_hazards(design, estimate), key)
 

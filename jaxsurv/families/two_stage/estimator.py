@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.core.design import Design, Grouping, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.estimation.equations import Equations, RootEstimator
 from jaxsurv.families.two_stage.likelihood import LOSSES, Loss
 from jaxsurv.numerics.derivatives import expand
 from jaxsurv.numerics.newton import Optimum, ascent, newton
@@ -78,7 +79,7 @@ class TwoStageDetails(NamedTuple):
     complete: Float[Array, "parameters parameters"]
 
 
-class TwoStageEstimator(Estimator):
+class TwoStageEstimator(RootEstimator):
     """See `jaxsurv.two_stage_fit` for the options. The design's outcome is in `extra`."""
 
     loss: str | Loss = "squared"
@@ -113,7 +114,7 @@ class TwoStageEstimator(Estimator):
             ),
         )
 
-    def multiplied(self, design: Design, multiplier: Array) -> Estimate:
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"]) -> Estimate:
         """The fit with both stages resampled, from one multiplier for each measured subject.
 
         The multipliers share out each stratum. Its size then varies as a count of N_k subjects
@@ -126,6 +127,15 @@ class TwoStageEstimator(Estimator):
         size = 1 + (mean - 1) * jax.lax.rsqrt(jnp.maximum(weight, 1.0))
         share = jnp.where(mean > 0, multiplier / mean, 1.0)
         return self(replace(design, weight=weight * size * share))
+
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        rows = Measured.of(design, self.intercept)
+
+        def report(point: Float[Array, " terms"]) -> Float[Array, " parameters"]:
+            return jnp.hstack([rows.basis @ point, *[error_variance(rows, point)] * self.is_linear])
+
+        point = jnp.linalg.solve(rows.basis, estimate.values[: len(rows.basis)])
+        return Equations(point, lambda at: rows.weight @ self._scores(rows, at), report)
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         error = [Label("error", "variance", "other", "log")] * self.is_linear
@@ -147,10 +157,12 @@ class TwoStageEstimator(Estimator):
                 point, inverse, jnp.int32(1), jnp.array(True), jnp.zeros(terms, bool)
             )
 
-        def objective(point: Array) -> Array:
+        def objective(point: Float[Array, " terms"]) -> Float[Array, ""]:
             return -rows.weight @ self._losses(rows, point)
 
-        def propose(best: Optimum, free: Array) -> tuple[Array, Array]:
+        def propose(
+            best: Optimum, free: Bool[Array, " terms"]
+        ) -> tuple[Float[Array, " terms"], Float[Array, ""]]:
             # A loss has no natural scale, so the step itself says when to stop.
             step = ascent(best.expansion, free)[0]
             return step, 1e6 * (step @ step) / (best.point @ best.point + 1e-30)
@@ -178,8 +190,12 @@ class TwoStageEstimator(Estimator):
         return jnp.column_stack([influence, rows.mask * excess / rows.weight.sum()])
 
     def covariances(
-        self, rows: Measured, strata: Grouping, solved: WeightedFit, dispersion: Array | None = None
-    ) -> tuple[Array, Array]:
+        self,
+        rows: Measured,
+        strata: Grouping,
+        solved: WeightedFit,
+        dispersion: Float[Array, ""] | None = None,
+    ) -> tuple[Float[Array, "parameters parameters"], Float[Array, "parameters parameters"]]:
         """What complete data would give, and what measuring only some subjects adds.
 
         Args:
@@ -196,20 +212,26 @@ class TwoStageEstimator(Estimator):
         factor = jnp.sqrt(jnp.maximum(rows.weight * (rows.weight - 1), 0.0))
         return complete, meat(factor[:, None] * (influence - means[strata.code]))
 
-    def _subject_loss(self, rows: Measured, point: Array, y: Array, x: Array) -> Array:
+    def _subject_loss(
+        self,
+        rows: Measured,
+        point: Float[Array, " terms"],
+        y: Float[Array, ""],
+        x: Float[Array, " terms"],
+    ) -> Float[Array, ""]:
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
         return loss(rows.basis @ point, y, x)
 
-    def _filled(self, rows: Measured) -> tuple[Array, Array]:
+    def _filled(self, rows: Measured) -> tuple[Float[Array, " rows"], Float[Array, "rows terms"]]:
         """The outcomes and covariates with a real subject in every slot, where a loss is finite."""
         real = jnp.argmax(rows.mask)
         y = jnp.where(rows.mask, rows.y, rows.y[real])
         return y, jnp.where(rows.mask[:, None], rows.x, rows.x[real])
 
-    def _losses(self, rows: Measured, point: Array) -> Float[Array, " rows"]:
+    def _losses(self, rows: Measured, point: Float[Array, " terms"]) -> Float[Array, " rows"]:
         return jax.vmap(lambda y, x: self._subject_loss(rows, point, y, x))(*self._filled(rows))
 
-    def _scores(self, rows: Measured, point: Array) -> Float[Array, "rows terms"]:
+    def _scores(self, rows: Measured, point: Float[Array, " terms"]) -> Float[Array, "rows terms"]:
         """Minus each subject's gradient."""
         if self.is_linear:
             return (rows.y - rows.standard @ point)[:, None] * rows.standard
@@ -217,6 +239,6 @@ class TwoStageEstimator(Estimator):
         return -jax.vmap(gradient, (None, 0, 0))(point, *self._filled(rows)) * rows.mask[:, None]
 
 
-def error_variance(rows: Measured, point: Array) -> Float[Array, ""]:
+def error_variance(rows: Measured, point: Float[Array, " terms"]) -> Float[Array, ""]:
     """The weighted mean squared residual."""
     return rows.weight @ (rows.y - rows.standard @ point) ** 2 / rows.weight.sum()
