@@ -102,7 +102,7 @@ def cure(
     """
     read = Arguments()
     log_hazard, cumulative, cause, _ = _hazards(read, log_hazard, cumulative_hazard, event)
-    if not isinstance(log_odds, list | tuple) and np.ndim(log_odds) == 0:
+    if jnp.isscalar(log_odds) and not isinstance(log_odds, str):
         log_odds = log_odds * np.ones(cumulative.shape)
     log_odds = read.finite("log_odds", read.columns("log_odds", log_odds, cumulative))
     before = np.zeros(cumulative.shape)

@@ -87,5 +87,6 @@ def log_marginals(
     integrand = Integrand(closed, block_diag(*blocks)[..., None])
     levels = jax.tree.map(jnp.asarray, levels)
     nesting = Nesting.of([g for g, n in zip(levels, sizes, strict=True) for _ in range(n)], mask)
-    placement = place(jax.tree.map(jax.lax.stop_gradient, integrand), nesting, nodes)
+    arrays, rest = eqx.partition(integrand, eqx.is_array)
+    placement = place(eqx.combine(jax.lax.stop_gradient(arrays), rest), nesting, nodes)
     return log_integrals(integrand, nesting, nodes, placement)

@@ -28,7 +28,7 @@ def weibull(data, coef, log_rate, shape):
 )
 def test_frailty_is_what_the_fit_maximises(data, levels, options):
     formula = f"Surv(start, time, status) ~ x + (1 | {'/'.join(levels)})"
-    fit = js.frailty(formula, data, baseline="weibull", weights="w", **options)
+    fit = js.frailty(formula, data, baseline="weibull", weights="w", entry="recurrent", **options)
     groups = [data[name] % 4 if k else data[name] for k, name in enumerate(levels)]
 
     def loglik(point):
