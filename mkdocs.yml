@@ -23,6 +23,7 @@ nav:
       - aft.md
       - two-stage.md
       - own-likelihood.md
+      - likelihood-functions.md
   - Working with fits:
       - predictions.md
       - inference.md

@@ -8,6 +8,7 @@ import sys
 import types
 from pathlib import Path
 
+import jax
 import pytest
 from matplotlib import pyplot
 
@@ -45,6 +46,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
     pyplot.close("all")
+    jax.config.update("jax_enable_x64", False)  # Samples of JAX functions turn it on.
 
 
 PAGES = [
@@ -64,6 +66,14 @@ def test_python_samples(page, monkeypatch):
 def test_example(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_the_network_of_the_manual_beats_the_linear_model(capsys):
+    example = ROOT / "examples" / "neural_frailty.py"
+    assert text(example) in text(DOCS / "likelihood-functions.md")
+    runpy.run_path(str(example), run_name="__main__")
+    linear, network = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert network > linear + 100
 
 
 def test_command_samples(capsys):

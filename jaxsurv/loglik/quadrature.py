@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError, check_count
 from jaxsurv.core.mistakes import explained
+from jaxsurv.families.frailty.random_options import MOST_NODES
 from jaxsurv.likelihoods.normal_effects import (
     FEWEST_NODES,
     Integrand,
@@ -22,8 +23,7 @@ from jaxsurv.likelihoods.normal_effects import (
     place,
 )
 from jaxsurv.loglik.arguments import Arguments, transformable
-
-MOST_NODES = 100
+from jaxsurv.numerics.implicit import held
 
 
 @transformable
@@ -87,6 +87,5 @@ def log_marginals(
     integrand = Integrand(closed, block_diag(*blocks)[..., None])
     levels = jax.tree.map(jnp.asarray, levels)
     nesting = Nesting.of([g for g, n in zip(levels, sizes, strict=True) for _ in range(n)], mask)
-    arrays, rest = eqx.partition(integrand, eqx.is_array)
-    placement = place(eqx.combine(jax.lax.stop_gradient(arrays), rest), nesting, nodes)
+    placement = place(jax.tree.map(held, integrand), nesting, nodes)
     return log_integrals(integrand, nesting, nodes, placement)

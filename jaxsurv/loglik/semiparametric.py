@@ -24,6 +24,7 @@ from jaxsurv.families.cox_frailty.terms import FrailtyTerm
 from jaxsurv.likelihoods.partial import TIES, Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring
 from jaxsurv.loglik.arguments import Arguments, transformable
+from jaxsurv.numerics.implicit import held
 
 _MOST_CODE = 2**30
 
@@ -181,7 +182,7 @@ def _partial(design: Design, ties: str) -> Float[Array, " causes"]:
     if design.extra:
         event_weight = jnp.where(sets.sum(1.0 * (weight > 0)) > 0, design.extra["event"], 0.0)
 
-    def of_cause(cause: Array, eta: Array) -> Array:
+    def of_cause(cause: Array, eta: Any) -> Array:
         return Partial.of(sets, event_weight * (design.cause == cause), weight, ties).loglik(eta)
 
     return jax.vmap(of_cause, (0, 1))(1 + jnp.arange(design.n_causes), design.offset)
@@ -235,7 +236,7 @@ def _ranks(time: Any, entry: Any, tolerance: float) -> tuple[Any, Any]:
         raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tolerance!r}.")
     xp = namespace(time, entry)
     both = time if entry is None else xp.append(time, entry)
-    both = both if xp is np else jax.lax.stop_gradient(both)
+    both = held(both)
     ordered = xp.sort(both)
     steps = xp.diff(ordered, prepend=-np.inf)
     unit = xp.minimum(xp.mean(abs(ordered), where=steps > 0), ordered[-1] - ordered[0])

@@ -208,7 +208,7 @@ def _inverse(factor: Array) -> Array:
 
 @_logdets.defjvp
 def _logdets_tangent(trailing: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (logdets, inverse, last), (change,) = _factorised(*primals, trailing), tangents
+    (logdets, inverse, last), (change,) = _factorised(primals[0], trailing), tangents
     whole = jnp.sum(inverse * change)
     slopes = jnp.stack([whole - jnp.sum(last * (change @ last)), whole])
     return (logdets, jax.lax.stop_gradient(inverse)), (slopes, jnp.zeros_like(inverse))

@@ -24,6 +24,7 @@ from jaxsurv.families.cox_frailty.likelihood import (
     second_order,
 )
 from jaxsurv.families.cox_frailty.score import AdjustedProfile, Likelihoods
+from jaxsurv.numerics.implicit import held
 
 
 def adjusted_loglik(
@@ -69,29 +70,25 @@ def adjusted_loglik(
 
 
 def _mode(
-    profile: AdjustedProfile, factors: Factors, held: Float[Array, " held"]
+    profile: AdjustedProfile, factors: Factors, beta: Float[Array, " fixed"]
 ) -> tuple[Float[Array, " unknowns"], Bool[Array, ""]]:
-    """The maximum of h among the points that end in `held`, and whether it was found."""
-    count = profile.model.is_effect.size - held.size
-    still, still_factors, still_held = jax.tree.map(_still, (profile, factors, held))
-    free = jnp.arange(count + held.size) < count
-    near = still.start()._replace(point=jnp.append(jnp.zeros(count), still_held))
+    """The maximum of h among the points that end in `beta`, and whether it was found."""
+    count = profile.model.is_effect.size - beta.size
+    still, still_factors, still_beta = jax.tree.map(held, (profile, factors, beta))
+    free = jnp.arange(count + beta.size) < count
+    near = still.start()._replace(point=jnp.append(jnp.zeros(count), still_beta))
     point, converged = still.mode(still_factors, jnp.zeros(0), near, free)
     parts = still.model.ingredients(still_factors, point)
     at, (_, inverse) = still.model.at(parts.eta), still.logdets(parts)
 
+    # `implicit_root` would form H and factor it, which the sparse information exists to avoid.
     def solve(_: object, target: Array) -> Array:
-        padded = jnp.pad(target, (0, held.size))[:, None]
+        padded = jnp.pad(target, (0, beta.size))[:, None]
         return still.solve(parts, at, inverse, padded, free)[:count, 0]
 
     def minus_h(moving: Array) -> Array:
-        return -h_likelihood(profile.model, factors, jnp.append(moving, held))
+        return -h_likelihood(profile.model, factors, jnp.append(moving, beta))
 
     linear_solve = partial(jax.lax.custom_linear_solve, solve=solve, symmetric=True)
     root = jax.lax.custom_root(jax.grad(minus_h), point[:count], lambda _, z: z, linear_solve)
-    return jnp.append(root, held), converged
-
-
-def _still(leaf: object) -> object:
-    """With no derivative. Constants stay as they are, so that they can still decide shapes."""
-    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+    return jnp.append(root, beta), converged
