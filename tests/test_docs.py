@@ -62,16 +62,18 @@ def test_python_samples(page, monkeypatch):
         exec(compile(block, str(page), "exec"), vars(module))
 
 
-@pytest.mark.parametrize("example", apart(sorted((ROOT / "examples").glob("*.py"))))
+NETWORK = ROOT / "examples" / "neural_frailty.py"  # It has a test of its own.
+
+
+@pytest.mark.parametrize("example", apart(sorted({*(ROOT / "examples").glob("*.py")} - {NETWORK})))
 def test_example(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
 
 
 def test_the_network_of_the_manual_beats_the_linear_model(capsys):
-    example = ROOT / "examples" / "neural_frailty.py"
-    assert text(example) in text(DOCS / "likelihood-functions.md")
-    runpy.run_path(str(example), run_name="__main__")
+    assert text(NETWORK) in text(DOCS / "likelihood-functions.md")
+    runpy.run_path(str(NETWORK), run_name="__main__")
     linear, network = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
     assert network > linear + 100
 

@@ -12,6 +12,7 @@ from tests.families.cox_frailty.textbook import indicators, slopes, textbook
 slow = pytest.mark.slow
 
 
+@slow
 def test_both_likelihoods_are_the_textbooks_with_crossed_levels_and_slopes(data):
     x, matrix = data[["x", "z"]].to_numpy(), np.array([[0.5, -0.1], [-0.1, 0.2]])
     z = np.hstack([indicators(data.centre, np.ones(240), data.x), indicators(data.doctor % 5)])

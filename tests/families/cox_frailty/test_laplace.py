@@ -38,7 +38,7 @@ def at_estimates(estimator, design, estimate, restricted, beta_moves):
     [
         (FORMULA, {}),
         (FORMULA, {"distribution": "gamma"}),
-        (COMPETING, {"covariance": "independent", "method": "exact"}),
+        slow(COMPETING, {"covariance": "independent", "method": "exact"}),
         slow(FORMULA, {"method": "HL(1,1)"}),
         slow(FORMULA, {"method": "PPL", "ties": "efron"}),
         slow(FORMULA, {"method": "HL(0,2)"}),
