@@ -17,7 +17,6 @@ from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.data.formula.values import namespace
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyEstimator
-from jaxsurv.families.cox_frailty.laplace import adjusted_loglik
 from jaxsurv.families.cox_frailty.options import choose_spans
 from jaxsurv.families.cox_frailty.score import METHODS
 from jaxsurv.families.cox_frailty.terms import FrailtyTerm
@@ -28,7 +27,7 @@ from jaxsurv.numerics.implicit import held
 
 _MOST_CODE = 2**30
 
-_adjusted_loglik = eqx.filter_jit(adjusted_loglik)
+_adjusted_loglik = eqx.filter_jit(CoxFrailtyEstimator.adjusted_loglik)
 
 
 @transformable

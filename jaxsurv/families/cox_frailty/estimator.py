@@ -1,6 +1,7 @@
 """Cox models with random effects, by h-likelihood or marginal likelihood."""
 
 from dataclasses import field, replace
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,13 +13,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxsurv.components.covariance import START_SD, Entry
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
+from jaxsurv.estimation.equations import Equations
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.step_draws import first_failure, subdistribution_failure
 from jaxsurv.families.cox_frailty.adjusted import adjusted_likelihood
 from jaxsurv.families.cox_frailty.effects import Fitted, draw_effects, fitted
-from jaxsurv.families.cox_frailty.likelihood import RIDGE, Hierarchy, each
+from jaxsurv.families.cox_frailty.laplace import ImplicitProfile
+from jaxsurv.families.cox_frailty.likelihood import RIDGE, Factors, Hierarchy, each
 from jaxsurv.families.cox_frailty.score import AdjustedProfile, Approximation, Likelihoods
-from jaxsurv.families.cox_frailty.search import search
+from jaxsurv.families.cox_frailty.search import method_score, search, tilt_unit
 from jaxsurv.families.cox_frailty.terms import Covariances, FrailtyTerm
 from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import subdistribution_sets
@@ -57,6 +60,8 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         left_limit: Whether censoring weights are taken just before each time.
         spans: None for the dense information; for the sparse one, its spans of time.
         search_spans: Those of a sparse search that the dense information only corrects.
+        copies: Whether weights count copies of whole clusters, each with its own effects. Otherwise
+            they are case weights, of rows within their clusters.
     """
 
     terms: tuple[FrailtyTerm, ...]
@@ -71,6 +76,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
     tolerance: Any = 1e-6
     max_iterations: Any = 500
     search_spans: int | None = None
+    copies: bool = False
 
     def __call__(self, design: Design) -> Estimate:
         profile, scaling = self.profile(design)
@@ -152,9 +158,73 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
             profile, scale, estimate.values[: scale.size], estimate.details.vector
         )
 
+    def adjusted_loglik(
+        self,
+        design: Design,
+        coef: Float[Array, " coefficients"] | None,
+        factors: Factors,
+        *,
+        restricted: bool = False,
+    ) -> Float[Array, ""]:
+        """p_v, or p_{beta,v} if `restricted`, as a fit reports them.
+
+        Args:
+            coef: On the user's scale, cause by cause; or None for the beta that maximises h.
+            factors: Each term's L on the user's scale.
+        """
+        profile, scaling = self.profile(design)
+        scale = jnp.tile(scaling.scale, profile.model.causes)
+        found = ImplicitProfile.of(profile).likelihoods(
+            factors, None if coef is None else coef * scale
+        )
+        found = on_user_scale(found, scale)
+        return (found.restricted if restricted else found.marginal) + found.second
+
+    def definition(
+        self, design: Design, estimate: Estimate, *, restricted: bool = False
+    ) -> Likelihood:
+        """p_v or p_{beta,v}. In the second, beta follows the variances if the method lets it."""
+        covariances, vector = estimate.details.covariances, estimate.details.vector
+        count = len(self.causes) * design.x.shape[1]
+
+        def total(point: Array) -> Float[Array, " 1"]:
+            coef, factors = point[:count], covariances(point[count:])
+            at = partial(self.adjusted_loglik, design, factors=factors, restricted=restricted)
+            if not restricted:
+                return at(coef)[None]
+            return jax.lax.cond(self.method.beta_moves, lambda: at(None), lambda: at(coef))[None]
+
+        return Likelihood(
+            point=jnp.append(estimate.values[:count], vector),
+            report=lambda point: jnp.append(point[:count], covariances.report(point[count:])),
+            contributions=total,
+        )
+
+    def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
+        """The method's own score, in the variances and in any extra score for beta."""
+        plain, scaling = self.profile(design)
+        profile, vector = ImplicitProfile.of(plain), estimate.details.vector
+        model, scale = profile.model, jnp.tile(scaling.scale, len(self.causes))
+        beta = estimate.values[: scale.size] * scale
+        extra = (
+            RIDGE * beta - (model.at(_predictors(model, scaling, estimate)).score @ model.x).ravel()
+        )
+        solved = partial(method_score, profile, near=profile.start(), measuring=jnp.array(False))
+
+        def report(point: Array) -> Float[Array, " parameters"]:
+            beta = model.split(solved(point)[1].point)[1].ravel()
+            return jnp.append(beta / scale, profile.factors.report(point[: vector.size]))
+
+        return Equations(
+            jnp.append(vector, extra / tilt_unit(profile)) if self.method.adjusted else vector,
+            lambda point: solved(point)[0],
+            report,
+            loglik=lambda point: self.objective(on_user_scale(solved(point)[1].likelihoods, scale)),
+        )
+
     def multiplied(self, design: Design, multiplier: Float[Array, " rows"]) -> Estimate:
         """The fit with each independent unit standing for as many copies as its multiplier."""
-        return self(replace(design, weight=multiplier))
+        return replace(self, copies=True)(replace(design, weight=multiplier))
 
     def simulate(
         self, design: Design, estimate: Estimate, key: PRNGKeyArray
@@ -196,34 +266,29 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         first = chosen * likelihoods.restricted + (1 - chosen) * likelihoods.marginal
         return first + likelihoods.second * self.gamma
 
-    def profile(self, design: Design, *, copies: bool = True) -> tuple[AdjustedProfile, Scaling]:
-        """The h-likelihood of `design`, and how its covariates were standardised.
-
-        Args:
-            copies: Whether weights count copies of whole clusters, each with its own effects.
-                Otherwise they are case weights, of rows within their clusters.
-        """
+    def profile(self, design: Design) -> tuple[AdjustedProfile, Scaling]:
+        """The h-likelihood of `design`, and how its covariates were standardised."""
         sets, scaling = risk_sets(design), Scaling.of_bulk(design.x, design.mask)
         weight = design.row_weight
         if self.subdistribution:
             sets = subdistribution_sets(design, sets, self.causes[0], left_limit=self.left_limit)
 
-        def partial(cause: Int[Array, ""]) -> Partial:
+        def of_cause(cause: Int[Array, ""]) -> Partial:
             return Partial.of(sets, weight * (design.cause == cause), weight, self.ties)
 
         pairs = zip(self.terms, design.groups, strict=True)
         special = (design.strata, sets.entries, sets.lingering)
         model = Hierarchy(
-            each(partial, jnp.array(self.causes)),
+            each(of_cause, jnp.array(self.causes)),
             scaling.apply(design.x, design.mask),
             jnp.where(design.mask, 0.0 if design.offset is None else design.offset, 0.0),
             tuple(
-                term.arrays(groups, weight if copies else 1.0 * design.mask)
+                term.arrays(groups, weight if self.copies else 1.0 * design.mask)
                 for term, groups in pairs
             ),
             self.gamma,
             self.ties == "breslow" and all(part is None for part in special),
-            copies and design.weight is not None,
+            self.copies,
         )
         covariances = Covariances.of(self.terms, design, self.start)
         return AdjustedProfile(model, covariances, self.method, self.spans), scaling

@@ -15,80 +15,89 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsurv.core.design import Design
-from jaxsurv.families.cox_frailty.estimator import CoxFrailtyEstimator, on_user_scale
+from jaxsurv.families.cox_frailty.information import Inverse
 from jaxsurv.families.cox_frailty.likelihood import (
     Factors,
+    Ingredients,
     gamma_adjustment,
     h_likelihood,
     second_order,
 )
-from jaxsurv.families.cox_frailty.score import AdjustedProfile, Likelihoods
+from jaxsurv.families.cox_frailty.score import AdjustedProfile, Likelihoods, Mode
+from jaxsurv.likelihoods.partial import Evaluation
 from jaxsurv.numerics.implicit import held
 
 
-def adjusted_loglik(
-    estimator: CoxFrailtyEstimator,
-    design: Design,
-    coef: Float[Array, " coefficients"] | None,
-    factors: Factors,
-    *,
-    restricted: bool = False,
-    copies: bool = False,
-) -> Float[Array, ""]:
-    """p_v, or p_{beta,v} if `restricted`, as the estimator reports them; NaN if h has no mode.
+class ImplicitProfile(AdjustedProfile):
+    """The same profile, whose mode and linear solves have derivatives in everything."""
 
-    So a gamma frailty has its exact integral under "ML" and Laplace's second term under a
-    second-order method, and a sparse solver has its own determinants.
+    @classmethod
+    def of(cls, profile: AdjustedProfile) -> "ImplicitProfile":
+        """Without the product that is quicker for plain risk sets, which has no forward mode."""
+        model = replace(profile.model, has_plain_sets=False)
+        return cls(model, profile.factors, profile.method, profile.spans)
 
-    Args:
-        coef: On the user's scale, cause by cause. None stands for the beta that maximises h, and so
-            moves with everything else, as the definition of p_{beta,v} has it. The HL methods hold
-            beta instead, and their variances maximise p_{beta,v} with `coef` at its estimate.
-        factors: Each term's L on the user's scale, such as `details.covariances(details.vector)`.
-        copies: Whether `design.weight` counts copies of whole clusters, as in `multiplied`; it must
-            then be constant within them. Otherwise it holds case weights.
-    """
-    profile, scaling = estimator.profile(design, copies=copies)
-    # The product that is quicker for plain risk sets has no forward derivative.
-    model = replace(profile.model, has_plain_sets=False)
-    profile, scale = replace(profile, model=model), jnp.tile(scaling.scale, model.causes)
-    point, converged = _mode(profile, factors, jnp.zeros(0) if coef is None else coef * scale)
+    def likelihoods(
+        self, factors: Factors, beta: Float[Array, " coefficients"] | None
+    ) -> Likelihoods:
+        """At the standardised `beta`, or else at the one that maximises h. NaN if h has no mode."""
+        model, near = self.model, self.start()
+        if beta is not None:
+            near = near._replace(point=near.point.at[~model.is_effect].set(beta))
+        point, converged = self.mode(factors, jnp.zeros(0), near, model.is_effect | (beta is None))
+        parts = model.ingredients(factors, point)
+        at, (logdets, _) = model.at(parts.eta), self.logdets(parts)
+        h = h_likelihood(model, factors, point) * jnp.where(converged, 1.0, jnp.nan)
+        marginal, second = h - logdets[0] / 2, jnp.zeros(())
+        if self.method.closed_form:
+            marginal = h + gamma_adjustment(model, factors)
+        elif model.gamma and [term.size for term in model.terms] == [1]:
+            second = self.method.second * second_order(model, factors, at)
+        restricted = marginal - (logdets[1] - logdets[0]) / 2
+        return Likelihoods(at.loglik.sum(), h, marginal, restricted, second)
 
-    parts = model.ingredients(factors, point)
-    at, (logdets, _) = model.at(parts.eta), profile.logdets(parts)
-    h = h_likelihood(model, factors, point)
-    marginal, second = h - logdets[0] / 2, jnp.zeros(())
-    if estimator.method.closed_form:
-        marginal = h + gamma_adjustment(model, factors)
-    elif model.gamma and [term.size for term in model.terms] == [1]:
-        second = estimator.method.second * second_order(model, factors, point, at, jnp.array(False))
-    over_beta = marginal - (logdets[1] - logdets[0]) / 2
-    likelihoods = on_user_scale(Likelihoods(at.loglik.sum(), h, marginal, over_beta, second), scale)
-    value = likelihoods.restricted if restricted else likelihoods.marginal
-    return (value + second) * jnp.where(converged, 1.0, jnp.nan)
+    def mode(self, factors: Factors, tilt: Array, near: Mode, free: Array) -> tuple[Array, Array]:
+        still, still_factors = self._still, jax.tree.map(held, factors)
+        point, converged = still.mode(still_factors, held(tilt), jax.tree.map(held, near), free)
+        parts = still.model.ingredients(still_factors, point)
+        at, (_, inverse) = still.model.at(parts.eta), still.logdets(parts)
 
+        def objective(moved: Array) -> Array:
+            z = jnp.where(free, moved, near.point)
+            tilted = h_likelihood(self.model, factors, z) + tilt @ z[z.size - tilt.size :]
+            return jnp.sum((moved - z) ** 2) / 2 - tilted
 
-def _mode(
-    profile: AdjustedProfile, factors: Factors, beta: Float[Array, " fixed"]
-) -> tuple[Float[Array, " unknowns"], Bool[Array, ""]]:
-    """The maximum of h among the points that end in `beta`, and whether it was found."""
-    count = profile.model.is_effect.size - beta.size
-    still, still_factors, still_beta = jax.tree.map(held, (profile, factors, beta))
-    free = jnp.arange(count + beta.size) < count
-    near = still.start()._replace(point=jnp.append(jnp.zeros(count), still_beta))
-    point, converged = still.mode(still_factors, jnp.zeros(0), near, free)
-    parts = still.model.ingredients(still_factors, point)
-    at, (_, inverse) = still.model.at(parts.eta), still.logdets(parts)
+        # `implicit_root` would form H and factor it, which the sparse information exists to avoid.
+        def solve(_: object, target: Array) -> Array:
+            return jnp.where(
+                free, still.solve(parts, at, inverse, target[:, None], free)[:, 0], target
+            )
 
-    # `implicit_root` would form H and factor it, which the sparse information exists to avoid.
-    def solve(_: object, target: Array) -> Array:
-        padded = jnp.pad(target, (0, beta.size))[:, None]
-        return still.solve(parts, at, inverse, padded, free)[:count, 0]
+        linear_solve = partial(jax.lax.custom_linear_solve, solve=solve, symmetric=True)
+        return jax.lax.custom_root(
+            jax.grad(objective), point, lambda _, z: z, linear_solve
+        ), converged
 
-    def minus_h(moving: Array) -> Array:
-        return -h_likelihood(profile.model, factors, jnp.append(moving, beta))
+    def solve(
+        self,
+        parts: Ingredients,
+        at: Evaluation,
+        inverse: Inverse,
+        targets: Array,
+        free: Bool[Array, " unknowns"],
+        *,
+        rough: bool = False,
+    ) -> Array:
+        mask = jnp.asarray(free)[:, None]
+        return jax.lax.custom_linear_solve(
+            lambda columns: mask * self.model.information_times(parts, at, mask * columns),
+            mask * targets,
+            lambda _, columns: self._still.solve(parts, at, inverse, columns, free),
+            symmetric=True,
+        )
 
-    linear_solve = partial(jax.lax.custom_linear_solve, solve=solve, symmetric=True)
-    root = jax.lax.custom_root(jax.grad(minus_h), point[:count], lambda _, z: z, linear_solve)
-    return jnp.append(root, beta), converged
+    @property
+    def _still(self) -> AdjustedProfile:
+        return jax.tree.map(
+            held, AdjustedProfile(self.model, self.factors, self.method, self.spans)
+        )

@@ -223,23 +223,21 @@ def gamma_adjustment(model: Hierarchy, factors: Factors) -> Float[Array, ""]:
 def second_order(
     model: Hierarchy,
     factors: Factors,
-    point: Float[Array, " unknowns"],
     at: Evaluation,
-    frozen: Bool[Array, ""],
+    change: Float[Array, " slots"] | float = 0.0,
 ) -> Float[Array, ""]:
     """The next term of Laplace's expansion, for one effect per cluster (Lee and Nelder 2001).
 
     Args:
-        at: Gives each cluster's expected events. They follow its own effect, as in frailtyHL,
-            unless `frozen`, as in Christian (2011).
+        at: Gives each cluster's expected events.
+        change: In each cluster's own effect, which they follow.
     """
     (term,), sd = model.terms, factors[0][0, 0]
     if model.gamma:
         events = term.per_copy * term.groups.sum(model.partials.event_weight.sum(axis=0))
         return term.copies @ (sd**2 / (1 + sd**2 * events)) / 12
     expected = term.per_copy * term.groups.sum(at.expected.sum(axis=0))
-    effect = jnp.where(frozen, 0.0, sd * term.root_per_copy * point[: term.groups.size])
-    expected *= jnp.exp(effect - jax.lax.stop_gradient(effect))
+    expected *= jnp.exp(change)
     variance = sd**2 / (1 + sd**2 * expected)
     return -term.copies @ (3 * expected * variance**2 - 5 * expected**2 * variance**3) / 24
 

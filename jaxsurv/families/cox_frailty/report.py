@@ -160,6 +160,10 @@ class CoxFrailtyRecord(Record):
             )
         return notes
 
+    @property
+    def has_restricted_likelihood(self) -> bool:
+        return True
+
     def refuses(self, what: str) -> str | None:
         if what == "parametric" and self.omits_causes:
             return "it leaves the other causes' hazards unmodelled. Fit it without cause="

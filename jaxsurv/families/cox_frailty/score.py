@@ -49,7 +49,8 @@ class Approximation(NamedTuple):
         beta_moves: Whether it lets beta move too, which makes it an exact derivative.
         restricted: Whether beta is integrated out.
         second: Whether Laplace's expansion has its second term.
-        frozen: Whether that term holds each cluster's expected events.
+        frozen: Whether that term holds each cluster's expected events, as in Christian (2011).
+            Otherwise they follow its own effect, as in frailtyHL.
         adjusted: Whether beta maximises the marginal likelihood, rather than h.
         closed_form: Whether gamma frailties are integrated out exactly, not by Laplace's method.
     """
@@ -160,10 +161,16 @@ class AdjustedProfile(eqx.Module):
 
         second = jnp.zeros(())
         if [term.size for term in model.terms] == [1]:
-            term = partial(second_order, model, at=at, frozen=method.frozen)
-            second, (by_vector, more) = jax.value_and_grad(
-                lambda v, z: method.second * term(self.factors(v), z), argnums=(0, 1)
-            )(vector, point)
+
+            def effects(v: Array, z: Array) -> Float[Array, " slots"]:
+                (term,) = model.terms
+                return self.factors(v)[0][0, 0] * term.root_per_copy * z[: term.groups.size]
+
+            def next_term(v: Array, z: Array) -> Float[Array, ""]:
+                change = jnp.where(method.frozen, 0.0, effects(v, z) - effects(vector, point))
+                return method.second * second_order(model, self.factors(v), at, change)
+
+            second, (by_vector, more) = jax.value_and_grad(next_term, (0, 1))(vector, point)
             direct += jnp.where(measuring, 0.0, by_vector)
             by_point = by_point.at[0].add(jnp.where(measuring, 0.0, more))
 

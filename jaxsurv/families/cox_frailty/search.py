@@ -50,13 +50,13 @@ def search(
     covariances, tilts = profile.factors, profile.model.coefficients * profile.method.adjusted
 
     def score(point: Array, state: _State, measuring: Array) -> tuple[Array, _State]:
-        value, mode = _score(quick, point, state.mode, measuring)
+        value, mode = method_score(quick, point, state.mode, measuring)
         keep = partial(jnp.where, state.null[0].h == jnp.inf)  # The first call is at zero.
         null = jax.tree.map(keep, (mode.likelihoods, mode.point), state.null)
         return value, _State(mode, null, state.gaps)
 
     def exact(point: Array, state: _State) -> tuple[Array, _State]:
-        value, mode = _score(profile, point, state.mode, jnp.array(False))
+        value, mode = method_score(profile, point, state.mode, jnp.array(False))
         gaps = jax.tree.map(jnp.subtract, *(Determined.at(profile, m) for m in (mode, state.mode)))
         return value, _State(state.mode._replace(converged=mode.converged), state.null, gaps)
 
@@ -83,16 +83,21 @@ def search(
     return root._replace(state=mode), found, null
 
 
-def _score(
+def method_score(
     profile: AdjustedProfile, point: Array, near: Mode, measuring: Array
 ) -> tuple[Array, Mode]:
     """For the variances, and where the method adjusts beta, for its extra score."""
     vector, tilt = jnp.split(point, [profile.factors.roots.size])
-    unit = jnp.sqrt(1 + profile.model.partials.event_weight.sum())  # About one standard error.
+    unit = tilt_unit(profile)
     value, extra, mode = profile.score(vector, unit * tilt, near, measuring)
     # Without a mode there is no score, and a zero ends the search.
     both = jnp.append(value, extra[: tilt.size] / unit - tilt)
     return jnp.where(mode.converged, both, 0.0), mode
+
+
+def tilt_unit(profile: AdjustedProfile) -> Float[Array, ""]:
+    """The extra score that moves beta by about one standard error."""
+    return jnp.sqrt(1 + profile.model.partials.event_weight.sum())
 
 
 def _null_logdet(profile: AdjustedProfile, point: Array) -> Array:

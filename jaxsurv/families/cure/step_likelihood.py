@@ -74,10 +74,12 @@ class JointLikelihood(NamedTuple):
 
         def solve(times: Callable[[Array], Array], target: Array) -> Array:
             # The information in the log jumps is nearly diagonal, with their events for entries.
-            diagonal = jax.lax.stop_gradient(jnp.where(moves, self.events, 1.0))
+            diagonal = jnp.where(moves, self.events, 1.0)
             return cg(times, target, tol=1e-13, M=lambda vector: vector / diagonal)[0]
 
-        return self.loglik(point, jax.lax.custom_root(equations, log_jumps, lambda _, a: a, solve))
+        linear_solve = partial(jax.lax.custom_linear_solve, solve=solve, symmetric=True)
+        best = jax.lax.custom_root(equations, log_jumps, lambda _, root: root, linear_solve)
+        return self.loglik(point, best)
 
     def _baseline(self, jumps: Float[Array, "rows causes"]) -> Float[Array, "causes ends rows"]:
         return jnp.pad(running_total(jumps).T, ((0, 0), (1, 0)))[:, self.passed]

@@ -9,7 +9,6 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
-from jaxsurv.families.cox_frailty.laplace import adjusted_loglik
 from tests.families.cox_frailty.conftest import COMPETING, FORMULA
 
 pytestmark = pytest.mark.xdist_group("cox_frailty")
@@ -27,9 +26,9 @@ def at_estimates(estimator, design, estimate, restricted, beta_moves):
 
     def own(vector):
         held = None if beta_moves else coef
-        return adjusted_loglik(estimator, design, held, covariances(vector), restricted=restricted)
+        return estimator.adjusted_loglik(design, held, covariances(vector), restricted=restricted)
 
-    other = adjusted_loglik(estimator, design, coef, covariances(vector), restricted=not restricted)
+    other = estimator.adjusted_loglik(design, coef, covariances(vector), restricted=not restricted)
     return *jax.value_and_grad(own)(vector), other
 
 
@@ -71,14 +70,16 @@ def test_the_fit_reports_and_maximises_them(data, formula, options):
 
 
 @compiled
-def along_a_line(estimator, design, ways, options):
+def along_a_line(estimator, design, ways, restricted):
     """Values at five points as everything moves at once, and two derivatives at the middle one."""
 
     def loglik(step):
         x, offset, weight = (step * way for way in ways)
         moved = replace(design, x=design.x + x, offset=offset, weight=1.5 + weight)
-        coef = None if options.get("restricted") else jnp.array([0.4, -0.3]) + step
-        return adjusted_loglik(estimator, moved, coef, (jnp.eye(1) * (0.7 - step),), **options)
+        coef = None if restricted else jnp.array([0.4, -0.3]) + step
+        return estimator.adjusted_loglik(
+            moved, coef, (jnp.eye(1) * (0.7 - step),), restricted=restricted
+        )
 
     (_, slope), (forward, curvature) = jax.jvp(jax.value_and_grad(loglik), (0.0,), (1.0,))
     return jax.vmap(loglik)(0.005 * jnp.arange(-2, 3)), slope, forward, curvature
@@ -100,7 +101,8 @@ def test_derivatives_pass_through_the_mode(data, options, which):
     rows = len(design.time)
     weight = rng.normal(size=rows)[design.groups[0].code if which.get("copies") else slice(None)]
     ways = rng.normal(size=(rows, 2)), rng.normal(size=rows), weight
-    values, slope, forward, curvature = along_a_line(job.estimator, design, ways, which)
+    estimator, restricted = replace(job.estimator, copies="copies" in which), "restricted" in which
+    values, slope, forward, curvature = along_a_line(estimator, design, ways, restricted)
     tolerance = 1e-6
     assert slope == pytest.approx(values @ [1, -8, 0, 8, -1] / 0.06, rel=tolerance)
     assert forward == pytest.approx(slope, rel=1e-9)
