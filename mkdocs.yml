@@ -23,6 +23,7 @@ nav:
       - aft.md
       - two-stage.md
       - own-likelihood.md
+      - estimating-equations.md
   - Working with fits:
       - predictions.md
       - inference.md

@@ -54,7 +54,7 @@ def test_replicates_equal_single_fits(generator):
     [
         ({"equations": score}, "needs 'start'"),
         (
-            {"equations": lambda p, d: d.time - 3 * d.w.mean() - p["rate"], **OPTIONS},
+            {"equations": lambda p, d: d.time + 3 * d.w.mean() - p["rate"], **OPTIONS},
             "other clusters",
         ),
     ],

@@ -12,7 +12,11 @@ from jaxsurv.core.design import Design, Grouping
 from jaxsurv.core.errors import listing
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.runtime import compiled
-from jaxsurv.families.custom.equations_estimator import EquationsEstimator, Values
+from jaxsurv.families.custom.equations_estimator import (
+    NEGLIGIBLE_WEIGHT,
+    EquationsEstimator,
+    Values,
+)
 from jaxsurv.families.custom.independence import are_independent, rearranged
 from jaxsurv.numerics.root import Inverse
 from jaxsurv.numerics.sandwich import jacobian
@@ -72,7 +76,7 @@ def _ignores_weightless(
     code = rows if units is None else np.asarray(units.code)
     gone = (np.random.default_rng(0).permutation(code.max() + 1) % 3 > 0)[code]
     sources = np.stack([rows, rows - (gone & np.append(False, gone[:-1]))])
-    for nothing in (0.0, 1e-30):  # See `EquationsEstimator.multiplied`.
+    for nothing in (0.0, NEGLIGIBLE_WEIGHT):  # Zeros may empty a risk set.
         weight = np.where(gone, nothing, 1.0 if design.weight is None else design.weight)
         before, after = totals(replace(design, weight=weight), sources)
         if np.isfinite([before, after]).all():

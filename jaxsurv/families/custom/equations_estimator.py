@@ -32,6 +32,8 @@ from jaxsurv.numerics.sandwich import meat
 
 Values = Float[Array, " parameters"]
 
+NEGLIGIBLE_WEIGHT = 1e-30
+
 
 class EquationsEstimator(PytreeEstimator, RootEstimator):
     """See `jaxsurv.solve` for the options.
@@ -71,9 +73,8 @@ class EquationsEstimator(PytreeEstimator, RootEstimator):
         """Weighted. Equations that take weights give one row, their totals."""
         params, data = with_vector(self.start, values), design.extra["data"]
         if self.takes_weights:
-            return as_totals(self.equations(params, data, design.row_weight), design.mask.size)[
-                None
-            ]
+            totals = self.equations(params, data, design.row_weight)
+            return as_totals(totals, design.mask.size)[None]
         terms = as_rows(self.equations(params, data))
         if design.weight is None:
             return terms
@@ -92,6 +93,19 @@ class EquationsEstimator(PytreeEstimator, RootEstimator):
         total, pullback = jax.vjp(lambda w: self.total(replace(design, weight=w), values), weight)
         slopes = along(lambda way: pullback(way)[0], jnp.eye(total.size), weight.size)
         return jnp.where(weight > 0, weight * slopes, 0.0).T
+
+    def _values(self, point: Float[Array, " free"]) -> Values:
+        return self.report(jnp.zeros(len(self.free)).at[np.flatnonzero(self.free)].set(point))
+
+    def _score(self, design: Design, point: Float[Array, " free"]) -> Float[Array, " equations"]:
+        return self.total(design, self._values(point))
+
+    def _without_empty_sums(self, design: Design) -> Design:
+        """Where zero weights empty a risk set, a plain formula has 0 / 0. Its limit is meant."""
+        if not self.takes_weights or design.weight is None:
+            return design
+        is_finite = jnp.isfinite(self.total(design, to_vector(self.start))).all()
+        return replace(design, weight=design.weight + jnp.where(is_finite, 0.0, NEGLIGIBLE_WEIGHT))
 
 
 def as_rows(result: Any) -> Float[Array, "rows equations"]:

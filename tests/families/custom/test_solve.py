@@ -188,11 +188,26 @@ def test_the_bootstrap_reweights_the_risk_sets():
         assert_allclose(ours, built_in, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("x64")
+def test_a_refit_s_slope_in_the_weights_is_the_influence():
+    def equations(params, data):
+        return data.time - params[1] * params[0], data.status - params[0]
+
+    fit = js.solve(equations, np.ones(2), DATA)
+    slopes = jax.jacrev(lambda w: fit.refit(weights=w).coef)(jnp.ones(len(DATA)))
+    assert_allclose(slopes @ slopes.T, fit.vcov)
+
+
 def test_what_needs_a_likelihood_is_refused():
     fit = solve_moments()
     assert np.isnan(fit.loglik)
     assert "Estimating equations" in fit.summary()
-    for ask in (fit.profile, lambda: fit.test("mean", method="lr"), lambda: js.compare(fit, fit)):
+    for ask in (
+        fit.profile,
+        fit.likelihood,
+        lambda: fit.test("mean", method="lr"),
+        lambda: js.compare(fit, fit),
+    ):
         with pytest.raises(js.DataError, match="no likelihood"):
             ask()
 
