@@ -22,8 +22,12 @@ nav:
       - cure.md
       - aft.md
       - two-stage.md
+      - penalties.md
+  - Your own methods:
       - own-likelihood.md
+      - fits-as-functions.md
       - likelihood-functions.md
+      - estimating-equations.md
   - Working with fits:
       - predictions.md
       - inference.md
