@@ -44,8 +44,8 @@ _ABOUT = {
     ),
     "pbcseq": (
         "1,945 visits of 312 patients with primary biliary cirrhosis: id; futime (days); status (0 "
-        "censored, 1 transplant, 2 death); trt (1 D-penicillamine); age; sex; day of the visit; and "
-        "its findings, such as bili (bilirubin, mg/dl) and albumin.",
+        "censored, 1 transplant, 2 death); trt (1 D-penicillamine); age; sex; day of the visit; "
+        "and its findings, such as bili (bilirubin, mg/dl) and albumin.",
         f"Mayo Clinic; Murtaugh et al. (1994), Hepatology 20, 126-134. {_SURVIVAL}",
     ),
     "bmt": (

@@ -20,42 +20,47 @@ _STEP_NODES, _MOST_STEPS = 9, 20_000
 
 _LOG_NOTHING = -1e30
 
+# So few nodes are written out one by one, since XLA does not vectorise over a short last axis.
+_FEW_NODES = 8
+
 
 def log_terms(
     log_hazard: LogHazard, entry: Array | float, time: Array, nodes: int
-) -> tuple[Float[Array, "nodes causes"], Float[Array, " causes"]]:
-    """The logs of pieces that sum to the integral over (entry, time]: the nodes', and the rest.
+) -> list[Float[Array, "_ causes"]]:
+    """In blocks, the logs of pieces that sum to the integral over (entry, time].
 
     The rule is Gauss-Legendre's in log(1 + y), where y = log(time / t). From an entry of zero it
     stops at a small t, before which the hazard is taken as the power of t through the last two
-    nodes. The rest is infinite if that power has no integral.
+    nodes. That last piece is infinite if the power has no integral.
     """
-    points, weights = _legendre(nodes)
     is_late = entry > 0
     depth = jnp.log(time / jnp.where(is_late, entry, time))
     depth = jnp.where(is_late, depth, min(nodes, 24 + nodes / 5, 200.0))
-    span = jnp.log1p(depth)
-    y = jnp.expm1(span * points)
-    in_log_time = jax.vmap(log_hazard)(time * jnp.exp(-y)) + (jnp.log(time) - y)[:, None]
+    span, terms, depths, logs = jnp.log1p(depth), [], [], []
+    blocks = nodes if nodes <= _FEW_NODES else 1
+    for points, weights in zip(*(np.split(a, blocks) for a in _legendre(nodes)), strict=True):
+        y = jnp.expm1(span * points)
+        in_log_time = jax.vmap(log_hazard)(time * jnp.exp(-y)) + (jnp.log(time) - y)[:, None]
+        terms.append(in_log_time + (jnp.log(span) + span * points + np.log(weights))[:, None])
+        depths.extend(y[-2:])
+        logs.extend(in_log_time[-2:])
 
-    before, last = in_log_time[-2:]
-    has_rest = ~is_late & (last > _LOG_NOTHING)
-    power = jnp.where(has_rest, before - last, 1.0) / jnp.where(is_late, 1.0, y[-1] - y[-2])
-    rest = jnp.where(power > 0, last - power * (depth - y[-1]) - jnp.log(power), jnp.inf)
-    log_weights = jnp.log(span) + span * points + np.log(weights)
-    return in_log_time + log_weights[:, None], jnp.where(has_rest, rest, _LOG_NOTHING)
+    has_rest = jnp.logical_not(is_late) & (logs[-1] > _LOG_NOTHING)
+    fall = jnp.where(has_rest, logs[-2] - logs[-1], 1.0)
+    power = fall / jnp.where(is_late, 1.0, depths[-1] - depths[-2])
+    rest = jnp.where(power > 0, logs[-1] - power * (depth - depths[-1]) - jnp.log(power), jnp.inf)
+    return [*terms, jnp.where(has_rest, rest, _LOG_NOTHING)[None]]
 
 
 def integral(log_hazard: LogHazard, entry: Array | float, time: Array, nodes: int) -> Array:
     """Each cause's hazard, integrated over (entry, time]."""
-    terms, rest = log_terms(log_hazard, entry, time, nodes)
-    return jnp.exp(terms).sum(axis=0) + jnp.exp(rest)
+    blocks = log_terms(log_hazard, entry, time, nodes)
+    return functools.reduce(jnp.add, (jnp.exp(block).sum(axis=0) for block in blocks))
 
 
 def log_integral(log_hazard: LogHazard, entry: Array | float, time: Array, nodes: int) -> Array:
     """The log of `integral`, which neither overflows nor underflows."""
-    terms, rest = log_terms(log_hazard, entry, time, nodes)
-    return jax.nn.logsumexp(jnp.concatenate([terms, rest[None]]), axis=0)
+    return jax.nn.logsumexp(jnp.concatenate(log_terms(log_hazard, entry, time, nodes)), axis=0)
 
 
 class _March(NamedTuple):

@@ -40,8 +40,8 @@ MOST_NODES, MOST_RANDOM_FIELDS = 100, 3
 FEWEST_TIME_NODES, MOST_TIME_NODES = 4, 2048
 
 _NEAR_ZERO = (
-    "log_hazard is also called at times very near zero, so write -jnp.expm1(-x) for 1 - jnp.exp(-x). "
-    "A hazard that grows there as fast as 1 / time has no integral."
+    "log_hazard is also called at times very near zero, so write -jnp.expm1(-x) for "
+    "1 - jnp.exp(-x). A hazard that grows there as fast as 1 / time has no integral."
 )
 
 
@@ -239,7 +239,7 @@ def _check_marker(methods: Methods, prepared: Prepared) -> None:
     values = [prepared.design.extra[name][: len(prepared.table)] for name in methods.marker or ()]
     if values and np.isnan(values).any(axis=0).all():
         raise DataError(
-            f"No row has a value for all of {listing(methods.marker or ())}, which marker_loglik takes."
+            f"marker_loglik takes {listing(methods.marker or ())}, but no row has them all."
         )
 
 

@@ -210,7 +210,7 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
             quicker=partial(marginal.expand, self.nodes) if integrated else None,
             free=coordinates.flags([np.full(r.size, integrated) for r in roots], True, self.free),
             deviations=coordinates.flags(roots, False, (False,) * len(self.free)),
-            width=marginal.outcomes.time.size * (self.time_nodes or 1),
+            width=marginal.outcomes.time.size * marginal.width,
             rounding=marginal.rounding,
             slack=SLACK * integrated,
         )
@@ -226,6 +226,8 @@ class ModelEstimator(LikelihoodEstimator, Simulator):
         usable = jnp.all(~plain.free | is_idle | (jnp.diag(information) * (1 + point**2) > 1e-6))
         none = jnp.zeros((len(self.random), likelihood.outcomes.time.size))
         scores = jax.grad(lambda effects: likelihood.values(point, effects).sum())(none)
+        if self.marker is not None:  # A measurement informs as an event does.
+            events += likelihood.outcomes.weight @ likelihood.outcomes.measured
         weight = jnp.maximum(likelihood.outcomes.weight, 1e-100)
         units = jnp.sqrt(events / (scores**2 / weight).sum(axis=1))
         units = jnp.where(usable & (units > 0) & jnp.isfinite(units), units, 1.0)

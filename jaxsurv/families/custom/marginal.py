@@ -52,8 +52,8 @@ class TimeError(NamedTuple):
     def describe(self, nodes: int) -> str:
         """For a warning or an error."""
         return (
-            f"The integral of log_hazard is not accurate: more than its {nodes} nodes would move the "
-            f"log-likelihood by {abs(self.loglik_shift):.2g} and an estimate by "
+            f"The integral of log_hazard is not accurate: more than its {nodes} nodes would move "
+            f"the log-likelihood by {abs(self.loglik_shift):.2g} and an estimate by "
             f"{self.estimate_shift:.2g} standard errors. Raise time_nodes=. If the hazard jumps, "
             "split the rows there with Surv(start, stop, status), or write log_cumulative_hazard."
         )
@@ -91,13 +91,21 @@ class ModelLikelihood(NamedTuple):
     weights: Array | float = 1.0
     time_nodes: int = 0
 
+    @property
+    def width(self) -> int:
+        """How many elements a row's derivatives work on at once: several for each node in time."""
+        return 4 * self.time_nodes or 1
+
     def values(
         self, point: Array, effects: Array | None = None, term: Callable = row_loglik
     ) -> Array:
         """Each row's `term`, given the shifts that its random effects make."""
+        effects = jax.lax.optimization_barrier(effects) if self.time_nodes else effects
         shifts = self.coordinates.shifts(point, self.rows, effects)
         model = with_time_nodes(self.coordinates.split(point)[2], self.time_nodes)
-        return by_row(term, model, shifts, self.outcomes)
+        values = by_row(term, model, shifts, self.outcomes)
+        # Fused with the totals by cluster, an integral would read all its nodes across the grain.
+        return jax.lax.optimization_barrier(values) if self.time_nodes else values
 
     def rounding(self, point: Array) -> Array | float:
         """A bound on what delayed entry adds to the log-likelihood's rounding error."""
@@ -129,7 +137,7 @@ class ModelLikelihood(NamedTuple):
         assert self.nesting is not None
         pieces = (
             normal_effects.expansion(
-                integrand, point, self.nesting, nodes, sign * self.weights, self.time_nodes or 1
+                integrand, point, self.nesting, nodes, sign * self.weights, self.width
             )
             for sign, integrand in self.integrands()
         )
@@ -167,7 +175,7 @@ class ModelLikelihood(NamedTuple):
         )
 
     def time_error(self, solution: ModelSolution, loglik: Array, nodes: int) -> TimeError:
-        """At the solution and its `loglik`, which were found with so many `nodes` for each effect."""
+        """At the solution and its `loglik`, as found with so many `nodes` for each effect."""
         doubled = self._replace(time_nodes=2 * self.time_nodes)
         value, score = jax.value_and_grad(lambda at: doubled.contributions(nodes, at).sum())(
             solution.point

@@ -128,8 +128,8 @@ class ModelRecord(Record):
             return []
         if not np.isfinite(error.loglik_shift):
             return [
-                "The integral of log_hazard could not be checked, since a finer rule is not finite. "
-                "Guard the formula against rounding at times near zero."
+                "The integral of log_hazard could not be checked, since a finer rule is not "
+                "finite. Guard the formula against rounding at times near zero."
             ]
         return [error.describe(self.estimator.time_nodes)] if error.exceeds(_MATERIAL) else []
 
@@ -150,7 +150,7 @@ class ModelRecord(Record):
             if estimator.marker is not None:
                 return "marker_loglik does not say how to draw a marker. Model.sample draws times"
             if self.has_own_columns or not self.has_hazard or self._pools_causes:
-                return "it needs a model that is wholly described by a log_cumulative_hazard or log_hazard for each cause"
+                return "it needs a model that is wholly described by the hazard of each cause"
             if estimator.truncated:
                 return "with entry='truncated', the effects of those who enter are not normal"
         counted = coding.weights and not coding.random and not coding.cluster
@@ -168,8 +168,8 @@ class ModelRecord(Record):
     def require_cumulative_hazard(self, purpose: str) -> None:
         if not self.has_hazard:
             raise DataError(
-                f"For {purpose}, give {type(self.estimator.model).__name__} a log_cumulative_hazard "
-                "or a log_hazard, whose arguments are the time and columns of the data."
+                f"For {purpose}, give {type(self.estimator.model).__name__} a "
+                "log_cumulative_hazard or a log_hazard, of the time and columns of the data."
             )
 
     @property
