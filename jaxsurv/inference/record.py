@@ -12,9 +12,12 @@ from jaxsurv.core.errors import DataError, DataWarning, listing, warn
 from jaxsurv.core.estimate import Estimate, Estimator, Label, Status
 from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
+from jaxsurv.data.revised import Revised, rebuilt
 from jaxsurv.data.sample import Sample
+from jaxsurv.estimation.jackknife import Correctable
 from jaxsurv.inference import wald
-from jaxsurv.inference.diagnostics import status_notes
+from jaxsurv.inference.diagnostics import ENOUGH_CLUSTERS, few_clusters, status_notes
+from jaxsurv.inference.penalties import penalty_facts, penalty_notes
 from jaxsurv.inference.terms import Terms
 from jaxsurv.prediction import residuals
 from jaxsurv.prediction.contrasts import Predictor, linear_predictors
@@ -96,7 +99,12 @@ class Record:
     def notes(self) -> tuple[str, ...]:
         of_data = self.sample.warnings
         of_status = status_notes(self.estimate, lambda: self.labels, is_determined=not of_data)
-        return (*of_data, *of_status, *self.family_notes())
+        return (
+            *of_data,
+            *of_status,
+            *penalty_notes(self.estimator, self.estimate),
+            *self.family_notes(),
+        )
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         return wald.parameter_table(self.estimate, self.labels, level)
@@ -115,9 +123,13 @@ class Record:
         }
         if counts := [f"{len(t.groups):,} {t.groups.name}" for t in self.coding.random]:
             facts["Clusters"] = ", ".join(counts)
-        if self.sample.clusters:
-            facts["Variance"] = f"robust, from {self.sample.clusters:,} clusters"
-        facts |= self.family_facts()
+        if (df := self.estimate.df) is not None:
+            facts["Variance"] = f"jackknife, from {df + 1:,.0f} clusters; t on {df:,.0f} df"
+        elif clusters := self.sample.clusters:
+            facts["Variance"] = f"robust, from {clusters:,} clusters"
+            if clusters < ENOUGH_CLUSTERS and len(self.coefficients):
+                facts["Caution"] = f"clusters are few, so errors run small. {self._remedy}"
+        facts |= self.family_facts() | penalty_facts(self.estimator, self.estimate)
         if np.isfinite(self.loglik):
             facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.3f})"
         return facts | {"Status": f"{self.status} after {int(self.estimate.iterations)} iterations"}
@@ -141,7 +153,9 @@ class Record:
             ratio = self.ratio_of(part) if is_coef else None
             heading = "Coefficients" if is_coef and not self.has_parts else self.heading(part)
             heading += ", other" if heading in tables else ""
-            tables[heading] = wald.display_table(rows, level, ratio, tests=is_coef)
+            tables[heading] = wald.display_table(
+                rows, level, ratio, tests=is_coef, df=self.estimate.df
+            )
         return tables
 
     def heading(self, part: Any) -> str:
@@ -154,6 +168,19 @@ class Record:
         """Why "profile", or the bootstrap "cluster", "multiplier" or "parametric", is invalid."""
         return None
 
+    def lacks(self, what: str) -> str | None:
+        """Why it has no "likelihood", or no "offset" in that; no "refit", or no "weights" there."""
+        return None
+
+    def rebuilt(self, columns: Any, weights: Any) -> Revised:
+        """The design with some of the user's columns replaced, and its weights multiplied."""
+        return rebuilt(self.rows("a refit"), columns, weights)
+
+    @property
+    def has_restricted_likelihood(self) -> bool:
+        """Whether the estimator's `definition` can integrate out the coefficients."""
+        return False
+
     def resampling_notes(self, units: Grouping) -> list[str]:
         """Why a bootstrap that weights these units is doubtful."""
         return []
@@ -161,6 +188,8 @@ class Record:
     def not_a_likelihood(self) -> str | None:
         """Why a ratio of two values of `loglik` does not follow a chi-squared law."""
         robust = "its errors are cluster-robust, and a likelihood ratio would ignore the clusters"
+        if self.estimate.shrinkage is not None:
+            return "it is penalised, so it is not at the maximum of its likelihood"
         return self.refuses("profile") or (robust if self.sample.clusters else None)
 
     def bootstrapped(self) -> np.ndarray:
@@ -247,7 +276,8 @@ class Record:
     @property
     def parameter_count(self) -> float:
         """What the AIC counts."""
-        return int(self.estimator.parameter_count(self.estimate))
+        count = self.estimator.parameter_count(self.estimate)
+        return int(count) if self.estimate.shrinkage is None else float(count)
 
     def criteria(self) -> dict[str, float]:
         """Further columns for `compare`, such as a conditional AIC."""
@@ -302,6 +332,28 @@ class Record:
         if include_data and self.data is None:
             raise DataError("This fit holds no data to include. Save it without include_data=True.")
         return replace(self, estimate=self.settled, data=self.data if include_data else None)
+
+    def cluster_notes(self, terms: int) -> list[str]:
+        """A note if the clusters are too few for a sandwich of so many terms."""
+        remedy = self._remedy if terms and self.estimate.df is None else None
+        return few_clusters(self.sample.clusters, terms, remedy)
+
+    @property
+    def _remedy(self) -> str:
+        if isinstance(self.estimator, Correctable):
+            return "Use small_sample=True."
+        return "Read p-values and intervals with care."
+
+    @property
+    def objective(self) -> float:
+        """What was maximised: `loglik` less any penalty."""
+        shrinkage = self.estimate.shrinkage
+        return self.loglik - (0.0 if shrinkage is None else float(shrinkage.penalty))
+
+    def refuse_penalty(self, purpose: str) -> None:
+        """Raise an error if the fit has a penalty, which `purpose` takes it not to have."""
+        if self.estimate.shrinkage is not None:
+            raise DataError(f"A penalised fit does not allow {purpose}. Fit it without a penalty.")
 
     def with_role(self, role: str) -> np.ndarray:
         """The places of the values in use that have this role."""

@@ -1,6 +1,6 @@
 """Cox's model, for one kind of event or for every cause at once."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -9,10 +9,12 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.outcome import TIE_TOLERANCE
 from jaxsurv.data.prepare import Part, prepare
 from jaxsurv.data.supports import Supports
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.cox.cox_report import CoxFit
 from jaxsurv.families.cox.estimator import CoxEstimator
 from jaxsurv.families.cox.report import PartialFit
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 from jaxsurv.likelihoods.partial import TIES
 from jaxsurv.prediction.increments import compact
 
@@ -37,11 +39,13 @@ def cox(
     ties: str = "efron",
     weights: Any = None,
     cluster: Any = None,
+    small_sample: bool = False,
     robust: bool | None = None,
     formulas: Mapping[Any, str] | None = None,
     firth: bool = False,
     tie_tolerance: float = TIE_TOLERANCE,
     max_iterations: int = 100,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[CoxFit]:
     """Proportional hazards with an unspecified baseline, by partial likelihood (Cox 1972).
@@ -57,12 +61,15 @@ def cox(
         ties: "efron" or "breslow".
         weights: A column name or one number per row.
         cluster: A column name or one label per row: the independent units of a robust covariance.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         robust: Whether the covariance is a sandwich, which takes weights as sampling weights
             rather than counts. By default it is if there are clusters or fractional weights.
         formulas: Covariates for particular causes in place of the main formula's, such as
             {"relapse": "~ age + stage"}. Strata and offsets stay those of the main formula.
         firth: Whether to add Firth's penalty, which keeps the coefficients finite.
         tie_tolerance: Times that differ by less than this share of the mean time are tied.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["coef"] ** 2)`.
         missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     """
     check_choice("ties", ties, TIES)
@@ -82,6 +89,7 @@ def cox(
         sort=True,
         tie_tolerance=tie_tolerance,
         missing=missing,
+        penalised=penalty is not None,
     )
     clustered = prepared.design.cluster is not None
     if clustered and robust is False:
@@ -92,10 +100,12 @@ def cox(
         counts=not robust,
         firth=firth,
         max_iterations=max_iterations,
+        small_sample=check_small_sample(small_sample, prepared.design),
         ties=ties,
         parts=_own_parts(parts, prepared.coding.causes),
     )
-    return PartialJob(prepared, estimator, CoxFit)
+    conflicts = {"firth=True": firth, "small_sample=True": small_sample}
+    return PartialJob(prepared, with_penalty(estimator, prepared, penalty, conflicts), CoxFit)
 
 
 def _own_parts(parts: Mapping[str, Part], causes: tuple[Any, ...]) -> tuple[str | None, ...]:

@@ -40,6 +40,7 @@ def cause_number(label: Any, causes: tuple[Any, ...], option: str = "reference")
 
 def test_cure(fit: CureContents, bootstrap: int, seed: int, reference: Any) -> pd.DataFrame:
     """See `CureFit.test_cure`."""
+    fit.refuse_penalty("the test for long-term survivors")
     estimator, bootstrap = fit.estimator, check_count("bootstrap", bootstrap, 0, MOST_REPLICATES)
     if not isinstance(estimator, MixtureEstimator) or estimator.effect_on != "latency":
         raise DataError(
@@ -70,12 +71,14 @@ def test_cure(fit: CureContents, bootstrap: int, seed: int, reference: Any) -> p
 
 def hypotheses(fit: CureContents) -> pd.DataFrame:
     """See `CureFit.hypotheses`."""
+    fit.refuse_penalty("these likelihood-ratio tests")
     _warn_if_doubtful(fit, "the full model")
     estimator, tests = fit.estimator, {}
     applies = {
         "H02": fit.form != "bounded",
         "H04": isinstance(estimator, MixtureEstimator) or fit.form == "bounded",
-        "H05": isinstance(getattr(estimator, "baseline", None), Weibull | Gamma | Piecewise),
+        "H05": isinstance(estimator, MixtureEstimator)
+        and isinstance(estimator.baseline, Weibull | Gamma | Piecewise),
     }
     for name, (restriction, _) in _HYPOTHESES.items():
         smaller = _refit(fit, **{restriction: True}) if applies.get(name, True) else fit

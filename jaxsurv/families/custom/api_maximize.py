@@ -9,17 +9,19 @@ import jax
 import numpy as np
 
 from jaxsurv.components.constraints import Constraints
-from jaxsurv.components.named import as_parameters, element_names, free_entries
+from jaxsurv.components.named import as_parameters, element_names, free_entries, with_vector
 from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.mistakes import MistakeError
 from jaxsurv.data.arrays import as_arrays, prepare_arrays
+from jaxsurv.estimation.jackknife import check_small_sample
 from jaxsurv.families.custom.bare_estimator import BareEstimator
 from jaxsurv.families.custom.bare_report import BareFit
 from jaxsurv.families.custom.diagnosis import examine, trace
 from jaxsurv.families.custom.independence import dependence
 from jaxsurv.families.custom.job import OwnJob
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.fitting.penalties import with_penalty
 
 MOST_PARAMETERS = 2_000
 
@@ -44,8 +46,10 @@ def maximize(
     fixed: str | Iterable[str] = (),
     weights: Any = None,
     cluster: Any = None,
+    small_sample: bool = False,
     robust: bool | None = None,
     max_iterations: int = 200,
+    penalty: Callable | None = None,
     missing: str = "drop",
 ) -> Job[BareFit]:
     """Maximise any log-likelihood, with standard errors by autodiff. See `.params` on the result.
@@ -60,7 +64,10 @@ def maximize(
         fixed: Names of parameters that keep their start values.
         weights: A column name or one number per row, which multiplies its log-likelihood.
         cluster: A column name or one label per row: the independent units.
+        small_sample: With few clusters, whether to use the jackknife's errors and Student's t.
         robust: Whether to use the sandwich covariance; by default, if there are clusters.
+        penalty: A JAX function of the parameters, to subtract from the log-likelihood, such as
+            `lambda params: jnp.sum(params["beta"] ** 2)`. It takes a pytree like `start`.
         missing: Rows with NaN in an array that `loglik` reads are dropped with a warning ("drop"),
             refused ("raise"), or passed on to a likelihood that handles them ("keep").
     """
@@ -88,7 +95,21 @@ def maximize(
 
     limit = check_count("max_iterations", max_iterations, 1, 1_000_000)
     is_robust = bool(robust) or cluster is not None
-    estimator = BareEstimator(loglik, start, ranges, free, is_robust, limit, traced.code)
+    estimator = BareEstimator(
+        loglik=loglik,
+        start=start,
+        constraints=ranges,
+        free=free,
+        robust=is_robust,
+        max_iterations=limit,
+        code=traced.code,
+        small_sample=check_small_sample(small_sample, prepared.design),
+    )
+    places = with_vector(start, np.arange(len(names), dtype=float))
+    conflicts = {"small_sample=True": small_sample}
+    estimator = with_penalty(
+        estimator, prepared, penalty, conflicts, used=np.array(free), names=places
+    )
     check = partial(examine, loglik, start, kept, free, prepared.table)
     return _BareJob(prepared, estimator, BareFit, check)
 

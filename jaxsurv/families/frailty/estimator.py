@@ -1,16 +1,19 @@
 """Maximum marginal likelihood for smooth baselines with frailties."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
-from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
+from jaxsurv.estimation.jackknife import Correctable, corrected
+from jaxsurv.estimation.likelihood import Likelihood, less_penalty, maximum
+from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.frailty import rows as frailty_rows
 from jaxsurv.families.frailty.conditional import Rows, log_hazards
 from jaxsurv.families.frailty.effects.base import Frailties
@@ -45,7 +48,7 @@ class FrailtyDetails(NamedTuple):
     error_growth: Float[Array, ""] | float = 1.0
 
 
-class FrailtyEstimator(LikelihoodEstimator, Simulator):
+class FrailtyEstimator(Correctable, Penalisable, Simulator):
     """See `jaxsurv.frailty` for the options."""
 
     baseline: Baseline
@@ -59,16 +62,18 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
     monotone: str = "reparametrize"
     max_iterations: int | None = None
 
+    @corrected
     def __call__(self, design: Design) -> Estimate:
         return self.multiplied(design, None)
 
-    def multiplied(self, design: Design, multiplier: Array | None) -> Estimate:
+    @with_strengths
+    def multiplied(self, design: Design, multiplier: Float[Array, " rows"] | None) -> Estimate:
         """The fit, with each independent unit's log-likelihood times its rows' `multiplier`."""
         solution = self.start(design)
         rows = solution.rows(design, truncated=self.truncated)
         if multiplier is not None:
             rows = frailty_rows.multiplied(rows, design, multiplier)
-        likelihood = marginal_likelihood(solution, rows)
+        likelihood = replace(marginal_likelihood(solution, rows), penalty=self.penalty_on(design))
         solver = {"optimizer": self.optimizer, "constraint": self.monotone}
         if self.reml:  # The plain maximum is then only a start.
             problem = replace(likelihood, variances=None).problem()
@@ -79,7 +84,7 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
         )
         solution = replace(solution, point=assessment.point, covariance=assessment.covariance)
         plain = likelihood.expand(solution.point) if self.reml else optimum.expansion
-        details = self._details(solution, rows, plain)
+        details = self._details(solution, rows, plain, likelihood.penalty)
         if design.cluster is not None:
             units = design.cluster
             if design.groups:
@@ -93,7 +98,7 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
         flags = beta, frailties.boundary(vector, deviations), solution.baseline.flat(steps)
         boundary = jnp.concatenate(flags)
 
-        def reported(flagged: Array) -> Array:
+        def reported(flagged: Bool[Array, " coordinates"]) -> Bool[Array, " parameters"]:
             beta, deviations, steps = jnp.split(flagged, solution.splits)
             return jnp.concatenate([beta, frailties.flags(deviations), steps])
 
@@ -113,6 +118,7 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
             diverging=reported(assessment.diverging),
             used=~reported(~likelihood.free),
             details=details._replace(solution=solution),
+            shrinkage=self.shrinkage(design, solution.report, assessment),
         )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
@@ -132,11 +138,13 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
             ),
         )
 
-    def parameter_count(self, estimate: Estimate) -> Array:
+    def parameter_count(self, estimate: Estimate) -> Int[Array, ""]:
         derived = len(estimate.values) - estimate.details.solution.point.size
-        return estimate.used.sum() - derived
+        return super().parameter_count(estimate) - derived
 
-    def curves(self, estimate: Estimate, times: Array) -> dict[str, Array]:
+    def curves(
+        self, estimate: Estimate, times: Float[Array, " times"]
+    ) -> dict[str, Float[Array, " times"]]:
         solution = estimate.details.solution
         if solution.strata * solution.causes > 1:
             return {}
@@ -153,7 +161,9 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
         adjusted = restricted(plain, solution, solution.point, profiled_out=False)
         return replace(adjusted, point=solution.point)
 
-    def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
+    def simulate(
+        self, design: Design, estimate: Estimate, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """An uncensored failure time and its cause for each row, with new frailties."""
         return frailty_rows.simulate(estimate.details.solution, design, key)
 
@@ -162,11 +172,16 @@ class FrailtyEstimator(LikelihoodEstimator, Simulator):
         options = self.varying, self.strata, self.accelerated
         return start(design, self.baseline, self.frailties, *options)
 
-    def _details(self, solution: FrailtySolution, rows: Rows, at: Expansion) -> FrailtyDetails:
+    def _details(
+        self, solution: FrailtySolution, rows: Rows, at: Expansion, penalty: Any
+    ) -> FrailtyDetails:
         shift, change, negative = jnp.zeros(()), jnp.zeros(()), jnp.array(False)
         growth = jnp.ones(())
         if (finer := solution.frailties.refined()) is not None:
-            value, score, information = expansion(finer, solution.parameters, rows, solution.point)
+            finely = partial(expansion, finer, solution.parameters, rows)
+            value, score, information = less_penalty(finely, penalty, solution.report)(
+                solution.point
+            )
             step = solution.covariance @ (score - at.score if self.reml else score)
             variance = jnp.diag(solution.covariance)
             shift = jnp.max(jnp.abs(step) / jnp.sqrt(jnp.where(variance > 0, variance, 1)))

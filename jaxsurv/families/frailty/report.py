@@ -17,6 +17,7 @@ from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.frailty.dependence import kendall_tau
 from jaxsurv.families.frailty.effects.base import Effects
+from jaxsurv.families.frailty.effects.law import LawFrailty
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.estimator import FrailtyDetails, FrailtyEstimator
 from jaxsurv.families.frailty.hazards import FrailtyModel, subjects
@@ -118,23 +119,19 @@ class FrailtyRecord(Record):
                 if self.estimator.truncated
                 else "recurrent: it marks the time at risk, and does not select frailties"
             )
-        if isinstance(getattr(solution.frailties, "law", None), PositiveStable):
+        frailties = solution.frailties
+        if isinstance(frailties, LawFrailty) and isinstance(frailties.law, PositiveStable):
             facts["Frailty"] = "has no variance; the table gives nu, which is Kendall's tau"
         if self.estimator.reml:
             facts["Method"] = "REML; the log-likelihood is the restricted one"
-        return facts | solution.frailties.facts()
+        return facts | frailties.facts()
 
     def family_notes(self) -> list[str]:
         details, notes = self.estimate.details, []
         shifts = details.loglik_shift, details.estimate_shift, details.error_growth
         if any(shifts[:2]):  # They are zero where the integrals are exact.
             notes += coarse_quadrature(self.estimate, details.solution.frailties.nodes, *shifts)
-        clusters, terms = self.sample.clusters, len(self.coefficients)
-        if clusters is not None and clusters <= terms:
-            notes.append(
-                f"With {clusters} clusters for {terms} coefficients the robust covariance is "
-                "singular, and the standard errors are too small. Use strata() for so few groups."
-            )
+        notes += self.cluster_notes(len(self.coefficients))
         if self.converged and details.negative_hazard:
             notes.append(
                 "The fitted hazard is not positive at the times of some censored rows, so their "
@@ -170,6 +167,10 @@ class FrailtyRecord(Record):
             and (not ours.random or self.estimator.truncated == larger.estimator.truncated)
             and nests(self.solution, larger.solution)
         )
+
+    @property
+    def has_restricted_likelihood(self) -> bool:
+        return self.estimator.reml
 
     def refuses(self, what: str) -> str | None:
         outcome = self.coding.formula.outcome

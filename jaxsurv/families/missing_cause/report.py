@@ -164,17 +164,8 @@ class MissingCauseRecord(UnknownCauseRecord):
         return facts
 
     def family_notes(self) -> list[str]:
-        notes, clusters, terms = (
-            self.working_notes() + self.imputation_notes(),
-            self.sample.clusters,
-            len(self.coefficients),
-        )
-        if clusters is not None and clusters <= terms:
-            notes.append(
-                f"With {clusters} clusters for {terms} coefficients the robust covariance is "
-                "singular, and the standard errors are too small. Use strata() for so few groups."
-            )
-        return notes
+        notes = self.working_notes() + self.imputation_notes()
+        return notes + self.cluster_notes(len(self.coefficients))
 
     def imputation_notes(self) -> list[str]:
         """Rubin's degrees of freedom, with the unknown share as that of the missing information."""
@@ -241,6 +232,13 @@ class MissingCauseRecord(UnknownCauseRecord):
     def bootstrapped(self) -> np.ndarray:
         has_knots = self.is_smooth and any("[" in a.term for a in self.estimator.baseline.labels())
         return self.coefficients if has_knots else super().bootstrapped()
+
+    def lacks(self, what: str) -> str | None:
+        if what == "likelihood" and not np.isfinite(self.loglik):
+            return f"method={self.method!r} solves estimating equations"
+        if what == "weights" and self.method == "mi":
+            return "the variances of multiple imputation take no weights; use method='dr'"
+        return None
 
     def refuses(self, what: str) -> str | None:
         if what == "profile" and not np.isfinite(self.loglik):

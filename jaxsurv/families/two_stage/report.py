@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, listing
+from jaxsurv.data.revised import Revised
+from jaxsurv.families.two_stage.data import with_columns
 from jaxsurv.families.two_stage.estimator import OUTCOME, TwoStageEstimator
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.predictions import predictor_table
@@ -82,6 +84,9 @@ class TwoStageRecord(Record):
             "its share of the variance. Merge it with a neighbour."
         ]
 
+    def rebuilt(self, columns: Any, weights: Any) -> Revised:
+        return with_columns(self.rows("a refit"), columns, weights)
+
     def refuses(self, what: str) -> str | None:
         return {
             "profile": "a weighted loss is no likelihood",
@@ -120,10 +125,8 @@ class TwoStageFit(Fit):
         check_choice("kind", kind, ("mean", "linear_predictor"))
         for name in options:
             raise DataError(f"predict has no option {name!r}.")
-        new, inverse = (
-            self._record.new_rows(data),
-            self._record.inverse_link() if kind == "mean" else np.positive,
-        )
+        new = self._record.new_rows(data)
+        inverse = self._record.inverse_link() if kind == "mean" else np.positive
         table = predictor_table(
             self._record, self._record.linear_predictors(new), inverse, new, level
         )
