@@ -64,7 +64,7 @@ class UsersModel(SubjectModel):
     split: Array | None = None
 
     def parameters(self) -> tuple[Array, Array]:
-        coordinates, point, covariance, _ = self.solution
+        coordinates, point, covariance = self.solution[:3]
         count = sum(level.structure.size for level in coordinates.levels)
         return jnp.pad(point, (0, count)), jax.scipy.linalg.block_diag(covariance, jnp.eye(count))
 
