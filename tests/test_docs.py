@@ -21,6 +21,7 @@ from tests.contract.cases import clustered_table
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 # Real data have gaps and variances at zero, and the pages show what that looks like.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning", "ignore::jaxsurv.DataWarning")
@@ -59,23 +60,50 @@ def test_python_samples(page, monkeypatch):
     module = types.ModuleType(f"page_{page.stem.replace('-', '_')}")
     monkeypatch.setitem(sys.modules, module.__name__, module)  # Dataclasses look themselves up.
     for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), vars(module))
+        if block.lstrip() not in map(text, EXAMPLES):
+            exec(compile(block, str(page), "exec"), vars(module))
 
 
-NETWORK = ROOT / "examples" / "neural_frailty.py"  # It has a test of its own.
+CHECKED = {"neural_frailty", "posterior", "influence"}  # These have tests of their own.
 
 
-@pytest.mark.parametrize("example", apart(sorted({*(ROOT / "examples").glob("*.py")} - {NETWORK})))
+def run(example):
+    return runpy.run_path(str(ROOT / "examples" / f"{example}.py"), run_name="__main__")
+
+
+@pytest.mark.parametrize("example", apart([path for path in EXAMPLES if path.stem not in CHECKED]))
 def test_example(example, capsys):
-    runpy.run_path(str(example), run_name="__main__")
+    run(example.stem)
     assert capsys.readouterr().out
 
 
-def test_the_network_of_the_manual_beats_the_linear_model(capsys):
-    assert text(NETWORK) in text(DOCS / "likelihood-functions.md")
-    runpy.run_path(str(NETWORK), run_name="__main__")
+@pytest.mark.parametrize("example", sorted(CHECKED | {"joint_model", "weighted_complete_case"}))
+def test_the_manual_shows_a_short_example_whole(example):
+    code = text(ROOT / "examples" / f"{example}.py")
+    assert len(code.splitlines()) <= 30
+    assert any(code in text(page) for page in PAGES)
+
+
+def test_the_network_beats_the_linear_model(capsys):
+    run("neural_frailty")
     linear, network = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
     assert network > linear + 100
+
+
+def test_the_posterior_agrees_with_the_fit():
+    """The chain's own error is a tenth of a deviation, and a variance's posterior is skewed."""
+    table = run("posterior")["table"]
+    assert (abs(table["mean"] - table.estimate) < 0.5 * table.std_error).all()
+    assert (abs(table["std"] / table.std_error - 1) < 0.25).all()
+
+
+def test_influence_is_dfbeta_and_the_permutation_test_is_near_walds(capsys):
+    found = run("influence")
+    gap, p_value = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    wald = found["fit"].tidy().p_value[0]
+    assert gap < 1e-10
+    assert not found["null"].status.any()
+    assert abs(p_value - wald) < 4 * (wald / 2000) ** 0.5
 
 
 def test_command_samples(capsys):

@@ -178,7 +178,7 @@ def test_an_offset_written_twice_counts_once():
         ("age * strata(sex) - strata(sex)", "cannot be taken away"),
         ("strata(sex, na.group = TRUE)", "argument na.group="),
         ("strata(factor(sex, levels = 'f'))", "'m' in rows .* levels omit"),
-        ("pspline(age, df = 4)", r"Penalised .* ns\(x, df=4\)"),
+        ("s(age)", r"pspline\(x, df=0\)"),
         ("rcs(age, 4)", r"ns\(x, df=k - 1\)"),
         ("tt(age)", "time_varying="),
         ("frailty.gaussian(id, method = aic)", r"\(1 \| id\)"),
