@@ -25,6 +25,7 @@ nav:
       - penalties.md
   - Your own methods:
       - own-likelihood.md
+      - joint-models.md
       - fits-as-functions.md
       - likelihood-functions.md
       - estimating-equations.md

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any, ClassVar
@@ -100,7 +100,9 @@ class Model(eqx.Module):
         shape = rows if shape is None else shape
         of_rows, shared = _by_row(self, rows, shape, given)
         since = of_rows[1].get("entry")
-        found = draw(lambda row: (eqx.combine(row[0], shared), row[1]), of_rows, since, key, shape)
+        found = draw(
+            self, lambda row: (eqx.combine(row[0], shared), row[1]), of_rows, since, key, shape
+        )
         return found[0] if found[1] is None else found
 
 
@@ -238,12 +240,17 @@ def survival_loglik(
 
 
 def draw(
-    of_row: Any, rows: Any, entry: Array | None, key: Array, shape: tuple[int, ...]
+    model: Model,
+    of_row: Callable,
+    rows: Any,
+    entry: Array | None,
+    key: Array,
+    shape: tuple[int, ...],
 ) -> tuple[Array, Array | None]:
     """A time after `entry` for each of `rows`, and a cause if there is a hazard for each.
 
     Args:
-        of_row: Takes one row of the pytree `rows` to its model and its columns.
+        of_row: Takes one row of the pytree `rows` to its copy of `model`, and its columns.
         shape: Of the results. The rows and entries are flat.
     """
 
@@ -259,13 +266,15 @@ def draw(
         return logs[0] if logs.size == 1 else jax.nn.logsumexp(logs)
 
     since = jnp.zeros(shape) if entry is None else entry.reshape(shape)
-    if is_integrated(of_row(jax.tree.map(lambda a: a[0], rows))[0]):
+    if is_integrated(model):
         time = each(marched, since, jax.random.exponential(key, shape))
     elif entry is None:
         time = draw_times(partial(each, log_total), key, shape)
     else:
         spent = jnp.where(since > 0, each(log_total, jnp.where(since > 0, since, 1.0)), -jnp.inf)
         time = draw_times(partial(each, log_total), key, shape, spent)
+    if model.causes == 1:
+        return time, None
     fails = jnp.isfinite(time)
     logs = each(lambda m, columns, t: log_hazards(m, t, columns), jnp.where(fails, time, 1.0))
     if logs.shape[-1] == 1:
@@ -304,7 +313,10 @@ def _row_shape(model: Model, shape: tuple[int, ...] | None, columns: Columns) ->
     def hazards(rows: tuple[int, ...]) -> Array:
         whole = rows if shape is None else shape
         of_rows, shared = _by_row(model, rows, whole, columns)
-        one = lambda row, time: written_hazard(eqx.combine(row[0], shared), row[1], time)  # noqa: E731
+
+        def one(row: tuple[Model, Columns], time: Array) -> ByCause:
+            return written_hazard(eqx.combine(row[0], shared), row[1], time)
+
         return jax.vmap(one)(of_rows, jnp.ones(math.prod(whole)))
 
     def divides(rows: tuple[int, ...]) -> bool:

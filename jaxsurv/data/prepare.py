@@ -236,7 +236,7 @@ def prepare(
         is_sorted=sort,
     )
     order = row_order(design, response.by_time) if sort else None
-    coding = replace(coding, typical=_typical(coding, table))
+    coding = replace(coding, typical=_typical(coding, table, gaps))
     design = padded(design, order, response.sorted_time if sort and not strata else None)
     design = design if seed is None else replace(design, key=key_data(seed))
     return Prepared(design, coding, sample, table.detached(order), len(frame), user_index(frame))
@@ -267,12 +267,12 @@ def _check_rank(x: np.ndarray, covariates: Covariates, first: int, **options: An
     check_rank(x, [covariates.names[k] for k in kept], **options)
 
 
-def _typical(coding: Coding, table: Table) -> dict[str, Any]:
+def _typical(coding: Coding, table: Table, gaps: Collection[str]) -> dict[str, Any]:
     blocks = [coding.x, *coding.parts.values(), *(term.effects for term in coding.random)]
     labelled = {v for b in blocks for f in b.factors if f.reads_labels for v in variables(f.text)}
     labelled |= set(coding.strata.variables if coding.strata else ())
     typical = {}
-    for name in coding.predictors((*coding.parts, *coding.columns)):
+    for name in coding.predictors((*coding.parts, *(k for k in coding.columns if k not in gaps))):
         column = table.columns[name]
         if column.dtype.kind == "m":
             column = column / np.timedelta64(1, "D")

@@ -120,7 +120,8 @@ class Simulated(Scheme):
             entries = xp.sort(xp.where(design.mask, design.entry, -xp.inf))
             at_risk = left - (time.size - xp.searchsorted(entries, time[order]))
         share = xp.where(left > 0, censored[order] / xp.maximum(at_risk, 1), 1.0)
-        curve = xp.cumsum(xp.where(share < 1, -xp.log1p(-xp.where(share < 1, share, 0.0)), xp.inf))
+        emptied = xp.where(left > 1, 40.0, xp.inf)  # Those who enter later must start afresh.
+        curve = xp.cumsum(xp.where(share < 1, -xp.log1p(-xp.where(share < 1, share, 0.0)), emptied))
         passed = xp.append(0.0, curve)[xp.searchsorted(time[order], design.time)]
         last = xp.where(design.mask, design.time, 0.0).max()
         times = xp.minimum(xp.append(time[order], last), last)

@@ -60,8 +60,10 @@ def simulation(fit: Record, purpose: str) -> Simulated:
     """The fitted model, with the Kaplan-Meier estimate of the censoring law."""
     _check_possible(fit, "parametric", purpose)
     design = fit.rows(purpose).design
+    # Spells drawn one by one are not a subject's history, which a frailty's errors depend on.
+    takes_entry = fit.simulates_entry and (purpose == "simulation" or not design.groups)
     obstacles = {
-        "delayed entry or start-stop rows": None if fit.simulates_entry else design.entry,
+        "delayed entry or start-stop rows": None if takes_entry else design.entry,
         "interval censoring": design.upper,
         "weights": design.weight,
         "clusters that it does not model": design.cluster,

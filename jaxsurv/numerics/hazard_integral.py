@@ -115,7 +115,9 @@ def time_to(log_hazard: LogHazard, entry: Array, exposure: Array) -> Float[Array
 @functools.cache
 def _legendre(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights on (0, 1)."""
-    points, weights = np.polynomial.legendre.leggauss(nodes)
+    from scipy.special import roots_legendre  # NumPy's takes seconds for thousands of nodes.
+
+    points, weights = roots_legendre(nodes)
     return (points + 1) / 2, weights / 2
 
 

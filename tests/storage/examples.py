@@ -71,6 +71,19 @@ class Power(js.Model):
         return self.log_rate + jnp.exp(self.log_shape) * jnp.log(time)
 
 
+class Marked(js.Model):
+    log_rate: jax.Array = -2.0
+    log_shape: jax.Array = 0.0
+    loading: jax.Array = 0.0
+    effect: jax.Array = js.latent()
+
+    def log_hazard(self, time, z):
+        return self.log_rate + self.effect + (jnp.expm1(self.log_shape) + z / 10) * jnp.log(time)
+
+    def marker_loglik(self, x):
+        return -((x - self.loading * self.effect) ** 2) / 2
+
+
 def loglik(params, data):
     return data["status"] * jnp.log(params["rate"]) - params["rate"] * data["time"]
 
@@ -196,6 +209,7 @@ EXAMPLES = {
     "aft_rank-plain": partial(js.aft_rank, f"{ONE}x"),
     "fit-fields": partial(js.fit, Power(), f"{ONE}x", formulas={"log_shape": "~ z"}),
     "fit-effects": partial(js.fit, Power(), SHARED, random=["log_rate", "log_shape"], nodes=5),
+    "fit-joint": partial(js.fit, Marked(), "Surv(entry, time, status) ~ weight + (1 | doctor)"),
     "maximize-positive": partial(
         js.maximize, loglik, {"rate": 0.1}, constraints={"rate": "positive"}, cluster="doctor"
     ),

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.components.model import (
@@ -13,6 +14,7 @@ from jaxsurv.components.model import (
     Model,
     is_integrated,
     latent_fields,
+    shifted,
     with_time_nodes,
 )
 from jaxsurv.components.named import as_parameters, free_entries
@@ -294,7 +296,10 @@ def _check(estimator: ModelEstimator, prepared: Prepared) -> LikelihoodCheck:
     outcomes = compiled(ModelEstimator.outcomes)(estimator, prepared.design)
 
     def rows(model: Model, outcomes: Outcomes) -> Any:
-        return jax.vmap(partial(row_loglik, with_time_nodes(model, estimator.time_nodes)))(outcomes)
+        if latent := latent_fields(model):  # At zero, a loading would seem to be unused.
+            model = shifted(model, dict.fromkeys(latent, jnp.array(0.5)))
+        model = with_time_nodes(model, estimator.time_nodes)
+        return jax.vmap(partial(row_loglik, model))(outcomes)
 
     found = examine(rows, estimator.model, outcomes, estimator.free, prepared.table)
     if estimator.time_nodes and (found.bad_values or found.bad_gradients):

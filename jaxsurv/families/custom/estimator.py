@@ -150,6 +150,7 @@ class ModelEstimator(Penalisable, Simulator):
         model, shifts = coordinates.split(point)[2], coordinates.shifts(point, rows, effects)
         columns = {name: stand_ins(design.extra[name], design.mask) for name in self.hazard_columns}
         time, cause = draw(
+            model,
             lambda row: (shifted(model, row[0]), row[1]),
             (shifts, columns),
             design.entry,

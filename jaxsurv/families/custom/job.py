@@ -27,9 +27,12 @@ class OwnJob(Job[F]):
         except (TypeError, ValueError, NotImplementedError):
             self.check()  # It explains a function that can be run but not differentiated.
             raise
-        if estimate.status == Status.FAILED and (problems := self.check().problems):
+        if self._is_stuck(estimate) and (problems := self.check().problems):
             raise DataError(f"The fit cannot begin at these start values. {' '.join(problems)}")
         return estimate
+
+    def _is_stuck(self, estimate: Estimate) -> bool:
+        return bool(estimate.status == Status.FAILED)
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,20 @@ class ModelJob(OwnJob[F]):
             if not np.isfinite(again.loglik):  # More nodes also reach nearer to time zero.
                 break
             estimator, found = finer, again
-        if (error := found.details.time_error) is not None and error.is_gross:
-            raise DataError(error.describe(estimator.time_nodes))
+        if _is_gross(found):
+            raise DataError(found.details.time_error.describe(estimator.time_nodes))
         return Job.run(replace(self, estimator=estimator, found=found))
 
     def estimate(self) -> Estimate:
         return self.found or super().estimate()
+
+    def _is_stuck(self, estimate: Estimate) -> bool:
+        return super()._is_stuck(estimate) and not _is_gross(estimate)
+
+
+def _is_gross(estimate: Estimate) -> bool:
+    error = estimate.details.time_error
+    return error is not None and bool(error.is_gross)
 
 
 def _is_unsettled(estimate: Estimate) -> bool:

@@ -169,6 +169,14 @@ def test_simulated_start_stop_rows_follow_the_fit(pair, steep):
     assert events.mean() == pytest.approx(steep.status.sum(), abs=events.std())
 
 
+def test_simulated_spells_end_after_they_start_although_nobody_was_at_risk_for_a_while():
+    data = {"start": [0, 0, 0, 5, 5, 5], "time": [1, 2, 3, 6, 7, 8], "status": [1, 1, 0, 1, 1, 0]}
+    fit = js.fit(Weibull(), "Surv(start, time, status) ~ 1", data, fixed="log_shape")
+    times = np.array([fit.simulate(seed).time for seed in range(30)])
+    assert (times > data["start"]).all()
+    assert_allclose(times.max(axis=0), [3, 3, 3, 8, 8, 8])
+
+
 @pytest.mark.parametrize("model", [Hazard, Cumulative])
 def test_draws_invert_the_hazard_since_entry(x64, model):
     z, entry, rate = np.arange(300) % 2, np.arange(300) % 3 / 2, np.linspace(-2, 2, 300)
@@ -229,7 +237,7 @@ def test_a_study_fits_what_the_model_draws():
     config = {"generator": generate, "replicates": 60, "methods": {"own": method}}
     study = js.study(config | {"estimands": {"gain": {"term": "gain", "truth": 0.7}}})
     bias = study.summary.query("statistic == 'bias'").iloc[0]
-    assert abs(bias.value) < 3 * bias.mc_error
+    assert abs(bias.value) < 3 * bias.mcse
 
 
 class Misspelt(js.Model):

@@ -130,10 +130,21 @@ def test_simulated_causes_come_as_often_as_their_hazards_say(shared, histories):
     assert all((t.time > histories.start).all() for t in tables)
     # These rows were followed to time 2, so they still are.
     whole = histories[first & (histories.cause == 0)]
-    expected = shared.predict(whole, [2], kind="incidence").groupby("cause").estimate.mean()
-    for cause in (1, 2):
+    relapse, death, shape = rates(shared, whole.x.to_numpy(), whole.dose.to_numpy())
+
+    def alive(time, of=1.0):
+        return (MASS @ (of * np.exp(-relapse * time**shape - death * time))).mean()
+
+    dead = integrate.quad(alive, 0, 2, args=(death,))[0]
+    for cause, expected in enumerate([alive(2), 1 - alive(2) - dead, dead]):
         shares = pd.Series([(t.status[whole.index] == cause).mean() for t in tables])
-        assert shares.mean() == pytest.approx(expected[cause], abs=3 * shares.sem())
+        assert shares.mean() == pytest.approx(expected, abs=3 * shares.sem())
+    with pytest.raises(js.DataError, match="start-stop rows"):
+        shared.bootstrap(10, method="parametric")
+
+
+def test_the_checker_sees_that_a_loading_is_used(histories):
+    assert js.check_likelihood(Shared(0.0, 0.0, 0.0, 0.0), FORMULA, histories).ok
 
 
 @pytest.mark.parametrize(
