@@ -31,7 +31,10 @@ nav:
       - process.md
       - command-line.md
   - Simulation:
+      - methods-paper.md
+      - sample-size.md
       - studies.md
+      - generators.md
       - reproductions.md
   - Reference:
       - performance.md

@@ -206,18 +206,21 @@ class _Draw:
         if not isinstance(given, str):
             return given
         known = self.values | self.columns
-        return labels_of(known[given] if given in known else evaluate(given, known))
+        return known[given] if given in known else labels_of(evaluate(given, known))
 
     def number(self, given: Any) -> float:
         """The same, where it must be one number."""
-        value = self.value(given)
+        if type(value := self.value(given)) in (int, float) and value == value:
+            return float(value)
         if np.ndim(value) or np.asarray(value).dtype.kind not in "bif" or np.isnan(value):
             raise DataError(f"{given!r} must be one number, but is {value!r:.60}.")
         return float(value)
 
     def within(self, name: str, given: Any, low: float, high: float = np.inf) -> np.ndarray:
         """A number for each subject, or one for all, in this range."""
-        value = numeric(self.value(given))
+        if type(value := self.value(given)) in (int, float) and low <= value <= high:
+            return np.asarray(value, float)  # The usual case, for which NumPy's checks are slow.
+        value = numeric(value)
         if value.shape not in ((), (self.size,)) or not np.all((low <= value) & (value <= high)):
             raise DataError(f"{name} must lie from {low:g} to {high:g}, and {given!r} does not.")
         return value

@@ -21,6 +21,7 @@ from jaxsurv.core.digests import digest, is_ours
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.core.own_code import checked_digest
 from jaxsurv.core.runtime import compiled, double_precision
+from jaxsurv.data.columns import is_labels
 from jaxsurv.data.table import as_frame
 from jaxsurv.studies.sections import KIND_NAMES
 from jaxsurv.studies.uncompiled import attempts, is_uncompiled
@@ -198,7 +199,7 @@ class Frames(Checked):
     def __call__(self, key: np.ndarray) -> Frame:
         table = self.generator(np.random.default_rng(key))
         columns = table.values() if isinstance(table, dict) else [None]
-        if all(isinstance(a, np.ndarray) and a.dtype.kind in "bif" for a in columns):
+        if all(is_labels(a) or (type(a) is np.ndarray and a.dtype.kind in "bif") for a in columns):
             _rows(table)  # These need no DataFrame, which would cost more than drawing them.
             return {str(name): column.copy() for name, column in table.items()}
         if table is None or isinstance(table, str | tuple | np.ndarray):
@@ -324,9 +325,9 @@ def _plain_keys(count: int) -> np.ndarray:
 
 
 def _contents(table: Frame | None) -> str:
-    if isinstance(table, pd.DataFrame):
-        return digest(list(table), table.to_json(default_handler=str, orient="values"))
-    return digest(*(table or {}), *(table or {}).values())
+    frame = pd.DataFrame(table)
+    numbers = frame.select_dtypes("number").to_numpy(float, na_value=np.nan)
+    return digest(list(frame), numbers, frame.select_dtypes(exclude="number").to_csv())
 
 
 def _shared_out(run: Callable, keys: np.ndarray) -> np.ndarray:

@@ -145,7 +145,7 @@ class Method:
         reader, scales, on_edge = Reader.of(
             job.estimator, data.design, data.coding, self.estimands, setting.times, level
         )
-        clusters = known_clusters(data, source.tables.fixed if stacking is None else frozenset())
+        clusters = known_clusters(data, source.tables.fixed) if stacking is None else ()
         run, curves = ModelRun(reader, Recipe(data), clusters, stacking), None
         if setting.times is not None:
             curves = tuple(

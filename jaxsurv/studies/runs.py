@@ -32,8 +32,12 @@ class ModelRun(eqx.Module):
 
     def design(self, table: Columns, key: Array) -> tuple[Any, Array]:
         """The table's design, and whether it is fit to use."""
-        columns = table if self.stacking is None else self.stacking.columns(table)
-        return self.recipe.design(columns, jax.random.key_data(key), self.clusters, table.get(MASK))
+        stacking, key = self.stacking, jax.random.key_data(key)
+        if stacking is None:
+            return self.recipe.design(table, key, self.clusters)
+        return self.recipe.design(
+            stacking.columns(table), key, stacking.groupings(table), table.get(MASK)
+        )
 
     def __call__(self, table: Columns, key: Array) -> dict[str, Array]:
         design, usable = self.design(table, key)

@@ -18,8 +18,9 @@ _NORMAL = NormalDist()
 _FEW_REPLICATES = 200
 _SHORTEST_STEP, _LONGEST_STEP = 0.35, np.log(4)
 
-# The line is fitted to runs that are about this many probits from the target.
-_SPAN = 0.25
+# The line is fitted to runs that are about this many probits from the target, but within so many
+# places, since a curve that levels off is straight only near the answer.
+_SPAN, _WIDEST = 0.25, 0.25
 
 
 class Point(NamedTuple):
@@ -197,7 +198,7 @@ class Search:
                 break
             short, enough = (centre, enough) if self._gap(centre) < 0 else (short, centre)
 
-        reach = min(_SPAN / abs(slope), 0.4)
+        reach = min(_SPAN / abs(slope), _WIDEST)
         for _ in range(3):
             sides = [axis.moved(centre, way * reach) for way in (-1, 1)]
             for value in (centre, *sides):

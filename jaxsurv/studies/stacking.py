@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxsurv.core.design import Grouping
+from jaxsurv.data.codes import ranks
 from jaxsurv.data.columns import is_labels
 from jaxsurv.data.formula.expressions import variables
 from jaxsurv.data.formula.syntax import name_of, read_expression
@@ -18,7 +20,7 @@ from jaxsurv.data.padding import row_bucket
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.studies.generator import Frame, count_rows
 
-MASK = "(mask)"
+MASK, _GROUP = "(mask)", "(group {})"
 
 # Functions whose value in one row does not change when another row is repeated.
 _BY_ROW = {*ELEMENTWISE, "I", "c", "C", "factor", "as.factor", "relevel", "strata", "interaction"}
@@ -33,6 +35,8 @@ class Stacking:
     Attributes:
         levels: For each column of labels that is a factor, its labels in the pilot's order.
         clusters: The columns of labels that only tell clusters apart.
+        groups: For each random term, its columns and the slots for its clusters; or None if it has
+            an expression. NumPy numbers the clusters far sooner than a compiled sort does.
         rows: The least length to pad to; or if not `pads`, the only length that is taken.
         pads: False if a term, such as a spline, learns from all the rows.
     """
@@ -40,6 +44,7 @@ class Stacking:
     numbers: tuple[str, ...]
     levels: tuple[tuple[str, tuple], ...]
     clusters: tuple[str, ...]
+    groups: tuple[tuple[tuple[str, ...], int] | None, ...]
     rows: int
     pads: bool
 
@@ -67,7 +72,13 @@ class Stacking:
         calls = {name for text in texts for name in re.findall(r"([\w.]+)\s*\(", text)}
         pads = {name.removeprefix("np.") for name in calls} <= _BY_ROW
         rows = row_bucket(pilot.total) if pads else pilot.total
-        return cls(numbers, tuple(levels), tuple(sorted(labelled - in_factors)), rows, pads)
+        terms = tuple(
+            (term.groups.variables, grouping.size)
+            if not set(term.groups.by) & {*computed}
+            else None
+            for term, grouping in zip(coding.random, pilot.design.groups, strict=True)
+        )
+        return cls(numbers, tuple(levels), tuple(sorted(labelled - in_factors)), terms, rows, pads)
 
     def __call__(self, table: Frame) -> Arrays | None:
         """None if the table needs what only a single fit does, such as dropping rows."""
@@ -85,16 +96,29 @@ class Stacking:
             a.min() < 0 for a in codes.values()
         ):
             return None
+        arrays |= codes
+        for k, term in enumerate(self.groups):
+            if term is not None:
+                code = np.zeros(rows, int)
+                for name in term[0]:
+                    inner = np.unique(arrays[name], return_inverse=True)[1]
+                    code = ranks(code * rows + inner)[0] if code.any() else inner
+                arrays[_GROUP.format(k)] = code.astype(np.int32)
         if not self.pads:
-            return arrays | codes
+            return arrays
         places = np.arange(max(row_bucket(rows), self.rows))
         source = np.minimum(places, rows - 1)
-        return {name: a[source] for name, a in (arrays | codes).items()} | {MASK: places < rows}
+        return {name: a[source] for name, a in arrays.items()} | {MASK: places < rows}
 
     def columns(self, arrays: Mapping[str, Array]) -> dict[str, Any]:
         """What a formula reads, from the traced form of those arrays."""
         factors = {name: Categories(arrays[name], list(known), True) for name, known in self.levels}
         return {name: arrays[name] for name in (*self.numbers, *self.clusters)} | factors
+
+    def groupings(self, arrays: Mapping[str, Array]) -> tuple[Grouping | None, ...]:
+        """The clusters of each random term, where they are numbered already."""
+        terms = enumerate(self.groups)
+        return tuple(term and Grouping(arrays[_GROUP.format(k)], term[1]) for k, term in terms)
 
 
 def numbers_of(table: Frame) -> Arrays:

@@ -50,7 +50,7 @@ def failure_times(
         frozen = ((k, tuple(np.ravel(v)) if np.ndim(v) else float(v)) for k, v in values.items())
         table = _tabulated(baseline, tuple(frozen))
     target = np.log(rng.exponential(size=len(log_risk))) - log_risk
-    return np.exp(np.interp(target, table, _LOG_TIMES, right=np.inf))
+    return np.exp(np.interp(target, *table, right=np.inf))
 
 
 def log_frailties(
@@ -79,7 +79,7 @@ def _log_cumulative_hazard(baseline: Baseline, times: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _tabulated(baseline: str, values: tuple[tuple[str, Any], ...]) -> np.ndarray:
+def _tabulated(baseline: str, values: tuple[tuple[str, Any], ...]) -> tuple:
     time, given = np.exp(_LOG_TIMES), dict(values)
     with np.errstate(all="ignore"):
         if baseline not in BASELINES:
@@ -91,13 +91,16 @@ def _tabulated(baseline: str, values: tuple[tuple[str, Any], ...]) -> np.ndarray
         return _increasing(np.log(_CUMULATIVE_HAZARDS[baseline](time, **given)))
 
 
-def _increasing(log_cumulative: np.ndarray) -> np.ndarray:
+def _increasing(log_cumulative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """log H0 and log time, less the straight stretches, which would only slow each search."""
     # A formula may overflow to NaN, but only once all have failed.
     is_over = np.fmax.accumulate(log_cumulative) > 20
     table = np.clip(np.where(is_over & np.isnan(log_cumulative), np.inf, log_cumulative), -700, 700)
     if np.isnan(table).any() or (np.diff(table) < -1e-6).any() or table[0] > -1 or table[-1] < -600:
         raise DataError("a cumulative hazard must start at zero, and rise without ever falling.")
-    return np.maximum.accumulate(table)
+    table = np.maximum.accumulate(table)
+    bends = np.r_[True, np.abs(np.diff(table, 2)) > 1e-12, True]
+    return table[bends], _LOG_TIMES[bends]
 
 
 def _weibull(time: Any, shape: float = 1.0, **level: float) -> Any:

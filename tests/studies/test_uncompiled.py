@@ -81,6 +81,24 @@ def test_a_batch_of_labelled_tables_of_any_length_equals_single_fits(formula, op
     assert_allclose(study.replicates[FIELDS], expected, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_nested_clusters_that_vary_in_number_equal_single_fits(single_fits):
+    @js.uncompiled
+    def generate(rng):
+        ward = rng.integers(rng.choice([12, 12, 40]), size=rng.integers(150, 300))
+        time = rng.exponential(np.exp(rng.normal(size=40))[ward])
+        return {"time": time, "site": np.array(list("zyxw"))[ward % 4], "ward": 9 - ward // 4}
+
+    formula, options = "Surv(time) ~ (1 | site/ward)", {"baseline": "exponential"}
+    methods = {"frailty": {"model": "frailty", "formula": formula, **options}}
+    config = {"generator": generate, "replicates": 6, "seed": 6, "estimands": {"loglik": {}}}
+    study = js.study(config | {"methods": methods})
+    tables = list(map(study.data, range(6)))
+    assert 0 < len(single_fits) < 4  # Those with more wards than the first tables had room for.
+    expected = [js.frailty(formula, table, **options).loglik for table in tables]
+    assert_allclose(study.replicates.estimate, expected, rtol=1e-9)
+
+
 def test_tables_that_a_batch_cannot_take_are_fitted_one_by_one(single_fits):
     @js.uncompiled
     def gappy(rng, beta=0.5):
