@@ -5,6 +5,7 @@ import inspect
 import io
 import json
 import platform
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -229,7 +230,7 @@ def _described(value: Any, depth: int = 0, tables: bool = False) -> Any:
     """A config as JSON. Code stands as its name and a digest of its source and constants.
 
     Args:
-        tables: Whether a DataFrame counts by its contents, as it does within uncompiled code.
+        tables: Whether this is within uncompiled code, where a table counts by its contents.
     """
     tables = tables or is_uncompiled(value)
     describe = partial(_described, depth=depth, tables=tables)
@@ -247,6 +248,8 @@ def _described(value: Any, depth: int = 0, tables: bool = False) -> Any:
         return np.asarray(value).tolist()
     if value is None or isinstance(value, str | int | float):
         return value
+    if is_uncompiled(value) and hasattr(value, "__wrapped__"):
+        return describe(value.__wrapped__)
     if isinstance(value, partial):
         return describe([value.func, value.args, value.keywords])
     if isinstance(value, eqx.Module):
@@ -261,9 +264,18 @@ def _described(value: Any, depth: int = 0, tables: bool = False) -> Any:
     else:
         used = inspect.getclosurevars(value)
         defaults = value.__defaults__, value.__kwdefaults__
-        content = [_source(value), defaults, used.nonlocals, used.globals]
+        source, read = _source(value), [used.nonlocals, used.globals]
+        if tables:  # Ordinary code may keep a log or a count, which is no part of what it computes.
+            read = [{k: v for k, v in each.items() if not _changes(source, k)} for each in read]
+        content = [source, defaults, *read]
     text = json.dumps(_described(content, depth + 1, tables), sort_keys=True)
     return f"{name}#{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+
+def _changes(source: str, name: str) -> bool:
+    """Whether the code plainly assigns to this outer name, or adds to it."""
+    assigned = rf"^\s*({name}\[.*\] *[-+]?=[^=]|(global|nonlocal) [\w, ]*\b{name}\b)"
+    return bool(re.search(rf"{assigned}|(?<![\w.]){name}\.(append|extend)\(", source, re.M))
 
 
 def _source(function: Any) -> str:

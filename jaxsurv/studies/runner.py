@@ -121,15 +121,13 @@ def plan_scenario(
 
 def _object_to_repeats(generator: Callable) -> None:
     """A constant table may be meant, but not by a function that draws from a seed of its own."""
-    message = "The generator does not use its key, so every replicate has the same data set."
+    source, advice = "key", "Draw with jax.random from the key, not np.random or a seed."
     if is_uncompiled(generator):
-        raise DataError(
-            "The generator gave the same table for two seeds. Draw from the Generator that it is "
-            "given, and set no seed of your own."
-        )
+        source, advice = "Generator", "Draw from that, and set no seed of your own."
+    message = f"The generator does not use its {source}, so every replicate has the same data set."
     names = getattr(getattr(inspect.unwrap(generator), "__code__", None), "co_names", ())
     if {"random", "default_rng", "RandomState", "seed", "rvs"}.intersection(names):
-        raise DataError(f"{message} Draw with jax.random from the key, not np.random or a seed.")
+        raise DataError(f"{message} {advice}")
     warn(message, UserWarning)
 
 

@@ -27,7 +27,7 @@ from jaxsurv.studies.uncompiled import other_processes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_USUAL_REPLICATES, _FEWEST_REPLICATES = 2000, 50
+_USUAL_REPLICATES = 2000
 # By default the search stays within this factor of its start.
 _REACH = 100
 
@@ -73,7 +73,7 @@ class SampleSize:
         if np.isfinite(self.value):
             ends = np.clip([self.conf_low, self.conf_high], values.min(), values.max())
             ax.axvspan(*ends, color="C1", alpha=0.2, linewidth=0)
-            ax.axvline(self.value, color="C1")
+            ax.axvline(self.value, color="C1", zorder=1)
             title = f"Power {self.target:.4g} at {self.vary} = {self.value:,g}"
         if values.max() > 10 * values.min() > 0:
             ax.set_xscale("log")
@@ -138,6 +138,8 @@ def sample_size(
     nominal = 1 - checked.level
     if not nominal < target < 1:
         raise DataError(f"power must be between the size {nominal:.3g} and 1, not {target!r}.")
+    if checked.replicates < (fewest := round(4 / (1 - target))):  # Some must fail to reject.
+        raise DataError(f"A power of {target:g} needs at least {fewest:,} replicates at a value.")
     trial = _Trial.of(checked, given, is_whole, Running(scheduler, progress=progress))
     under_null = dict(given["null"]) if "null" in given else trial.null_values(start)
     trial.check(start, under_null)
@@ -147,7 +149,7 @@ def sample_size(
         found = search.run(start)
         points = dict(sorted(search.points.items()))
         best = max(points, key=lambda value: points[value].power)
-        is_always_met = found is None and points[best].power >= target
+        is_always_met = found is None and all(point.power >= target for point in points.values())
         value = min(points, key=abs) if is_always_met else np.nan if found is None else found.value
         size = None
         if under_null and not np.isnan(value):
@@ -224,8 +226,6 @@ def _at_start(
     if len(config.scenarios) > 1:
         labels = listing((scenario.label for scenario in config.scenarios), 3)
         raise DataError(f"sample_size needs one scenario, and the config has {labels}.")
-    if config.replicates < _FEWEST_REPLICATES:
-        raise DataError(f"sample_size needs at least {_FEWEST_REPLICATES} replicates at a value.")
     start = config.scenarios[0].values[name]
     if not isinstance(start, Real) or not (start or between):
         raise DataError(f"The search cannot start from {name} = {start!r}; give 'between'.")

@@ -219,7 +219,7 @@ def _read(reader: Callable, source: Any) -> Any:
 
 
 def _listed(tidy: Any, label: Label) -> Row:
-    (k,) = np.flatnonzero((tidy["term"] == label.term) & (tidy["part"] == label.part))
+    k = list(zip(tidy["part"], tidy["term"], strict=True)).index((label.part, label.term))
     return {field: tidy[field].iloc[k] for field in FIELDS}
 
 

@@ -63,12 +63,11 @@ class Outcome(NamedTuple):
 def attempts(function: Callable, keys: Any, *inputs: Sequence) -> list[Outcome]:
     """`function(key, *input)` for each key, which also seeds `np.random` and Python's `random`."""
     processes = _processes.get()
-    if processes is not None and not processes.takes_turn():
-        found = processes.attempts(function, keys, inputs)
-        if found is not None:
-            return found
+    if processes is None:
         _turn.acquire()
-    elif processes is None:
+    elif not processes.takes_turn():
+        if (found := processes.attempts(function, keys, inputs)) is not None:
+            return found
         _turn.acquire()
     try:
         return _attempts(function, keys, inputs)
@@ -136,12 +135,15 @@ class _Processes:
 
         from jaxsurv.studies.shipping import packed
 
-        with self._starting:
-            # Unlike multiprocessing, it neither forks nor runs the user's script again.
-            settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-            self.pool = self.pool or loky.ProcessPoolExecutor(self.count, timeout=30, env=settings)
+        settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         try:
-            return self.pool.submit(_in_other_process, packed(function), keys, inputs).result()
+            package = packed(function)
+            with self._starting:
+                # Unlike multiprocessing, it neither forks nor runs the user's script again.
+                self.pool = self.pool or loky.ProcessPoolExecutor(
+                    self.count, timeout=30, env=settings
+                )
+            return self.pool.submit(_in_other_process, package, keys, inputs).result()
         except BrokenExecutor as error:
             raise DataError(
                 "A process that ran uncompiled code has died, as after a crash in a library or for "

@@ -52,6 +52,18 @@ def test_functions_and_wald_tests_are_those_of_a_single_fit(study, method):
     assert_allclose(rows_of(study, "joint", method).estimate, p_values, rtol=1e-7)
 
 
+def test_few_clusters_get_their_t_and_f_laws():
+    options = {"cluster": "site", "small_sample": True}
+    estimands = {ARM: {}, "ratio": {"function": ratio}, "joint": {"test": "arm, age"}}
+    methods = {"cox": {"model": "cox", "formula": COX, **options}}
+    methods["own"] = js.uncompiled(lambda data: js.cox(COX, data, **options))
+    study = js.study(trial_config(estimands=estimands, methods=methods, replicates=1))
+    (fit,) = fits_of(study, **options)
+    expected = [fit.tidy()[FIELDS].iloc[0], fit.delta(ratio)[FIELDS].iloc[0]]
+    expected.append([fit.test("arm, age").p_value, *[np.nan] * 3])
+    assert_allclose(study.replicates[FIELDS], expected * 2, rtol=1e-7)
+
+
 def test_a_comparison_is_that_of_two_single_fits(study):
     pairs = zip(fits_of(study, SMALLER), fits_of(study), strict=True)
     p_values = [stats.chi2.sf(2 * (b.loglik - a.loglik), 1) for a, b in pairs]

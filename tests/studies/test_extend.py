@@ -3,6 +3,7 @@
 import json
 import shutil
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -136,6 +137,31 @@ def test_a_table_that_uncompiled_code_reads_is_part_of_the_study(tmp_path):
     run(config(pd.DataFrame({"y": range(9)})), tmp_path)
     with pytest.raises(js.DataError, match="'generator' changed"):
         run(config(pd.DataFrame({"y": range(1, 10)})), tmp_path, extend=True)
+
+
+def test_a_log_that_uncompiled_code_keeps_is_not_and_shows_only_new_calls(tmp_path):
+    calls = []
+
+    @js.uncompiled
+    def logged(data, trim=0.0):
+        calls.append(len(data))
+        return pandas_mean(data)
+
+    config = FIRST | {"methods": {"logged": js.uncompiled(partial(logged, trim=0.1))}}
+    run(config, tmp_path)
+    before = len(calls)
+    run(config, tmp_path, replicates=25, extend=True)
+    assert len(calls) - before == 2 * 5
+    config["methods"] = {"logged": js.uncompiled(partial(logged, trim=0.2))}
+    with pytest.raises(js.DataError, match="method 'logged' changed"):
+        run(config, tmp_path, replicates=25, extend=True)
+
+
+def test_a_stored_folder_that_has_grown_opens_whole(tmp_path, computed):
+    folder = shutil.copytree(HERE / "format2_grown", tmp_path / "out")
+    study = run(HERE / "grown.toml", folder)
+    assert not computed
+    pd.testing.assert_frame_equal(study.summary, pd.read_csv(folder / "summary.csv"))
 
 
 def test_extend_needs_a_folder():

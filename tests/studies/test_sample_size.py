@@ -54,8 +54,8 @@ def test_follow_up_agrees_too_and_cannot_make_up_for_too_few_patients():
     found = js.sample_size(TRIAL, "years", power=0.8)
     needed = 4 * ((norm.ppf(0.975) + norm.ppf(0.8)) / np.log(0.65)) ** 2
     assert within_error(found, brentq(lambda years: events(300, years) - needed, 0, 20))
-    with pytest.warns(js.FitWarning, match="0.999 cannot be reached with years"):
-        found = js.sample_size(TRIAL, "years", power=0.999, replicates=400)
+    with pytest.warns(js.FitWarning, match="0.99 cannot be reached with years"):
+        found = js.sample_size(TRIAL, "years", power=0.99, replicates=400)
     assert np.isnan(found.value)
     assert "cannot be reached" in repr(found)
     assert "not reached" in found.plot().get_title()
@@ -119,7 +119,7 @@ def test_the_interval_holds_the_exact_answer_as_often_as_it_says(probit, axis, s
         ({"between": (9, 3)}, "a lowest and a highest"),
         ({"step": 0.5}, "positive and whole"),
         ({"null": {"rato": 1}}, "no parameter 'rato'"),
-        ({"replicates": 5}, "at least 50"),
+        ({"replicates": 5}, "at least 20 replicates"),
         ({"config": TRIAL | {"grid": {"years": [1, 2]}}}, "needs one scenario"),
         ({"config": TRIAL | {"grid": {"ratio": [1]}}}, "cannot be reached: the truth"),
     ],

@@ -216,7 +216,7 @@ OWN = np.random.default_rng(0)
                     lambda rng, mean=0: numpy_normal(np.random.default_rng(1))
                 )
             },
-            "same table for two seeds",
+            "does not use its Generator",
         ),
         ({"generator": js.uncompiled(lambda rng, mean=0: rng.nromal())}, "no attribute 'nromal'"),
         ({"generator": js.uncompiled(lambda rng, mean=0: rng.normal(size=3))}, "not ndarray"),
