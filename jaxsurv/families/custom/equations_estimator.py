@@ -9,6 +9,7 @@ w_i dU/dw_i is row i's term. Over risk sets it also has the row's share in the o
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,6 +32,8 @@ from jaxsurv.numerics.sandwich import meat
 
 Values = Float[Array, " parameters"]
 
+NEGLIGIBLE_WEIGHT = 1e-30
+
 
 class EquationsEstimator(PytreeEstimator, RootEstimator):
     """See `jaxsurv.solve` for the options.
@@ -44,20 +47,11 @@ class EquationsEstimator(PytreeEstimator, RootEstimator):
 
     @corrected
     def __call__(self, design: Design) -> Estimate:
-        free = jnp.array(self.free)
+        design, free = self._without_empty_sums(design), jnp.array(self.free)
         moving = np.flatnonzero(self.free)
-
-        def values_at(point: Array) -> Values:
-            return self.report(jnp.zeros(free.size).at[moving].set(point))
-
         start = self.constraints.inverse(to_vector(self.start))[moving]
-        root = find_root(
-            lambda point: self.total(design, values_at(point)),
-            start,
-            self.max_iterations,
-            design.mask.size,
-        )
-        influence = self.influence(design, values_at(root.point))
+        root = find_root(partial(self._score, design), start, self.max_iterations, design.mask.size)
+        influence = self.influence(design, self._values(root.point))
         covariance = meat(influence @ root.inverse.matrix.T, design.cluster)
         covariance += jnp.diag(UNDETERMINED_VARIANCE * root.inverse.undetermined)
         status = status_code(
@@ -66,31 +60,21 @@ class EquationsEstimator(PytreeEstimator, RootEstimator):
             singular=root.inverse.undetermined,
             failed=~jnp.isfinite(root.value.sum() + root.slope.sum() + influence.sum()),
         )
-        values, covariance = delta_method(values_at, root.point, covariance)
+        values, covariance = delta_method(self._values, root.point, covariance)
         none = jnp.zeros(free.size, bool)
-        flags = none, none.at[moving].set(root.diverging), free
+        flags = none, none.at[moving].set(root.diverging), free, root.point
         return Estimate(values, covariance, jnp.array(jnp.nan), status, root.iterations, *flags)
 
-    def multiplied(self, design: Design, multiplier: Float[Array, " rows"]) -> Estimate:
-        if self.takes_weights:
-            # Where a zero empties a risk set, a plain formula has 0 / 0; its limit is meant.
-            weighted = replace(design, weight=design.row_weight * multiplier)
-            is_finite = jnp.isfinite(self.total(weighted, to_vector(self.start))).all()
-            multiplier = jnp.where(is_finite, multiplier, jnp.maximum(multiplier, 1e-30))
-        return super().multiplied(design, multiplier)
-
     def estimating_equations(self, design: Design, estimate: Estimate) -> Equations:
-        moving, start = np.flatnonzero(self.free), jnp.asarray(estimate.values)
-        report = start.at[moving].set
-        return Equations(start[moving], lambda point: self.total(design, report(point)), report)
+        design = self._without_empty_sums(design)
+        return Equations(estimate.details, partial(self._score, design), self._values)
 
     def terms(self, design: Design, values: Values) -> Float[Array, "rows equations"]:
         """Weighted. Equations that take weights give one row, their totals."""
         params, data = with_vector(self.start, values), design.extra["data"]
         if self.takes_weights:
-            return as_totals(self.equations(params, data, design.row_weight), design.mask.size)[
-                None
-            ]
+            totals = self.equations(params, data, design.row_weight)
+            return as_totals(totals, design.mask.size)[None]
         terms = as_rows(self.equations(params, data))
         if design.weight is None:
             return terms
@@ -109,6 +93,19 @@ class EquationsEstimator(PytreeEstimator, RootEstimator):
         total, pullback = jax.vjp(lambda w: self.total(replace(design, weight=w), values), weight)
         slopes = along(lambda way: pullback(way)[0], jnp.eye(total.size), weight.size)
         return jnp.where(weight > 0, weight * slopes, 0.0).T
+
+    def _values(self, point: Float[Array, " free"]) -> Values:
+        return self.report(jnp.zeros(len(self.free)).at[np.flatnonzero(self.free)].set(point))
+
+    def _score(self, design: Design, point: Float[Array, " free"]) -> Float[Array, " equations"]:
+        return self.total(design, self._values(point))
+
+    def _without_empty_sums(self, design: Design) -> Design:
+        """Where zero weights empty a risk set, a plain formula has 0 / 0. Its limit is meant."""
+        if not self.takes_weights or design.weight is None:
+            return design
+        is_finite = jnp.isfinite(self.total(design, to_vector(self.start))).all()
+        return replace(design, weight=design.weight + jnp.where(is_finite, 0.0, NEGLIGIBLE_WEIGHT))
 
 
 def as_rows(result: Any) -> Float[Array, "rows equations"]:
