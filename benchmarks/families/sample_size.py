@@ -58,9 +58,9 @@ def hospitals():
     loop, scale = r_peer(["coxme"], call, pd.concat(tables)), counts.sum() / LOOP_SAMPLE / cores()
     yield race(f"The tutorial's search, {counts.sum():,} replicates", own, loop, 50, scale=scale)
     yield (
-        f"coxme's loop is timed on {LOOP_SAMPLE} of the search's data sets, scaled to them all, and "
-        "divided by the number of cores. Drawing the data counts in our time and not in its. Our "
-        "model has a Weibull baseline, and coxme's an unspecified one."
+        f"coxme's loop is timed on {LOOP_SAMPLE} of the search's data sets, scaled to them all "
+        "and divided by the number of cores. Drawing the data counts in our time and not in its. "
+        "Our model has a Weibull baseline, and coxme's an unspecified one."
     )
 
 

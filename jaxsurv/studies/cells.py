@@ -77,7 +77,8 @@ class Cells:
         methods: list[Method | Comparison] | None = None,
     ) -> "Cells":
         """Find every mistake that shows on the first tables, before anything is written."""
-        methods, sources, replicates, curves = methods or methods_of(config), {}, {}, {}
+        methods, sources, replicates = methods or methods_of(config), {}, {}
+        curves: dict[str, tuple[str, ...]] = {}
         used = {j: method for j, method in enumerate(methods) if method.estimands}
         with_curves = config.raw.get("curves", {}).get("methods", config.raw["methods"])
         for i, scenario in enumerate(config.scenarios):

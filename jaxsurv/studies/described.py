@@ -154,9 +154,11 @@ class Described:
         if not isinstance(covariate, Mapping):
             self._note(where, covariate, by_subject=True)
             return self._add_column(name)
-        check_choice(f"{where}.distribution", law := covariate.get("distribution"), _LAWS)
+        check_choice(f"{where}.distribution", law := covariate.get("distribution", ""), _LAWS)
         is_discrete = law in ("arms", "categorical")
-        kinds = dict.fromkeys(("distribution", "per", *["within"] * (law == "arms")), (str,))
+        kinds: dict[str, tuple] = dict.fromkeys(
+            ("distribution", "per", *["within"] * (law == "arms")), (str,)
+        )
         kinds |= dict.fromkeys(_LAWS[law], (*_LIST, str) if is_discrete else _NUMBER)
         section(covariate, where, kinds | ({"values": _LIST} if is_discrete else {}))
         levels = [covariate[key] for key in ("within", "per") if key in covariate]

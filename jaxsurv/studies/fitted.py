@@ -34,8 +34,8 @@ class Fitted:
         simulation(record, "a study")
         data, outcome = record.rows("a study"), record.coding.formula.outcome
         assert outcome is not None
-        self.outcome = {"time": outcome.time, "status": outcome.status}
-        for role, text in self.outcome.items():
+        self.outcome: dict[str, str] = {}
+        for role, text in (("time", outcome.time), ("status", outcome.status)):
             if not text or (name := name_of(read_expression(text).tree)) is None:
                 raise DataError(
                     f"A fit can be a generator only if its {role} is a plain column, as in "

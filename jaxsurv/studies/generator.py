@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache, lru_cache, partial
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -37,7 +37,7 @@ MOST_PILOTS = 25
 """How many tables may be unusable before a scenario is given up."""
 
 Columns = dict[str, Array]
-Frame = pd.DataFrame | dict[str, np.ndarray]
+Frame: TypeAlias = pd.DataFrame | dict[str, np.ndarray]
 
 
 def censored_share(table: Columns) -> Array:

@@ -169,7 +169,7 @@ class Method:
         arrays = None if source.is_compiled else numbers_of
 
         def trace() -> Any:
-            table = numbers_of(pilot)
+            table: Any = numbers_of(pilot)
             return eqx.filter_make_jaxpr(EstimatorRun.fields)(run, table, jax.random.key(0))
 
         advice = "Or mark it @js.uncompiled, and it is given a DataFrame"

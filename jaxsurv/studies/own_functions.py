@@ -48,7 +48,8 @@ class FunctionFitter(ModelFitter):
         weights, cluster = names = [self.options.get(key) for key in ("weights", "cluster")]
         if pilot.sample.rows < pilot.total or not all(isinstance(n, str | None) for n in names):
             return None
-        arrays, units = pilot.design.extra["data"], pilot.design.cluster
+        arrays: Any = pilot.design.extra["data"]
+        units = pilot.design.cluster
         columns = tuple((name, a.dtype.name) for name, a in arrays.items() if a is not None)
         return ArrayRecipe(columns, pilot.total, weights, cluster, units.size if units else 0)
 

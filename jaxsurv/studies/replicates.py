@@ -46,7 +46,7 @@ def joined(pieces: Sequence[Results]) -> Results:
 def of_outcome(outcome: Outcome, number: int, width: int) -> Results:
     """One replicate's `Row` of `width` estimands, or its failure."""
     blank = dict.fromkeys(FIELDS, [np.nan] * width)
-    row = outcome.value or blank | {"status": Status.FAILED}
+    row: Row = outcome.value or blank | {"status": Status.FAILED}
     row = row | {"status": np.int32(row["status"]), "message": outcome.message, "replicate": number}
     return {name: np.asarray(value)[None] for name, value in row.items()}
 

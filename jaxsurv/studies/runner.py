@@ -56,7 +56,8 @@ class Replicate:
     def _on_host(self, numbers: np.ndarray, device: Any, lanes: int | None) -> Iterator[Results]:
         """Tables of one shape go in a batch. What that cannot fit is left to a single fit."""
         plan, (drawn, keys) = self.plan, self.source.fetch(numbers)
-        width, alone, by_shape = len(plan.estimands), [], defaultdict(dict)
+        width, alone = len(plan.estimands), []
+        by_shape: dict[tuple, dict] = defaultdict(dict)
         for k, (table, message) in enumerate(drawn):
             if table is None:
                 failure = drawn[k]._replace(message=f"In the generator: {message}")

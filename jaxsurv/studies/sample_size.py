@@ -1,31 +1,28 @@
 """The public entry point for sizing a trial by simulation."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv.core import batch
-from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, suggestion, warn
+from jaxsurv.core.errors import DataError, check_choice, listing, suggestion
 from jaxsurv.data.formula.expressions import variables
-from jaxsurv.reporting import export, plots
 from jaxsurv.studies.cells import Cells, Running
 from jaxsurv.studies.config import Config, Scenario, generator_of, read_config, word
 from jaxsurv.studies.described import Described
 from jaxsurv.studies.generator import calibrations, check_values, parameters
 from jaxsurv.studies.methods import Comparison, Method, Setting, methods_of
+from jaxsurv.studies.power import SampleSize, answer
 from jaxsurv.studies.search import Axis, Point, Search
 from jaxsurv.studies.sections import section
 from jaxsurv.studies.uncompiled import other_processes
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _USUAL_REPLICATES = 2000
 # By default the search stays within this factor of its start.
@@ -33,64 +30,6 @@ _REACH = 100
 
 _KEYS: dict[str, tuple] = dict.fromkeys(("vary", "estimand", "method"), (str,))
 _KEYS |= {"power": (Real,), "between": (list, tuple), "step": (Real,), "null": (Mapping,)}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SampleSize:
-    """The result of `jaxsurv.sample_size`.
-
-    Attributes:
-        vary: The parameter that was searched.
-        target: The power that was wanted.
-        value: What reaches it, rounded towards more power; NaN if nothing does.
-        conf_low: With `conf_high`, the 95% interval of `value` for the chance in the simulation.
-        size: The share of replicates that reject at `value` when the null is true, if known.
-        size_mcse: Its Monte Carlo error.
-        table: Each value that was tried, with power, mcse, replicates and failed.
-        notes: Why the answer is doubtful, or what it lacks.
-    """
-
-    vary: str
-    target: float
-    value: float
-    conf_low: float
-    conf_high: float
-    size: float
-    size_mcse: float
-    table: pd.DataFrame
-    notes: tuple[str, ...]
-    _lines: tuple[str, ...]
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Power at each value with its 95% Monte Carlo interval, and the answer with its own."""
-        from matplotlib.ticker import LogFormatter
-
-        ax, table = plots.axes(ax), self.table
-        values = table.iloc[:, 0]
-        ax.errorbar(values, table["power"], 1.96 * table["mcse"], fmt="o-", ms=4, lw=1, capsize=2)
-        ax.axhline(self.target, color="0.4", linestyle="--", linewidth=0.8)
-        title = f"Power {self.target:.4g} is not reached"
-        if np.isfinite(self.value):
-            ends = np.clip([self.conf_low, self.conf_high], values.min(), values.max())
-            ax.axvspan(*ends, color="C1", alpha=0.2, linewidth=0)
-            ax.axvline(self.value, color="C1", zorder=1)
-            title = f"Power {self.target:.4g} at {self.vary} = {self.value:,g}"
-        if values.max() > 10 * values.min() > 0:
-            ax.set_xscale("log")
-            ax.xaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
-        ax.set(xlabel=plots.literal(self.vary), ylabel="Power", title=plots.literal(title))
-        return ax
-
-    def __repr__(self) -> str:
-        rows = [
-            [f"{value:,g}", f"{power:.3f} ({mcse:.3f})", f"{replicates:,}", f"{failed:,}"]
-            for value, power, mcse, replicates, failed in self.table.itertuples(index=False)
-        ]
-        table = export.render([[self.vary, "power", "replicates", "failed"], *rows], left=0)
-        lines, notes = (
-            "\n".join(export.escape(a, "text") for a in each) for each in (self._lines, self.notes)
-        )
-        return "\n\n".join(filter(None, [lines, table, notes]))
 
 
 def sample_size(
@@ -126,7 +65,7 @@ def sample_size(
         code: See `study`, as for `scheduler` and `progress`.
     """
     raw = read_config(config, code)
-    given = {"vary": vary, "estimand": estimand, "power": power, "method": method}
+    given: dict[str, Any] = {"vary": vary, "estimand": estimand, "power": power, "method": method}
     given |= {"between": between, "step": step, "null": null}
     given = {**section(raw.get("sample_size", {}), "sample_size", _KEYS)} | {
         key: value for key, value in given.items() if value is not None
@@ -147,58 +86,11 @@ def sample_size(
     search = Search(trial.simulate, axis, target, nominal, checked.replicates)
     with other_processes(batch.cores() - 1):
         found = search.run(start)
-        points = dict(sorted(search.points.items()))
-        best = max(points, key=lambda value: points[value].power)
-        is_always_met = found is None and all(point.power >= target for point in points.values())
-        value = min(points, key=abs) if is_always_met else np.nan if found is None else found.value
         size = None
-        if under_null and not np.isnan(value):
-            size = trial.simulate(value, checked.replicates, under_null)
-
-    low, high = (value, value) if found is None else found[1:]
-    tried = f"from {min(points):,g} to {max(points):,g}"
-    lines, doubts = [f"{raw.get('title', 'Sample size')}: {trial.describe()}"], []
-    if np.isnan(value):
-        doubts.append(
-            f"A power of {target:g} cannot be reached with {name} {tried}. The most is "
-            f"{points[best].power:.3f}, at {best:,g}. Vary another parameter, or widen 'between'."
-            + (f" {search.obstacle}" if search.obstacle else "")
-        )
-    elif found is None:
-        doubts.append(f"The power is above {target:g} at every {name} that was tried, {tried}.")
-    elif np.isinf(high):
-        doubts.append(
-            f"The power hardly changes with {name} near {value:,g}, so the simulation cannot place "
-            "the answer. Use more replicates, or vary another parameter."
-        )
-    if not np.isnan(value):
-        lines.append(f"{name} = {value:,g} for a power of {target:g}.")
-        lines[-1] += f" Its 95% Monte Carlo interval is {low:,g} to {high:,g}." * (
-            found is not None
-        )
-        if (point := points[value]).failed > 0.02 * point.replicates:
-            doubts.append(
-                f"{point.failed:,} of {point.replicates:,} fits failed at {name} = {value:,g}, and "
-                "count as not rejecting."
-            )
-    remarks = []
-    if size is not None:
-        shown = ", ".join(f"{key} = {word(setting)}" for key, setting in under_null.items())
-        lines.append(f"With {shown}, the size of the test is {size.power:.3f} ({size.mcse:.3f}).")
-        if size.power > nominal + 3 * np.sqrt(nominal * (1 - nominal) / size.replicates):
-            doubts.append(
-                f"The test rejects a true null in {size.power:.1%} of the replicates, and not "
-                f"{nominal:.1%}, so some of its power is spurious."
-            )
-    elif not np.isnan(value):
-        remarks.append("For the size of the test, give 'null': the values that make the null true.")
-    for doubt in doubts:
-        warn(doubt, FitWarning)
-    rows = [(trial.typed(v), p.power, p.mcse, *p[1:]) for v, p in points.items()]
-    table = pd.DataFrame(rows, columns=[name, "power", "mcse", "replicates", "failed"])
-    sizes = (np.nan, np.nan) if size is None else (size.power, size.mcse)
-    answer = map(trial.typed, (value, low, high))
-    return SampleSize(name, target, *answer, *sizes, table, (*doubts, *remarks), tuple(lines))  # type: ignore[call-arg]
+        if under_null and found is not None:
+            size = trial.simulate(found.value, checked.replicates, under_null)
+    heading = f"{raw.get('title', 'Sample size')}: {trial.describe()}"
+    return answer(search, found, name, trial.typed, heading, under_null, size)
 
 
 def _at_start(
@@ -211,7 +103,7 @@ def _at_start(
     if name not in names:
         raise DataError(f"The generator has no parameter {name!r}. {suggestion(name, names)}")
     between = given.get("between", ())
-    is_range = len(between) == 2 and all(isinstance(a, Real) and np.isfinite(a) for a in between)
+    is_range = len(between) == 2 and all(isinstance(a, Real) and math.isfinite(a) for a in between)
     if "between" in given and not (is_range and between[0] < between[1]):
         raise DataError(f"between must be a lowest and a highest value, not {between!r}.")
 
@@ -227,7 +119,7 @@ def _at_start(
         labels = listing((scenario.label for scenario in config.scenarios), 3)
         raise DataError(f"sample_size needs one scenario, and the config has {labels}.")
     start = config.scenarios[0].values[name]
-    if not isinstance(start, Real) or not (start or between):
+    if np.asarray(start).dtype.kind not in "if" or np.ndim(start) or not (start or between):
         raise DataError(f"The search cannot start from {name} = {start!r}; give 'between'.")
 
     if isinstance(generator, Described):
@@ -291,10 +183,10 @@ class _Trial:
         estimand, scenario = self.config.estimands[self.estimand], self.scenario(start)
         values = check_values(self.config.generator, scenario.values).arguments
         if not isinstance(estimand.truth, str):  # A parameter of the same name may hold it.
-            value = values.get(self.estimand)
+            value: Any = values.get(self.estimand)
             is_held = np.ndim(value) == 0 and value is not None and estimand.truth in (None, value)
             return {self.estimand: estimand.null} if is_held and not estimand.is_test else {}
-        found = {}
+        found: dict[str, float] = {}
         for name, plain in product(variables(estimand.truth), (1, 0, estimand.null)):
             # A parameter that cannot take the value is not the one.
             with suppress(DataError):

@@ -126,14 +126,16 @@ class Search:
     obstacle: str = ""
 
     def run(self, start: float) -> Crossing | None:
-        """None if the power stays on one side of the target."""
+        """None if the power stays below the target. If it stays above, the interval is NaN."""
         is_short = self._gap(start) < 0
         ends = self._walk(start, 1 if is_short else -1)
         # Power may fall as a value rises, as it does with a variance. Larger tables are costly.
         has_neared = any(self._gain(start, value) > 3 for value in self.points)
         if ends is None and not has_neared and (is_short or self.axis.step is None):
             ends = self._walk(start, -1 if is_short else 1)
-        return ends and self._refined(*ends)
+        if ends is None:
+            return None if is_short else Crossing(min(self.points, key=abs), np.nan, np.nan)
+        return self._refined(*ends)
 
     def at(self, value: float, *, in_full: bool = True) -> Point:
         """The run at a value, with few replicates if those show which side of the target it is."""
@@ -156,7 +158,7 @@ class Search:
 
     def _gain(self, start: float, value: float) -> float:
         """How much nearer the target `value` is, in standard errors."""
-        error = np.hypot(*(self.points[v].probit[1] for v in (start, value)))
+        error = np.hypot(self.points[start].probit[1], self.points[value].probit[1])
         return (abs(self._gap(start)) - abs(self._gap(value))) / error
 
     def _walk(self, start: float, direction: int) -> tuple[float, float] | None:
@@ -208,11 +210,12 @@ class Search:
                     self.obstacle = str(error)
             line = self._line(min(sides), max(sides), slope)
             if line is None:
-                return Crossing(axis.allowed(centre), -np.inf, np.inf)
+                return Crossing(centre if centre in self.points else enough, -np.inf, np.inf)
             if min(sides) <= line.value <= max(sides):
                 break
             away = self._between(centre, axis.allowed(line.value))
             centre = axis.moved(centre, np.clip(away, -2 * reach, 2 * reach))
+        assert line is not None
         value = axis.allowed(line.value, rounding)
         # From one whole number to the next, power may jump in a way that no line follows.
         while axis.step and self.target - self.at(value).power > 3 * self.at(value).mcse:

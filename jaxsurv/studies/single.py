@@ -54,7 +54,7 @@ class ModelFitter:
     def __call__(self, key: np.ndarray, table: Frame) -> Fit:
         job = self.job(table)
         if (design := job.data.design).key is not None:
-            job = replace(job, data=replace(job.data, design=replace(design, key=key)))
+            job = replace(job, data=replace(job.data, design=replace(design, key=key)))  # type: ignore[arg-type]
         return job.run()
 
 

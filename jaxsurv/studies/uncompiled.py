@@ -5,6 +5,7 @@ wait long for that turn sends its work to another process instead. Quick code ne
 """
 
 import functools
+import os
 import random
 import threading
 import time
@@ -111,6 +112,18 @@ def _in_other_process(package: bytes, keys: Any, inputs: tuple) -> list[Outcome]
     return _attempts(unpacked(package), keys, inputs)
 
 
+def _end_with(parent: int) -> None:
+    """A study that is killed cannot end its processes, so each watches for that."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # Elsewhere a process keeps its parent's number, and only times out.
+        threading.Thread(target=watch, daemon=True).start()
+
+
 class _Processes:
     """New for each study, so that they never hold an old version of the user's modules."""
 
@@ -141,7 +154,11 @@ class _Processes:
             with self._starting:
                 # Unlike multiprocessing, it neither forks nor runs the user's script again.
                 self.pool = self.pool or loky.ProcessPoolExecutor(
-                    self.count, timeout=30, env=settings
+                    self.count,
+                    initializer=_end_with,
+                    initargs=(os.getpid(),),
+                    timeout=30,
+                    env=settings,
                 )
             return self.pool.submit(_in_other_process, package, keys, inputs).result()
         except BrokenExecutor as error:

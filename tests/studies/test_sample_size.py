@@ -71,6 +71,14 @@ def test_a_compiled_generator_and_an_effect_that_is_negative():
     assert found.value in (170, 180)  # It takes 168.1.
 
 
+def test_a_range_that_is_all_above_the_target_is_reported():
+    with pytest.warns(js.FitWarning, match="above 0.8 at every mean that was tried, from 3 to 4"):
+        found = js.sample_size(mean_config(grid={"mean": [4.0]}), "mean", between=(3, 9))
+    assert (found.value, np.isnan(found.conf_low)) == (3, True)
+    assert found.plot().get_title() == "Power 0.8 at mean = 3"
+    pyplot.close("all")
+
+
 def test_a_test_that_is_too_liberal_and_fits_that_fail_are_reported():
     @js.uncompiled
     def careless(data):
