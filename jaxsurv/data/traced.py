@@ -11,9 +11,10 @@ from jaxtyping import Array
 
 from jaxsurv.core.design import CENSORED, UNKNOWN_CAUSE, Design, Grouping
 from jaxsurv.data.assemble import padded
+from jaxsurv.data.columns import is_labels
 from jaxsurv.data.formula.expressions import State, evaluate, levels_only
 from jaxsurv.data.formula.factors import as_numeric
-from jaxsurv.data.formula.values import Categories, is_missing, numeric
+from jaxsurv.data.formula.values import Categories, as_categories, is_missing, namespace, numeric
 from jaxsurv.data.levels import Groups
 from jaxsurv.data.ordering import row_order
 from jaxsurv.data.prepare import Prepared
@@ -101,6 +102,7 @@ class Recipe:
             n_causes=max(len(coding.causes), 1),
             is_sorted=coding.is_sorted,
         )
+        design = jax.tree.map(jnp.asarray, design)
         usable &= jnp.all((time >= 0) & jnp.isfinite(time)) & jnp.isfinite(design.x).all()
         usable &= design.entry is None or jnp.all(design.entry < time)
         usable &= design.weight is None or jnp.all(design.weight >= 0)
@@ -156,14 +158,21 @@ def _blanked(design: Design, mask: Array) -> tuple[Design, Design]:
 def _has_code(status: Any, code: Any) -> Array:
     if code is None:
         return is_missing(status)
-    if isinstance(status, Categories) and status.is_coded:
-        return status.places([code]) == 0
+    if is_labels(status) or (isinstance(status, Categories) and not _is_numbers(status)):
+        return as_categories(status).places([code]) == 0
     return numeric(status) == code
+
+
+def _is_numbers(factor: Categories) -> bool:
+    return not factor.is_coded and not is_labels(factor.values)
 
 
 def _key(text: str, state: State | None, columns: Mapping[str, Array]) -> Array:
     """Numbers that tell an expression's groups apart."""
     found = evaluate(text, columns, None if state is None else levels_only(state))
+    if namespace(as_categories(found).values) is np:  # Labels and dates are never traced.
+        codes = as_categories(found).ranked()[0]
+        return jnp.where(codes < 0, jnp.nan, codes)
     if not isinstance(found, Categories):
         return numeric(found)
     return jnp.where(is_missing(found), jnp.nan, found.values)
@@ -174,7 +183,10 @@ def _strata_keys(strata: Groups, columns: Mapping[str, Array]) -> list[Array]:
     keys = []
     for (text, state), labels in zip(strata.expressions, strata.labels, strict=True):
         found = evaluate(text, columns, levels_only(state))
-        if isinstance(found, Categories) and (found.is_coded or labels != sorted(labels)):
+        if namespace(as_categories(found).values) is np:
+            places = as_categories(found).places(labels)
+            keys.append(jnp.where(places < 0, jnp.nan, places))
+        elif isinstance(found, Categories) and (found.is_coded or labels != sorted(labels)):
             keys.append(as_numeric(found))
         else:
             keys.append(numeric(found))

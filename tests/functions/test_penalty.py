@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
@@ -94,7 +95,7 @@ def test_a_robust_covariance_keeps_the_priors_share(x64):
 
 def test_a_penalty_reads_any_parameter_by_name():
     """A gamma prior on the standard deviation keeps it off zero (Chung et al. 2013)."""
-    data = DATA.assign(none=np.arange(len(DATA)) % 3)
+    data = pd.concat([DATA[:80].assign(none=copy) for copy in range(3)])
     model = on(js.frailty, f"{ONE} + (1 | none)", data, baseline="weibull")
     with pytest.warns(js.FitWarning):
         assert model().variances.iloc[0] == 0

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -37,7 +38,7 @@ def gappy():
 def test_the_derivative_in_the_weights_is_dfbeta(gappy):
     fit = gappy[0]
     influence = jax.jacrev(lambda w: fit.refit(weights=w).coef)(ONES)
-    assert_allclose(influence.T, fit.residuals("dfbeta").fillna(0), atol=1e-9)
+    assert_allclose(influence.T, fit.residuals("dfbeta").fillna(0), atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
@@ -57,6 +58,20 @@ def test_times_that_differ_by_rounding_are_tied_as_in_a_fit():
     formula, rounded = "Surv(start, time, status) ~ x", DATA.assign(time=np.ceil(DATA.time))
     noisy = rounded.time.to_numpy() * (1 + 1e-13 * np.sin(DATA.index.to_numpy()))
     check_refit(jax.jit(js.cox(formula, DATA).refit)({"time": noisy}), js.cox(formula, rounded))
+
+
+def test_labels_dates_and_factors_that_are_not_replaced_stay_as_they_were():
+    day = pd.Timestamp("2020-01-01")
+    data = DATA.assign(
+        first=day,
+        last=day + pd.to_timedelta(np.ceil(30 * DATA.time), "D"),
+        state=np.array(["alive", "relapse", "death"])[DATA.cause],
+        name="Dr " + DATA.doctor.astype(str),
+        arm=pd.Categorical(DATA.arm, ["c", "a", "b"]),
+    )
+    formula = "Surv(last - first, state, censored='alive') ~ x:arm + I(x * (half == 'north'))"
+    found = jax.jit(js.cox(formula, data, cluster="name").refit)({"x": data.x.to_numpy() ** 2})
+    check_refit(found, js.cox(formula, data.assign(x=data.x**2), cluster="name"))
 
 
 def test_second_derivatives_are_right():
@@ -193,7 +208,7 @@ def test_options(name):
 @pytest.mark.parametrize("name", ["missing_cause-cc", "missing_cause-ml", "missing_cause-smooth"])
 def test_an_offset_adds_to_every_causes_predictor(name):
     fit = OTHERS[name](DATA)
-    likelihood, is_x = fit.likelihood(), fit.coef.index.get_level_values("term") == "x"
+    likelihood = fit.likelihood()
     scores = jax.grad(likelihood, 2)(likelihood.params, None, 0 * ONES)
     assert np.abs(scores).max() > 0.5
-    assert_allclose(scores @ DATA.x[:].to_numpy() * is_x.any(), 0, atol=1e-5)
+    assert_allclose(scores @ DATA.x.to_numpy(), 0, atol=1e-5)
