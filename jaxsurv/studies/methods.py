@@ -154,7 +154,7 @@ class Method:
         reader, scales, on_edge = Reader.of(
             job.estimator, data.design, data.coding, self.estimands, setting.times, level
         )
-        clusters = known_clusters(data, source.tables.fixed if stacking is None else frozenset())
+        clusters = known_clusters(data, source.tables.fixed) if stacking is None else ()
         run, curves = ModelRun(reader, recipe, clusters, stacking), None
         if setting.times is not None:
             curves = tuple(
@@ -169,7 +169,7 @@ class Method:
         arrays = None if source.is_compiled else numbers_of
 
         def trace() -> Any:
-            table = numbers_of(pilot)
+            table: Any = numbers_of(pilot)
             return eqx.filter_make_jaxpr(EstimatorRun.fields)(run, table, jax.random.key(0))
 
         advice = "Or mark it @js.uncompiled, and it is given a DataFrame"

@@ -56,7 +56,8 @@ class Replicate:
     def _on_host(self, numbers: np.ndarray, device: Any, lanes: int | None) -> Iterator[Results]:
         """Tables of one shape go in a batch. What that cannot fit is left to a single fit."""
         plan, (drawn, keys) = self.plan, self.source.fetch(numbers)
-        width, alone, by_shape = len(plan.estimands), [], defaultdict(dict)
+        width, alone = len(plan.estimands), []
+        by_shape: dict[tuple, dict] = defaultdict(dict)
         for k, (table, message) in enumerate(drawn):
             if table is None:
                 failure = drawn[k]._replace(message=f"In the generator: {message}")
@@ -121,15 +122,13 @@ def plan_scenario(
 
 def _object_to_repeats(generator: Callable) -> None:
     """A constant table may be meant, but not by a function that draws from a seed of its own."""
-    message = "The generator does not use its key, so every replicate has the same data set."
+    source, advice = "key", "Draw with jax.random from the key, not np.random or a seed."
     if is_uncompiled(generator):
-        raise DataError(
-            "The generator gave the same table for two seeds. Draw from the Generator that it is "
-            "given, and set no seed of your own."
-        )
+        source, advice = "Generator", "Draw from that, and set no seed of your own."
+    message = f"The generator does not use its {source}, so every replicate has the same data set."
     names = getattr(getattr(inspect.unwrap(generator), "__code__", None), "co_names", ())
     if {"random", "default_rng", "RandomState", "seed", "rvs"}.intersection(names):
-        raise DataError(f"{message} Draw with jax.random from the key, not np.random or a seed.")
+        raise DataError(f"{message} {advice}")
     warn(message, UserWarning)
 
 
