@@ -36,15 +36,16 @@ def log_terms(
     is_late = entry > 0
     depth = jnp.log(time / jnp.where(is_late, entry, time))
     depth = jnp.where(is_late, depth, min(nodes, 24 + nodes / 5, 200.0))
-    span, terms, depths, logs = jnp.log1p(depth), [], [], []
-    blocks = nodes if nodes <= _FEW_NODES else 1
+    span, blocks = jnp.log1p(depth), nodes if nodes <= _FEW_NODES else 1
+    terms: list[Array] = []
+    tail: list[tuple[Array, Array]] = []
     for points, weights in zip(*(np.split(a, blocks) for a in _legendre(nodes)), strict=True):
         y = jnp.expm1(span * points)
         in_log_time = jax.vmap(log_hazard)(time * jnp.exp(-y)) + (jnp.log(time) - y)[:, None]
         terms.append(in_log_time + (jnp.log(span) + span * points + np.log(weights))[:, None])
-        depths.extend(y[-2:])
-        logs.extend(in_log_time[-2:])
+        tail.extend(zip(y[-2:], in_log_time[-2:], strict=True))
 
+    depths, logs = zip(*tail[-2:], strict=True)
     has_rest = jnp.logical_not(is_late) & (logs[-1] > _LOG_NOTHING)
     fall = jnp.where(has_rest, logs[-2] - logs[-1], 1.0)
     power = fall / jnp.where(is_late, 1.0, depths[-1] - depths[-2])
@@ -70,7 +71,7 @@ class _March(NamedTuple):
     left: Array
     step: Array
     room: Array
-    count: Array
+    tries: Array
 
 
 def time_to(log_hazard: LogHazard, entry: Array, exposure: Array) -> Float[Array, ""]:
@@ -95,10 +96,10 @@ def time_to(log_hazard: LogHazard, entry: Array, exposure: Array) -> Float[Array
         # A formula that is NaN even for the shortest step gives no time.
         left = jnp.where(accept | (jnp.isnan(gain) & (step < shortest)), gain, 0.0)
         step = jnp.minimum(step, _LONGEST_STEP)
-        return _March(at.log_time + accept * at.step, at.left - left, step, room, at.count + 1)
+        return _March(at.log_time + accept * at.step, at.left - left, step, room, at.tries + 1)
 
     def unfinished(at: _March) -> Array:
-        return (at.step >= shortest) & (at.log_time < _REACH) & (at.count < _MOST_STEPS)
+        return (at.step >= shortest) & (at.log_time < _REACH) & (at.tries < _MOST_STEPS)
 
     start = jnp.where(entry > 0, entry, np.exp(-_REACH / 2))
     early = jnp.where(entry > 0, 0.0, integral(log_hazard, 0.0, start, _STEP_NODES).sum())
@@ -109,7 +110,7 @@ def time_to(log_hazard: LogHazard, entry: Array, exposure: Array) -> Float[Array
     # Before the start, the cumulative hazard is a power of time.
     power = start * jnp.exp(log_hazard(start)).sum() / early
     time = jnp.where(early > exposure, start * (exposure / early) ** (1 / power), time)
-    return jnp.where(jnp.isfinite(end.left) & (end.count < _MOST_STEPS), time, jnp.nan)
+    return jnp.where(jnp.isfinite(end.left) & (end.tries < _MOST_STEPS), time, jnp.nan)
 
 
 @functools.cache

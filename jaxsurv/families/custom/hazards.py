@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ _GRIDS = {1: (161, 8.0), 2: (41, 6.0), 3: (17, 5.0)}
 
 # The integral of a hazard is refined to this relative error, and warned of beyond the next.
 _SETTLED, _MATERIAL, _MOST_NODES = 1e-6, 1e-4, 2048
+_POINTS_AT_ONCE = 2**13
 
 
 class ModelSubject(NamedTuple):
@@ -61,7 +62,7 @@ class UsersModel(SubjectModel):
 
     solution: ModelSolution
     time_nodes: int = 0
-    split: Array | None = None
+    split: Any = None
 
     def parameters(self) -> tuple[Array, Array]:
         coordinates, point, covariance = self.solution[:3]
@@ -80,7 +81,7 @@ class UsersModel(SubjectModel):
             of_subject = shifted(model, {field: shift[0] for field, shift in shifts.items()})
             return jax.vmap(partial(users._logs, of_subject, subject.columns), out_axes=1)(safe)
 
-        known = None
+        known: Any = None
         if coordinates.levels:
             loading = coordinates.loading(point, row)[..., 0]
             known = loading @ (
@@ -135,36 +136,29 @@ class IntegratedHazards(SmoothHazards):
     ) -> tuple[Curves, np.ndarray]:
         # The search visits vast times, and only where it ends does the rule have to be exact.
         whole = replace(self, model=replace(self.model, split=np.asarray(self.last_time, float)))
-        rough = whole._with(self.model.time_nodes)
-        found = rough.quantiles(shares, level, cause)
-        exact = whole._resolved(
-            np.nan_to_num(found[0].estimate, nan=self.last_time, posinf=self.last_time)
-        )
-        return (
-            found
-            if exact.model.time_nodes == rough.model.time_nodes
-            else exact.quantiles(shares, level, cause)
-        )
+        found = whole._with(self.model.time_nodes).quantiles(shares, level, cause)
+        ends = np.nan_to_num(found[0].estimate, nan=self.last_time, posinf=self.last_time)
+        if (nodes := whole._nodes_for(ends)) == self.model.time_nodes:
+            return found
+        return whole._with(nodes).quantiles(shares, level, cause)
 
     def _with(self, nodes: int) -> SmoothHazards:
-        return SmoothHazards(**vars(self) | {"model": replace(self.model, time_nodes=nodes)})
+        """Plain hazards, which check nothing."""
+        contents: Any = vars(self) | {"model": replace(self.model, time_nodes=nodes)}
+        return SmoothHazards(**contents)
 
     def _resolved(self, times: Float[np.ndarray, "#rows times"]) -> SmoothHazards:
-        """With nodes enough for these times, or else with a warning."""
+        return self._with(self._nodes_for(times))
+
+    def _nodes_for(self, times: Float[np.ndarray, "#rows times"]) -> int:
+        """Enough for these times, or else the most, with a warning."""
+        times = np.broadcast_to(times, (len(self), times.shape[1]))
+        blocks = np.array_split(np.arange(len(self)), min(len(self), 1 + times.size // 2**17))
 
         def error(nodes: int) -> float:
-            def worst(rows: np.ndarray) -> float:
-                at = times if len(times) == 1 else times[rows]
-                return (
-                    replace(self._with(nodes).take(rows), cells=256)
-                    .pointwise("error", at)
-                    .value.max()
-                )
-
-            blocks = np.array_split(
-                np.arange(len(self)), min(len(self), 1 + len(self) * times.shape[1] // 2**17)
-            )
-            return np.max(list(map(worst, blocks))) if times.any() else 0.0
+            hazards = replace(self._with(nodes), cells=_POINTS_AT_ONCE // nodes)
+            found = (hazards.take(b).pointwise("error", times[b]).value.max() for b in blocks)
+            return np.max(list(found)) if times.any() else 0.0
 
         nodes = self.model.time_nodes
         while (found := error(nodes)) > _SETTLED and 4 * nodes <= _MOST_NODES:
@@ -176,4 +170,4 @@ class IntegratedHazards(SmoothHazards):
                 "jumps, or is not finite near zero, write log_cumulative_hazard.",
                 FitWarning,
             )
-        return self._with(nodes)
+        return nodes
