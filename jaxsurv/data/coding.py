@@ -143,7 +143,7 @@ class Coding:
             slopes=tuple(term.slopes.matrix(table) for term in self.random),
             groups=tuple(term.groups.codes(table) for term in self.random) if groups else (),
             extra={name: self.parts[name].matrix(table) for name in parts}
-            | {k: finite_numbers(evaluate(v, table), v, table) for k, v in columns.items()},
+            | {k: finite_numbers(evaluate(v, table), k, table) for k, v in columns.items()},
         )
         if self.strata is None:
             return new

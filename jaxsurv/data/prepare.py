@@ -229,7 +229,7 @@ def prepare(
         groups=groups,
         extra={name: matrix for name, (_, matrix) in coded.items()}
         | {
-            k: finite_numbers(evaluate(v, table), v, table, gaps=k in gaps)
+            k: finite_numbers(evaluate(v, table), display_name(v), table, gaps=k in gaps)
             for k, v in columns.items()
         },
         n_causes=max(len(response.causes), 1),

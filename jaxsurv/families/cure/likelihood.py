@@ -113,12 +113,12 @@ class Mixture(Model):
     vectors: Float[Array, "causes parameters"]
     baseline: Baseline
 
-    def log_cumulative_hazard(self, time: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
+    def log_cumulative_hazard(self, time: Float[Array, "*rows"]) -> Float[Array, "*rows"]:  # type: ignore[override]
         fates = Fates.of(self.log_odds, *self.latencies(self._tabulate(time)))
         logit = logsumexp(fates.failed, axis=0) - logsumexp(fates.unfailed, axis=0)
         return jnp.log(jax.nn.softplus(logit))
 
-    def loglik(
+    def loglik(  # type: ignore[override]
         self, time: Float[Array, "*rows"], event: Shaped[Array, "*rows"]
     ) -> Float[Array, "*rows"]:
         joint = self.joint(self._tabulate(time), event)
