@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxsurv as js
-from tests.families.cox_frailty.textbook import indicators, slopes, textbook
+from tests.families.cox_frailty.textbook import indicators, per_cause, slopes, textbook
 
 slow = pytest.mark.slow
 
@@ -63,6 +62,15 @@ def test_the_exact_method_maximises_the_restricted_one(data, formula, options, o
 
 
 @slow
+def test_each_cause_may_have_its_own_effect(data):
+    x, matrix = data[["x"]].to_numpy(), np.array([[0.5, -0.1], [-0.1, 0.2]])
+    z = per_cause(indicators(data.centre), 2)
+    truth = textbook(data.time, data.cause, x, z, np.kron(np.eye(12), matrix))
+    value = js.loglik.hierarchical(x * truth.point[-2:], data.time, data.cause, data.centre, matrix)
+    assert value == pytest.approx(truth.marginal, abs=1e-8)
+
+
+@slow
 def test_a_gamma_frailty_shared_by_two_causes(data):
     fit = js.cox_frailty("Surv(time, cause) ~ x + (1 | doctor)", data, distribution="gamma")
 
@@ -106,6 +114,6 @@ def test_everything_may_be_traced_batched_and_differentiated_twice(data):
     names, point = ["x", "time", "status", "centre", "doctor"], np.array([0.3, 0.5, 0.2])
     columns = [data[name].to_numpy().reshape(2, 120) for name in names]
     hessians = jax.jit(jax.vmap(jax.hessian(loglik), (None, 0, 0, 0, 0, 0)))(point, *columns)
-    second = [pd.Series(column[1]) for column in columns]
+    second = [column[1] for column in columns]
     score = jax.jit(jax.grad(lambda at: loglik(at, *second)))
     np.testing.assert_allclose(hessians[1], slopes(score, point, 1e-5), rtol=1e-6)

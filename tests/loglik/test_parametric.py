@@ -26,6 +26,7 @@ def weibull(data, coef, log_rate, shape):
         pytest.param(["centre", "doctor", "z"], {"nodes": 7}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The quadrature is too coarse")
 def test_frailty_is_what_the_fit_maximises(data, levels, options):
     formula = f"Surv(start, time, status) ~ x + (1 | {'/'.join(levels)})"
     fit = js.frailty(formula, data, baseline="weibull", weights="w", entry="recurrent", **options)
