@@ -84,6 +84,7 @@ def test_estimates_errors_and_degrees_of_freedom_are_those_of_the_formula(model,
     assert "posterior" in str(fit)
 
 
+@pytest.mark.slow
 def test_a_robust_covariance_keeps_the_priors_share(x64):
     fit = js.fine_gray(TWO, DATA, cause=1, cluster="doctor", penalty=ridge)
     likelihood, ones = fit.likelihood(), np.ones(len(DATA))

@@ -74,6 +74,7 @@ def test_labels_dates_and_factors_that_are_not_replaced_stay_as_they_were():
     check_refit(found, js.cox(formula, data.assign(x=data.x**2), cluster="name"))
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_right():
     fit, wave = js.cox(ONE, DATA), np.sin(np.arange(len(DATA)))
 

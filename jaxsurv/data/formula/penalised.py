@@ -56,7 +56,7 @@ def pspline(
     if method not in (None, "aic"):
         raise DataError("its only method is 'aic'.")
     by_aic = theta is None and (method == "aic" or number("df", df) == 0)
-    usual = _NTERM_FOR_AIC if by_aic else 2.5 * number("df", df)
+    usual = _NTERM_FOR_AIC if by_aic else 2.5 * _df(df, 1, MOST_BASIS_COLUMNS)
     nterm = count("nterm", round(float(number("nterm", nterm or usual))), 3, MOST_BASIS_COLUMNS)
     if theta is not None:
         share = _within("theta", theta, 0, 1)
