@@ -54,7 +54,7 @@ class ModelFitter:
     def __call__(self, key: np.ndarray, table: Frame) -> Fit:
         job = self.job(table)
         if (design := job.data.design).key is not None:
-            job = replace(job, data=replace(job.data, design=replace(design, key=key)))
+            job = replace(job, data=replace(job.data, design=replace(design, key=key)))  # type: ignore[arg-type]
         return job.run()
 
 
@@ -219,7 +219,7 @@ def _read(reader: Callable, source: Any) -> Any:
 
 
 def _listed(tidy: Any, label: Label) -> Row:
-    (k,) = np.flatnonzero((tidy["term"] == label.term) & (tidy["part"] == label.part))
+    k = list(zip(tidy["part"], tidy["term"], strict=True)).index((label.part, label.term))
     return {field: tidy[field].iloc[k] for field in FIELDS}
 
 
