@@ -71,6 +71,10 @@ class Power(js.Model):
         return self.log_rate + jnp.exp(self.log_shape) * jnp.log(time)
 
 
+def ridge(params):
+    return params["coef"] @ params["coef"]
+
+
 def loglik(params, data):
     return data["status"] * jnp.log(params["rate"]) - params["rate"] * data["time"]
 
@@ -200,5 +204,6 @@ EXAMPLES = {
         js.maximize, loglik, {"rate": 0.1}, constraints={"rate": "positive"}, cluster="doctor"
     ),
     "solve-jackknife": partial(js.solve, score, {"rate": 0.1}, cluster="centre", small_sample=True),
+    "cox-penalised": partial(js.cox, f"{TWO}pspline(x, df=2.5) + ridge(z, theta=2)", penalty=ridge),
     "cox-jackknife": partial(js.cox, f"{ONE}x + z", cluster="centre", small_sample=True),
 }
