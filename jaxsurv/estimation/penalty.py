@@ -149,7 +149,7 @@ class Penalty(eqx.Module):
 def _least(misfit: Callable[[Array], Array], centre: Float[Array, ""]) -> Float[Array, ""]:
     """The lowest point within `_REACH` of `centre`. Grids do not mind several minima."""
 
-    def narrow(best: Array, reach: Array) -> tuple[Array, None]:
+    def narrow(best: Array, reach: Any) -> tuple[Array, None]:
         grid = jnp.clip(best + reach * _GRID, centre - _REACH, centre + _REACH)
         return grid[jnp.nanargmin(jax.lax.map(misfit, grid))], None
 

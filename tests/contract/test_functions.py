@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from tests.functions.checks import check_derivatives, check_likelihood, check_refit
+from tests.functions.checks import check_derivatives, check_likelihood, check_refit, quickly
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -25,7 +25,7 @@ def test_a_refit_to_other_columns_is_a_fresh_fit(case, fit):
         return
     table = case.table()
     moved = table.x + np.cos(np.arange(len(table))) / 3
-    both = jax.vmap(lambda x: fit.refit({"x": x}))(np.stack([table.x, moved]))
+    both = quickly(jax.vmap(lambda x: fit.refit({"x": x})))(np.stack([table.x, moved]))
     for k, expected in enumerate([fit, case.fit(table.assign(x=moved))]):
         check_refit(jax.tree.map(lambda a, k=k: a[k], both), expected, case.tolerance)
 

@@ -8,6 +8,12 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.core.runtime import compiled
+
+
+def quickly(function):
+    """As `jax.jit`, but with less time spent on compiling."""
+    return compiled(lambda *arguments: function(*arguments), brief=True)
 
 
 def check_likelihood(fit, rows):
@@ -17,7 +23,7 @@ def check_likelihood(fit, rows):
     likelihood = fit.likelihood("restricted" if restricted else None)
     params = likelihood.params
     np.testing.assert_array_equal(params["coef"], fit.coef)
-    value, score = jax.value_and_grad(likelihood)(params, np.ones(rows))
+    value, score = quickly(jax.value_and_grad(likelihood))(params, np.ones(rows))
     assert_allclose(value, fit.loglik, rtol=1e-9)
     score = {**score, "coef": score["coef"] * fit.se.to_numpy() * (not has_two)}
     assert_allclose(ravel_pytree(score)[0], 0, atol=2e-3)
@@ -46,6 +52,6 @@ def check_derivatives(fit, table, refusal=None, tolerance=2e-4):
         with pytest.raises(js.DataError, match="step function"):
             jax.jacrev(outcome)(np.zeros(2))
         return
-    slopes, step = jax.jacrev(outcome)(np.zeros(2)).T, 2e-3
+    slopes, step = quickly(jax.jacrev(outcome))(np.zeros(2)).T, 2e-3
     differences = [(outcome(move) - outcome(-move)) / (2 * step) for move in step * np.eye(2)]
     assert_allclose(slopes, differences, rtol=tolerance, atol=tolerance)

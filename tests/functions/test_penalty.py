@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 from tests.contract.cases import clustered_table
 from tests.contract.cases.cure import simulated
-from tests.functions.checks import check_derivatives
+from tests.functions.checks import check_derivatives, quickly
 
 DATA, CURED = clustered_table(), simulated()
 slow = partial(pytest.param, marks=pytest.mark.slow)
@@ -71,7 +71,7 @@ def test_estimates_errors_and_degrees_of_freedom_are_those_of_the_formula(model,
     point, unravel = ravel_pytree(likelihood.params)
     places = unravel(1.0 * np.arange(point.size))["coef"].astype(int)
     (information, curvature), (score, slope) = (
-        [jax.jit(derivative(lambda at, f=f: f(unravel(at))))(point) for f in (likelihood, penalty)]
+        [quickly(derivative(lambda at, f=f: f(unravel(at))))(point) for f in (likelihood, penalty)]
         for derivative in (jax.hessian, jax.grad)
     )
     inverse = np.linalg.inv(curvature - information)
@@ -90,7 +90,9 @@ def test_a_robust_covariance_keeps_the_priors_share(x64):
     likelihood, ones = fit.likelihood(), np.ones(len(DATA))
     information = -jax.hessian(likelihood)(likelihood.params)["coef"]["coef"]
     inverse = np.linalg.inv(information + 20 * np.eye(2))
-    influence = jax.jacrev(lambda w: fit.refit(weights=w).coef)(ones) @ np.eye(48)[DATA.doctor]
+    influence = (
+        quickly(jax.jacrev(lambda w: fit.refit(weights=w).coef))(ones) @ np.eye(48)[DATA.doctor]
+    )
     assert_allclose(fit.vcov, influence @ influence.T + 20 * inverse @ inverse, rtol=2e-3)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 from tests.contract.cases import clustered_table
 from tests.contract.cases.cure import simulated
-from tests.functions.checks import check_derivatives, check_likelihood, check_refit
+from tests.functions.checks import check_derivatives, check_likelihood, check_refit, quickly
 
 DATA = clustered_table()
 DATA = DATA.assign(
@@ -37,7 +37,7 @@ def gappy():
 
 def test_the_derivative_in_the_weights_is_dfbeta(gappy):
     fit = gappy[0]
-    influence = jax.jacrev(lambda w: fit.refit(weights=w).coef)(ONES)
+    influence = quickly(jax.jacrev(lambda w: fit.refit(weights=w).coef))(ONES)
     assert_allclose(influence.T, fit.residuals("dfbeta").fillna(0), atol=1e-8)
 
 
@@ -48,7 +48,7 @@ def test_any_column_may_be_replaced(gappy, column):
     values = np.roll(DATA[column].to_numpy(), 7)
     values = data.time.to_numpy() + values / 9 if column == "time" else values
     values = np.where(data.x.isna(), np.nan, values) if column == "x" else values
-    refit = fit.refit if values.dtype == object else jax.jit(fit.refit)
+    refit = fit.refit if values.dtype == object else quickly(fit.refit)
     check_refit(
         refit({column: values}), js.cox(formula, data.assign(**{column: values}), weights="w")
     )
@@ -57,7 +57,7 @@ def test_any_column_may_be_replaced(gappy, column):
 def test_times_that_differ_by_rounding_are_tied_as_in_a_fit():
     formula, rounded = "Surv(start, time, status) ~ x", DATA.assign(time=np.ceil(DATA.time))
     noisy = rounded.time.to_numpy() * (1 + 1e-13 * np.sin(DATA.index.to_numpy()))
-    check_refit(jax.jit(js.cox(formula, DATA).refit)({"time": noisy}), js.cox(formula, rounded))
+    check_refit(quickly(js.cox(formula, DATA).refit)({"time": noisy}), js.cox(formula, rounded))
 
 
 def test_labels_dates_and_factors_that_are_not_replaced_stay_as_they_were():
@@ -70,7 +70,7 @@ def test_labels_dates_and_factors_that_are_not_replaced_stay_as_they_were():
         arm=pd.Categorical(DATA.arm, ["c", "a", "b"]),
     )
     formula = "Surv(last - first, state, censored='alive') ~ x:arm + I(x * (half == 'north'))"
-    found = jax.jit(js.cox(formula, data, cluster="name").refit)({"x": data.x.to_numpy() ** 2})
+    found = quickly(js.cox(formula, data, cluster="name").refit)({"x": data.x.to_numpy() ** 2})
     check_refit(found, js.cox(formula, data.assign(x=data.x**2), cluster="name"))
 
 
@@ -88,10 +88,10 @@ def test_second_derivatives_are_right():
 def test_trouble_is_a_status():
     fit, x = js.cox(ONE, DATA), DATA.x.to_numpy()
     columns = np.stack([x, 1.0 - DATA.status, np.where(DATA.index == 5, np.nan, x)])
-    found = jax.vmap(lambda x: fit.refit({"x": x}))(columns)
+    found = quickly(jax.vmap(lambda x: fit.refit({"x": x})))(columns)
     np.testing.assert_array_equal(found.status, [0, 2, 5])
     assert np.isnan(found.coef[2]).all()
-    assert jax.jit(lambda w: fit.refit(weights=w).status)(-ONES) == 5
+    assert quickly(lambda w: fit.refit(weights=w).status)(-ONES) == 5
 
 
 def test_the_likelihood_takes_weights_and_offsets_in_the_tables_order(gappy):

@@ -3,14 +3,13 @@
 import json
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from tests.contract.cases import clustered_table
-from tests.functions.checks import check_refit
+from tests.functions.checks import check_refit, quickly
 
 BMT, DATA = js.datasets.load("bmt"), clustered_table()
 IN_R = json.loads((Path(__file__).parents[1] / "reference/penalised.json").read_text())["cases"]
@@ -75,7 +74,7 @@ def test_each_part_of_a_model_gets_the_degrees_of_freedom_asked_for(model, outco
 
 def test_a_refit_chooses_its_smoothing_again(x64):
     formula, moved = "Surv(time, status) ~ pspline(x, df=3) + ridge(z, df=0.5)", DATA.x**3
-    found = jax.jit(lambda x: js.cox(formula, DATA).refit({"x": x}))(moved.to_numpy())
+    found = quickly(js.cox(formula, DATA).refit)({"x": moved.to_numpy()})
     check_refit(found, js.cox(formula, DATA.assign(x=moved)), 1e-5)
 
 

@@ -4,6 +4,7 @@ Each keeps in its `state` a "strength", or else the degrees of freedom "df" to a
 asks for the smallest AIC.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ def penalty_matrix(function: str, columns: int) -> np.ndarray:
     return differences.T @ differences
 
 
-PENALISED = {"ridge": ridge, "pspline": pspline}
+PENALISED: dict[str, Callable] = {"ridge": ridge, "pspline": pspline}
 
 
 def _df(df: Any, low: float, high: float) -> float:
