@@ -21,6 +21,7 @@ from jaxsurv.data.columns import is_labels
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.formula.expressions import evaluate, has_value, learn, variables
 from jaxsurv.data.formula.parser import Formula, parse
+from jaxsurv.data.formula.syntax import display_name
 from jaxsurv.data.labels import warn_of_twin_labels
 from jaxsurv.data.levels import Groups
 from jaxsurv.data.ordering import row_order
