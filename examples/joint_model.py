@@ -26,5 +26,5 @@ visits = js.datasets.load("pbcseq").eval("start = day / 365.25")
 visits["stop"] = visits.groupby("id").day.shift(-1).fillna(visits.futime) / 365.25
 visits["died"] = (visits.status == 2) & ~visits.id.duplicated(keep="last")
 formula = "Surv(start, stop, died) ~ trt + (1 | id)"
-fit = js.fit(Joint(), formula, visits, random=["level", "slope"], nodes=5, time_nodes=6)
+fit = js.fit(Joint(), formula, visits, random=["level", "slope"], nodes=5, time_nodes=4)
 print(fit)

@@ -35,7 +35,7 @@ def run():
         "dead = 1 * (status == 2))",
         answer="with(fit$coefficients, c(alpha, betas, gammas[2], diag(D)))",
     )
-    for nodes, time_nodes in ((5, 6), (4, 5)):
+    for nodes, time_nodes in ((5, 4), (4, 5)):
         options = {"random": ["level", "slope"], "nodes": nodes, "time_nodes": time_nodes}
         ours = Ours(
             partial(js.fit, example["Joint"](), example["formula"], visits, **options), _answer
