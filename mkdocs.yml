@@ -24,6 +24,7 @@ nav:
       - two-stage.md
       - own-likelihood.md
       - estimating-equations.md
+      - likelihood-functions.md
   - Working with fits:
       - predictions.md
       - inference.md
