@@ -22,9 +22,17 @@ nav:
       - cure.md
       - aft.md
       - two-stage.md
+      - penalties.md
+  - Your own methods:
       - own-likelihood.md
+<<<<<<< HEAD
       - estimating-equations.md
       - likelihood-functions.md
+=======
+      - fits-as-functions.md
+      - likelihood-functions.md
+      - estimating-equations.md
+>>>>>>> studies
   - Working with fits:
       - predictions.md
       - inference.md
@@ -33,7 +41,10 @@ nav:
       - process.md
       - command-line.md
   - Simulation:
+      - methods-paper.md
+      - sample-size.md
       - studies.md
+      - generators.md
       - reproductions.md
   - Reference:
       - performance.md

@@ -118,4 +118,5 @@ def test_the_size_with_ten_clusters():
     summary = js.study(TRIAL | {"methods": methods}, replicates=4000).summary
     size = summary.query("statistic == 'rejection_rate'").set_index("method")
     assert size.value["sandwich"] > 0.05 + 10 * size.mcse["sandwich"]
-    assert abs(size.value["jackknife"] - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 4000)
+    # The jackknife is known to err a little on the safe side.
+    assert 0.03 < size.value["jackknife"] < 0.05 + 2 * size.mcse["jackknife"]

@@ -154,9 +154,11 @@ class Described:
         if not isinstance(covariate, Mapping):
             self._note(where, covariate, by_subject=True)
             return self._add_column(name)
-        check_choice(f"{where}.distribution", law := covariate.get("distribution"), _LAWS)
+        check_choice(f"{where}.distribution", law := covariate.get("distribution", ""), _LAWS)
         is_discrete = law in ("arms", "categorical")
-        kinds = dict.fromkeys(("distribution", "per", *["within"] * (law == "arms")), (str,))
+        kinds: dict[str, tuple] = dict.fromkeys(
+            ("distribution", "per", *["within"] * (law == "arms")), (str,)
+        )
         kinds |= dict.fromkeys(_LAWS[law], (*_LIST, str) if is_discrete else _NUMBER)
         section(covariate, where, kinds | ({"values": _LIST} if is_discrete else {}))
         levels = [covariate[key] for key in ("within", "per") if key in covariate]
@@ -206,18 +208,21 @@ class _Draw:
         if not isinstance(given, str):
             return given
         known = self.values | self.columns
-        return labels_of(known[given] if given in known else evaluate(given, known))
+        return known[given] if given in known else labels_of(evaluate(given, known))
 
     def number(self, given: Any) -> float:
         """The same, where it must be one number."""
-        value = self.value(given)
+        if type(value := self.value(given)) in (int, float) and value == value:
+            return float(value)
         if np.ndim(value) or np.asarray(value).dtype.kind not in "bif" or np.isnan(value):
             raise DataError(f"{given!r} must be one number, but is {value!r:.60}.")
         return float(value)
 
     def within(self, name: str, given: Any, low: float, high: float = np.inf) -> np.ndarray:
         """A number for each subject, or one for all, in this range."""
-        value = numeric(self.value(given))
+        if type(value := self.value(given)) in (int, float) and low <= value <= high:
+            return np.asarray(value, float)  # The usual case, for which NumPy's checks are slow.
+        value = numeric(value)
         if value.shape not in ((), (self.size,)) or not np.all((low <= value) & (value <= high)):
             raise DataError(f"{name} must lie from {low:g} to {high:g}, and {given!r} does not.")
         return value

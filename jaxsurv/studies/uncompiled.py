@@ -5,6 +5,7 @@ wait long for that turn sends its work to another process instead. Quick code ne
 """
 
 import functools
+import os
 import random
 import threading
 import time
@@ -63,12 +64,11 @@ class Outcome(NamedTuple):
 def attempts(function: Callable, keys: Any, *inputs: Sequence) -> list[Outcome]:
     """`function(key, *input)` for each key, which also seeds `np.random` and Python's `random`."""
     processes = _processes.get()
-    if processes is not None and not processes.takes_turn():
-        found = processes.attempts(function, keys, inputs)
-        if found is not None:
-            return found
+    if processes is None:
         _turn.acquire()
-    elif processes is None:
+    elif not processes.takes_turn():
+        if (found := processes.attempts(function, keys, inputs)) is not None:
+            return found
         _turn.acquire()
     try:
         return _attempts(function, keys, inputs)
@@ -112,6 +112,18 @@ def _in_other_process(package: bytes, keys: Any, inputs: tuple) -> list[Outcome]
     return _attempts(unpacked(package), keys, inputs)
 
 
+def _end_with(parent: int) -> None:
+    """A study that is killed cannot end its processes, so each watches for that."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # Elsewhere a process keeps its parent's number, and only times out.
+        threading.Thread(target=watch, daemon=True).start()
+
+
 class _Processes:
     """New for each study, so that they never hold an old version of the user's modules."""
 
@@ -136,12 +148,19 @@ class _Processes:
 
         from jaxsurv.studies.shipping import packed
 
-        with self._starting:
-            # Unlike multiprocessing, it neither forks nor runs the user's script again.
-            settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-            self.pool = self.pool or loky.ProcessPoolExecutor(self.count, timeout=30, env=settings)
+        settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         try:
-            return self.pool.submit(_in_other_process, packed(function), keys, inputs).result()
+            package = packed(function)
+            with self._starting:
+                # Unlike multiprocessing, it neither forks nor runs the user's script again.
+                self.pool = self.pool or loky.ProcessPoolExecutor(
+                    self.count,
+                    initializer=_end_with,
+                    initargs=(os.getpid(),),
+                    timeout=30,
+                    env=settings,
+                )
+            return self.pool.submit(_in_other_process, package, keys, inputs).result()
         except BrokenExecutor as error:
             raise DataError(
                 "A process that ran uncompiled code has died, as after a crash in a library or for "

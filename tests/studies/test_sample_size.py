@@ -54,8 +54,8 @@ def test_follow_up_agrees_too_and_cannot_make_up_for_too_few_patients():
     found = js.sample_size(TRIAL, "years", power=0.8)
     needed = 4 * ((norm.ppf(0.975) + norm.ppf(0.8)) / np.log(0.65)) ** 2
     assert within_error(found, brentq(lambda years: events(300, years) - needed, 0, 20))
-    with pytest.warns(js.FitWarning, match="0.999 cannot be reached with years"):
-        found = js.sample_size(TRIAL, "years", power=0.999, replicates=400)
+    with pytest.warns(js.FitWarning, match="0.99 cannot be reached with years"):
+        found = js.sample_size(TRIAL, "years", power=0.99, replicates=400)
     assert np.isnan(found.value)
     assert "cannot be reached" in repr(found)
     assert "not reached" in found.plot().get_title()
@@ -69,6 +69,14 @@ def test_a_compiled_generator_and_an_effect_that_is_negative():
     assert abs(found.size - 0.05) < 4 * found.size_mcse
     found = js.sample_size(config, "n", power=0.9, step=10, between=(100, 300))
     assert found.value in (170, 180)  # It takes 168.1.
+
+
+def test_a_range_that_is_all_above_the_target_is_reported():
+    with pytest.warns(js.FitWarning, match="above 0.8 at every mean that was tried, from 3 to 4"):
+        found = js.sample_size(mean_config(grid={"mean": [4.0]}), "mean", between=(3, 9))
+    assert (found.value, np.isnan(found.conf_low)) == (3, True)
+    assert found.plot().get_title() == "Power 0.8 at mean = 3"
+    pyplot.close("all")
 
 
 def test_a_test_that_is_too_liberal_and_fits_that_fail_are_reported():
@@ -119,7 +127,7 @@ def test_the_interval_holds_the_exact_answer_as_often_as_it_says(probit, axis, s
         ({"between": (9, 3)}, "a lowest and a highest"),
         ({"step": 0.5}, "positive and whole"),
         ({"null": {"rato": 1}}, "no parameter 'rato'"),
-        ({"replicates": 5}, "at least 50"),
+        ({"replicates": 5}, "at least 20 replicates"),
         ({"config": TRIAL | {"grid": {"years": [1, 2]}}}, "needs one scenario"),
         ({"config": TRIAL | {"grid": {"ratio": [1]}}}, "cannot be reached: the truth"),
     ],
