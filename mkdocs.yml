@@ -28,8 +28,6 @@ nav:
       - estimating-equations.md
       - likelihood-functions.md
       - fits-as-functions.md
-      - likelihood-functions.md
-      - estimating-equations.md
   - Working with fits:
       - predictions.md
       - inference.md

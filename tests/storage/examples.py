@@ -102,6 +102,8 @@ def from_a_file(data):
         return js.cox(f"{ONE}x", path)
 
 
+JACKKNIFE = {"cluster": "centre", "small_sample": True}
+
 EXAMPLES = {
     "cox-transforms": partial(js.cox, f"{ONE}{TRANSFORMS} + strata(centre > 5)"),
     "cox-own-formulas": partial(js.cox, f"{LATE}x", formulas={2: "~ ns(x, 2) + z"}, firth=True),
@@ -199,6 +201,9 @@ EXAMPLES = {
     "maximize-positive": partial(
         js.maximize, loglik, {"rate": 0.1}, constraints={"rate": "positive"}, cluster="doctor"
     ),
-    "solve-jackknife": partial(js.solve, score, {"rate": 0.1}, cluster="centre", small_sample=True),
-    "cox-jackknife": partial(js.cox, f"{ONE}x + z", cluster="centre", small_sample=True),
+    "solve-jackknife": partial(js.solve, score, {"rate": 0.1}, **JACKKNIFE),
+    "cox-jackknife": partial(js.cox, f"{ONE}x + z", **JACKKNIFE),
+    "fine_gray-jackknife": partial(js.fine_gray, f"{TWO}x", cause=1, **JACKKNIFE),
+    "frailty-jackknife": partial(js.frailty, f"{ONE}x", baseline="weibull", **JACKKNIFE),
+    "maximize-jackknife": partial(js.maximize, loglik, {"rate": 0.1}, **JACKKNIFE),
 }
