@@ -52,6 +52,7 @@ class Folder:
         self._manifest: dict[str, Any] = {"format": FORMAT_VERSION, "config": self.config}
         self._manifest["versions"] = _versions()
         self._places = tuple(list(range(len(names))) for names in _cells(self.config).values())
+        self._begun = {path.name.rsplit("-", 2)[0] for path in self.path.glob(f"{_CHUNKS}/*.npz")}
         self.is_new = not (self.path / _MANIFEST).exists()
         if not self.is_new:
             self._read_manifest()
@@ -99,8 +100,8 @@ class Folder:
             self._write_manifest(self._manifest | grown)
 
     def has_begun(self, cell: Cell) -> bool:
-        """Whether any replicates of this (scenario, method) are kept."""
-        return any((self.path / _CHUNKS).glob("{}-{}-*.npz".format(*self._stored(cell))))
+        """Whether any replicates of this (scenario, method) were there when it was opened."""
+        return "{}-{}".format(*self._stored(cell)) in self._begun
 
     def save_chunk(self, cell: Cell, results: Results) -> None:
         """Keep the results of some replicates of one (scenario, method)."""

@@ -1,5 +1,6 @@
 """Let a config name the functions in a file of the user's, which only an explicit option runs."""
 
+import inspect
 import os
 import runpy
 import sys
@@ -9,7 +10,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsurv.core.errors import DataError
+from jaxsurv.core.errors import DataError, suggestion
 from jaxsurv.core.mistakes import explain
 from jaxsurv.fitting.fit import Fit
 
@@ -37,7 +38,12 @@ def with_code(config: Any, path: str | os.PathLike) -> Any:
             return [resolved(item, (*keys, None)) for item in value]
         if not isinstance(value, str) or not keys or "terms" in keys[2:]:
             return value
-        found = defined.get(value.removeprefix(f"{file.stem}.").removeprefix(f"{file.stem}:"))
+        name = value.removeprefix(f"{file.stem}.").removeprefix(f"{file.stem}:")
+        found = defined.get(name)
+        if found is None and keys[-1] in ("generator", "estimator") and "." not in name:
+            own = [key for key, item in defined.items() if inspect.isfunction(item)]
+            hint = suggestion(name, own) if own else "It defines no function."
+            raise DataError(f"There is no {keys[-1]} {name!r} in {str(file)!r}. {hint}")
         if isinstance(found, eqx.Module | Fit) and keys[-1] in (*_OBJECTS, "generator"):
             return found
         takes_function = keys[-1] in _FUNCTIONS or (keys[0] == "methods" and len(keys) == 2)

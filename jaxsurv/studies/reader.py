@@ -167,7 +167,10 @@ class Reader(eqx.Module):
         labels = list(estimator.labels(coding.names))
         terms = Terms.of(tuple(labels), np.array([bool(a.term) for a in labels]), coding)
         derived: tuple[str, ...] = ()
-        if type(estimator).derived is not Estimator.derived:
+        wanted = [e for e in estimands.values() if e.kind == "term" and e.term not in OF_ANY_FIT]
+        # Finding those names traces the whole fit, so it is spared where the labels suffice.
+        suffice = all(any(is_term(label, estimand) for label in labels) for estimand in wanted)
+        if not suffice and type(estimator).derived is not Estimator.derived:
             derived = tuple(eqx.filter_eval_shape(_derived, estimator, design))
         labels += [Label(None, term, "other") for term in (*derived, *OF_ANY_FIT)]
         positions, scales, on_edge = [], [], []

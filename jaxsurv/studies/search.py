@@ -1,14 +1,14 @@
 """Find where a simulated power crosses a target, and how far chance may have moved that place.
 
-Power is nearly linear in the square root of a size once it is on the probit scale (Schoenfeld
-1983). A walk with few replicates brackets the crossing. A line of that kind is then fitted to full
-runs on either side, close enough for any smooth curve, and inverted by Fieller's (1954) method.
+Power is nearly linear in the square root of a size once it is on the probit scale. A walk with few
+replicates brackets the crossing. A line of that kind then takes its slope from full runs on either
+side and its level from those at the crossing, and is inverted by Fieller's method.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -200,7 +200,9 @@ class Search:
                 break
             short, enough = (centre, enough) if self._gap(centre) < 0 else (short, centre)
 
-        reach = min(_SPAN / abs(slope), _WIDEST)
+        # With few replicates, the runs must be further apart for their trend to show.
+        noise = Point(round(self.target * self.replicates), self.replicates, 0).probit[1]
+        reach = min(_SPAN / abs(slope), _WIDEST) * np.clip(6 * noise / _SPAN, 1, 4)
         for _ in range(3):
             sides = [axis.moved(centre, way * reach) for way in (-1, 1)]
             for value in (centre, *sides):
@@ -216,6 +218,10 @@ class Search:
             away = self._between(centre, axis.allowed(line.value))
             centre = axis.moved(centre, np.clip(away, -2 * reach, 2 * reach))
         assert line is not None
+        # The outer runs give the trend, but would bias the level of a curve that bends.
+        self.at(centre := axis.allowed(line.value))
+        near = [value for value in self.points if abs(self._between(centre, value)) <= reach / 2]
+        line = self._line(min(sides), max(sides), slope, near) or line
         value = axis.allowed(line.value, rounding)
         # From one whole number to the next, power may jump in a way that no line follows.
         while axis.step and self.target - self.at(value).power > 3 * self.at(value).mcse:
@@ -226,21 +232,32 @@ class Search:
         low, high = (axis.allowed(end, rounding) for end in line[1:])
         return Crossing(value, min(low, value), max(high, value))
 
-    def _line(self, low: float, high: float, slope: float) -> Crossing | None:
-        """From the runs in this range. None unless their trend is clear, and of this sign."""
+    def _line(
+        self, low: float, high: float, slope: float, near: list[float] | None = None
+    ) -> Crossing | None:
+        """With the trend of the runs in this range, through those or through the ones at `near`.
+
+        None unless that trend is clear, and has the sign of `slope`.
+        """
+
+        def centred(values: list[float]) -> tuple[Any, ...]:
+            roots = np.array([self.axis.root(self.axis.place(value)) for value in values])
+            z, error = np.array([self.points[value].probit for value in values]).T
+            middle = np.average(roots, weights=error**-2)
+            return middle, roots - middle, z - self._goal, error**-2
+
         values = [value for value in self.points if low <= value <= high]
         if len(values) < 2:
             return None
-        roots = np.array([self.axis.root(self.axis.place(value)) for value in values])
-        z, error = np.array([self.points[value].probit for value in values]).T
-        weight = error**-2
-        middle, gap = (np.average(a, weights=weight) for a in (roots, z - self._goal))
-        spread = weight @ (roots - middle) ** 2
-        trend, critical = weight @ ((roots - middle) * z) / spread, _NORMAL.inv_cdf(0.975) ** 2
+        _, roots, gaps, weight = centred(values)
+        spread, critical = weight @ roots**2, _NORMAL.inv_cdf(0.975) ** 2
+        trend = weight @ (roots * gaps) / spread
         if trend * slope <= 0 or trend**2 <= critical / spread:
             return None
+        middle, _, gaps, weight = centred(near or values)
+        gap, variance = np.average(gaps, weights=weight), 1 / weight.sum()
         ends = np.roots(
-            [trend**2 - critical / spread, 2 * gap * trend, gap**2 - critical / weight.sum()]
+            [trend**2 - critical / spread, 2 * gap * trend, gap**2 - critical * variance]
         )
         value, *limits = (self.axis.from_root(middle + at) for at in (-gap / trend, *ends.real))
         return Crossing(value, *sorted(limits))

@@ -103,7 +103,8 @@ CURVES = {
 
 
 @pytest.mark.parametrize(("probit", "axis", "start"), CURVES.values(), ids=CURVES)
-def test_the_interval_holds_the_exact_answer_as_often_as_it_says(probit, axis, start):
+@pytest.mark.parametrize("runs", [200, 2000])
+def test_the_interval_holds_the_exact_answer_as_often_as_it_says(probit, axis, start, runs):
     rng, count = np.random.default_rng(0), 400
     exact = brentq(lambda x: probit(x) - norm.ppf(0.8), axis.low, axis.high)
     exact = axis.allowed(exact, np.ceil)
@@ -111,7 +112,7 @@ def test_the_interval_holds_the_exact_answer_as_often_as_it_says(probit, axis, s
     def simulate(value, replicates):
         return Point(rng.binomial(replicates, norm.cdf(probit(value))), replicates, 0)
 
-    found = np.array([Search(simulate, axis, 0.8, 0.05, 2000).run(start) for _ in range(count)])
+    found = np.array([Search(simulate, axis, 0.8, 0.05, runs).run(start) for _ in range(count)])
     covered = np.mean((found[:, 1] <= exact) & (exact <= found[:, 2]))
     assert abs(covered - 0.95) < 4 * np.sqrt(0.05 * 0.95 / count)
     assert abs(found[:, 0].mean() - exact) < 0.5 * found[:, 0].std()
