@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +78,7 @@ def _ignores_weightless(
     gone = (np.random.default_rng(0).permutation(code.max() + 1) % 3 > 0)[code]
     sources = np.stack([rows, rows - (gone & np.append(False, gone[:-1]))])
     for nothing in (0.0, NEGLIGIBLE_WEIGHT):  # Zeros may empty a risk set.
-        weight = np.where(gone, nothing, 1.0 if design.weight is None else design.weight)
+        weight: Any = np.where(gone, nothing, 1.0 if design.weight is None else design.weight)
         before, after = totals(replace(design, weight=weight), sources)
         if np.isfinite([before, after]).all():
             allowed = 1e-6 * np.linalg.norm(influence, axis=0) + 1e-12
