@@ -71,6 +71,10 @@ class Power(js.Model):
         return self.log_rate + jnp.exp(self.log_shape) * jnp.log(time)
 
 
+def ridge(params):
+    return params["coef"] @ params["coef"]
+
+
 def loglik(params, data):
     return data["status"] * jnp.log(params["rate"]) - params["rate"] * data["time"]
 
@@ -206,4 +210,5 @@ EXAMPLES = {
     "fine_gray-jackknife": partial(js.fine_gray, f"{TWO}x", cause=1, **JACKKNIFE),
     "frailty-jackknife": partial(js.frailty, f"{ONE}x", baseline="weibull", **JACKKNIFE),
     "maximize-jackknife": partial(js.maximize, loglik, {"rate": 0.1}, **JACKKNIFE),
+    "cox-penalised": partial(js.cox, f"{TWO}pspline(x, df=2.5) + ridge(z, theta=2)", penalty=ridge),
 }
