@@ -1,8 +1,10 @@
 """Set a study's results beside a published table."""
 
+import csv
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -34,11 +36,11 @@ class Published:
             raise DataError("published needs 'replicates', and either 'file' or 'values'.")
         try:
             table = (
-                pd.read_csv(config.folder / spec["file"], dtype=str, encoding="utf-8-sig")
+                _read(config.folder / spec["file"])
                 if "file" in spec
                 else pd.DataFrame(spec["values"]).astype(str)
             )
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, csv.Error) as error:
             raise DataError(f"Cannot read the published values: {error}") from error
         if absent := {*_CELL, "value", *(["table"] if "table" in spec else [])} - set(table):
             raise DataError(f"The published values lack the columns {listing(sorted(absent))}.")
@@ -80,6 +82,13 @@ class Published:
                 variance = variance.mask(cells["statistic"] == name, binomial)
         error = np.sqrt(variance + cells.pop("unit") ** 2 / 12)
         return cells.assign(z=(cells["value"] - cells["published"]) / error)
+
+
+def _read(path: Path) -> pd.DataFrame:
+    """As text, since the digits that a value has tell its precision."""
+    table = pd.read_csv(path, dtype=str, encoding="utf-8-sig", sep=None, engine="python")
+    table = table.rename(columns=lambda name: name.strip().lower())
+    return table.apply(lambda column: column.str.strip())
 
 
 def _matching_label(text: str, config: Config, ignored: list[str]) -> str | None:

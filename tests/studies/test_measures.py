@@ -63,6 +63,14 @@ def test_published_values_are_compared_in_combined_errors():
     assert f"{int(abs(z) <= 3)} of 1 published cells" in study.table()
 
 
+@pytest.mark.parametrize("separator", [",", "; ", "\t"])
+def test_a_published_file_may_come_from_a_spreadsheet(tmp_path, separator):
+    rows = ["Scenario Method Parameter Statistic Value", "mean=1 average mean sd 0.40"]
+    (tmp_path / "paper.csv").write_text("\n".join(rows).replace(" ", separator))
+    published = {"file": str(tmp_path / "paper.csv"), "replicates": 50}
+    assert js.study(mean_config(published=published)).comparison.published.tolist() == [0.4]
+
+
 def test_results_do_not_depend_on_chunks_or_on_other_scenarios():
     whole = js.study(mean_config()).replicates
     pd.testing.assert_frame_equal(
