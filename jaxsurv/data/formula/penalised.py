@@ -4,6 +4,7 @@ Each keeps in its `state` a "strength", or else the degrees of freedom "df" to a
 asks for the smallest AIC.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ def pspline(
     if method not in (None, "aic"):
         raise DataError("its only method is 'aic'.")
     by_aic = theta is None and (method == "aic" or number("df", df) == 0)
-    usual = _NTERM_FOR_AIC if by_aic else 2.5 * number("df", df)
+    usual = _NTERM_FOR_AIC if by_aic else 2.5 * _df(df, 1, MOST_BASIS_COLUMNS)
     nterm = count("nterm", round(float(number("nterm", nterm or usual))), 3, MOST_BASIS_COLUMNS)
     if theta is not None:
         share = _within("theta", theta, 0, 1)
@@ -84,7 +85,7 @@ def penalty_matrix(function: str, columns: int) -> np.ndarray:
     return differences.T @ differences
 
 
-PENALISED = {"ridge": ridge, "pspline": pspline}
+PENALISED: dict[str, Callable] = {"ridge": ridge, "pspline": pspline}
 
 
 def _df(df: Any, low: float, high: float) -> float:
