@@ -105,7 +105,7 @@ def with_unit_errors(steps: Any, influence: Any, design: Any) -> tuple[Increment
     """Compact `steps` with the errors that `influence` gives, and each stratum's number of units.
 
     The variance of every running total is exact. So is the covariance between times, unless there
-    are more units and more steps than directions; it is then exact between evenly spaced steps.
+    are more units and more steps than directions; it is then exact between some of the steps.
     """
     strata, causes = strata_rows(design), steps.hazard.shape[1]
     unit = np.concatenate([rows.unit for *_, rows in strata])
@@ -126,7 +126,9 @@ def with_unit_errors(steps: Any, influence: Any, design: Any) -> tuple[Increment
         if units.units.size <= most:
             directions = np.eye(units.units.size)
         else:
-            knots = np.unique(np.linspace(time.size - 1, 0, most // causes).round().astype(int))
+            # Early knots are closer, since little variance has built up beside what they miss.
+            shares = np.linspace(1, 0, most // causes) ** 2
+            knots = np.unique(((time.size - 1) * shares).round().astype(int))
             directions = np.linalg.qr(units.at(knots).reshape(-1, units.units.size).T)[0]
         along = units.summed(directions)
         loadings[of_rows, :, : along.shape[2]] = _jumps(along)

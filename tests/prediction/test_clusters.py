@@ -79,13 +79,15 @@ def test_sampling_weights_make_each_row_a_unit():
         assert_allclose(errors(sampled, kind), errors(scaled, kind), rtol=1e-6)
 
 
-def test_few_directions_keep_survival_exact_and_the_rest_close(monkeypatch):
+def test_few_directions_keep_survival_exact_and_the_rest_a_little_wide(monkeypatch):
     fit = partial(js.cox, "Surv(time, cause) ~ x", table(), weights="weight")
     exact = fit()
     expected = {kind: errors(exact, kind) for kind in KINDS}
     monkeypatch.setattr(clusters, "_MOST_DIRECTIONS", 32)
-    for kind, rtol in zip(KINDS, (1e-8, 1e-2, 1e-8, 1e-2), strict=True):
-        assert_allclose(errors(fit(), kind), expected[kind], rtol=rtol)
+    for kind, most in zip(KINDS, (1e-8, 0.01, 1e-8, 0.025), strict=True):
+        excess = errors(fit(), kind) / expected[kind] - 1
+        assert (excess > -1e-8).all()
+        assert (excess < most).all()
 
 
 def test_curves_by_group_match_survfit():
