@@ -278,8 +278,9 @@ def test_with_finer_rules_the_joint_model_is_exact_and_no_lower_than_jm(example)
     visits, options = example["visits"], {"random": ["level", "slope"], "time_nodes": 12}
     fit = js.fit(example["Joint"](), example["formula"], visits, nodes=15, **options)
     tidy = fit.tidy().set_index("term")
-    assert fit.loglik == pytest.approx(joint_loglik(visits, tidy.estimate), abs=1e-5)
+    at_ours = joint_loglik(visits, tidy.estimate)
+    assert fit.loglik == pytest.approx(at_ours, abs=1e-4)  # 30 nodes would move it by 7e-5.
     # JM's 15 nodes in time leave its value 0.004 below the true one at its own estimates.
     at_jm = joint_loglik(visits, JM.estimate)
-    assert JM_LOGLIK + 0.003 < at_jm < fit.loglik
+    assert JM_LOGLIK + 0.003 < at_jm < at_ours
     assert (abs(tidy.estimate - JM.estimate) < 0.005 * tidy.std_error).all()
