@@ -25,9 +25,10 @@ nav:
       - penalties.md
   - Your own methods:
       - own-likelihood.md
-      - estimating-equations.md
-      - likelihood-functions.md
+      - joint-models.md
       - fits-as-functions.md
+      - likelihood-functions.md
+      - estimating-equations.md
   - Working with fits:
       - predictions.md
       - inference.md
