@@ -127,9 +127,9 @@ class Method:
                 return self._plan_estimator(self.fitter, source, setting)
             single = Single(self.fitter, self.estimands, setting.times, setting.level)
             if isinstance(self.fitter, ModelFitter):
-                job = _pilot_job(self.fitter, source)
+                jobs = _pilot_jobs(self.fitter, source)
                 by_fit = any(estimand.needs_fit for estimand in self.estimands.values())
-                if not by_fit and (plan := self._plan_batches(job, source, setting)):
+                if not by_fit and (plan := self._plan_batches(jobs, source, setting)):
                     return plan._replace(single=single if plan.arrays else None)
             row = None if setting.is_proven else _tried(single, source)[1]
             draws = isinstance(self.fitter, OwnFitter) and self.fitter.takes_rng
@@ -137,9 +137,9 @@ class Method:
             scales = ("identity",) * len(self.estimands)
             return Planned(tuple(self.estimands), scales, draws, single=single, curves=curves)
 
-    def _plan_batches(self, job: Job, source: Source, setting: Setting) -> Planned | None:
+    def _plan_batches(self, jobs: list[Job], source: Source, setting: Setting) -> Planned | None:
         """None if the tables cannot be coded in JAX."""
-        data, stacking = job.data, None
+        job, data, stacking = jobs[0], jobs[0].data, None
         is_function = isinstance(self.fitter, FunctionFitter)
         recipe = (
             self.fitter.recipe(data) if isinstance(self.fitter, FunctionFitter) else Recipe(data)
@@ -147,7 +147,8 @@ class Method:
         if recipe is None or (is_function and not source.is_compiled):
             return None
         if not is_function and (setting.stacks or not source.is_compiled):
-            stacking = Stacking.of(data)
+            counts = {tuple(len(term.groups) for term in j.data.coding.random) for j in jobs}
+            stacking = Stacking.of(data, is_steady=len(counts) == 1 and not setting.stacks)
             if stacking is None and not source.is_compiled:
                 return None
         level = setting.level if setting.tests_edges else None
@@ -254,7 +255,8 @@ def _takes(function: Callable, name: str) -> bool:
     return name in list(parameters(function, 1))[:1]
 
 
-def _pilot_job(fitter: ModelFitter, source: Source) -> Job:
+def _pilot_jobs(fitter: ModelFitter, source: Source) -> list[Job]:
+    """Of the first usable tables, beginning with the one that has the most parameters."""
     jobs, refusals = [], []
     for _, table in source.pilots():
         try:
@@ -268,15 +270,15 @@ def _pilot_job(fitter: ModelFitter, source: Source) -> Job:
     if not jobs:
         raise refusals[0]
     # A rare cause or level may be absent from some tables.
-    job = max(jobs, key=lambda job: len(job.estimator.labels(job.data.coding.names)))
+    jobs.sort(key=lambda job: -len(job.estimator.labels(job.data.coding.names)))
     if isinstance(fitter, FunctionFitter):
         fitter.check(jobs)
-    elif job.data.coding.formula.outcome is None:
+    elif jobs[0].data.coding.formula.outcome is None:
         raise DataError(
             "a two-stage fit needs a sample drawn first; use an uncompiled method, or an estimator "
             "such as 'johnson2013.two_stage'."
         )
-    return job
+    return jobs
 
 
 def _tried(single: Single | Compared, source: Source) -> tuple[Any, Row | None]:

@@ -49,8 +49,12 @@ class Stacking:
     pads: bool
 
     @classmethod
-    def of(cls, pilot: Prepared) -> "Stacking | None":
-        """None if the formula reads dates, or computes with labels."""
+    def of(cls, pilot: Prepared, *, is_steady: bool) -> "Stacking | None":
+        """None if the formula reads dates, or computes with labels.
+
+        Args:
+            is_steady: Whether tables seem to have equally many clusters, which need no spare slots.
+        """
         coding, columns = pilot.coding, pilot.table.columns
         formula, outcome = coding.formula, coding.formula.outcome
         assert outcome is not None
@@ -73,7 +77,7 @@ class Stacking:
         pads = {name.removeprefix("np.") for name in calls} <= _BY_ROW
         rows = row_bucket(pilot.total) if pads else pilot.total
         terms = tuple(
-            (term.groups.variables, grouping.size)
+            (term.groups.variables, len(term.groups) if is_steady else grouping.size)
             if not set(term.groups.by) & {*computed}
             else None
             for term, grouping in zip(coding.random, pilot.design.groups, strict=True)
@@ -86,24 +90,26 @@ class Stacking:
         rows = count_rows(table)
         if not all(name in table for name in names) or not (self.pads or rows == self.rows):
             return None
-        arrays = {name: np.asarray(table[name]) for name in self.numbers}
+        # Each read of a DataFrame's column is slow, and `np.asarray` of a Series more so.
+        arrays = {name: table[name] for name in self.numbers}
+        arrays = {
+            k: a.to_numpy() if isinstance(a, pd.Series) else np.asarray(a)
+            for k, a in arrays.items()
+        }
         codes = {name: pd.factorize(table[name], sort=True)[0] for name in self.clusters}
         codes |= {name: pd.Index(known).get_indexer(table[name]) for name, known in self.levels}
         if any(a.ndim != 1 or a.dtype.kind not in "bifu" for a in arrays.values()):
             return None
-        arrays = {name: a.astype(float) for name, a in arrays.items()}
-        if any(np.isnan(a).any() for a in arrays.values()) or any(
-            a.min() < 0 for a in codes.values()
-        ):
+        has_gaps = any(a.dtype.kind == "f" and np.isnan(a).any() for a in arrays.values())
+        if has_gaps or any(a.min() < 0 for a in codes.values()):
             return None
-        arrays |= codes
         for k, term in enumerate(self.groups):
-            if term is not None:
-                code = np.zeros(rows, int)
-                for name in term[0]:
-                    inner = np.unique(arrays[name], return_inverse=True)[1]
-                    code = ranks(code * rows + inner)[0] if code.any() else inner
-                arrays[_GROUP.format(k)] = code.astype(np.int32)
+            code = None
+            for name in term[0] if term else ():
+                inner, labels = ranks(codes[name] if name in codes else arrays[name])
+                code = inner if code is None else ranks(code * len(labels) + inner)[0]
+            codes |= {} if code is None else {_GROUP.format(k): code.astype(np.int32)}
+        arrays = {name: a.astype(float, copy=False) for name, a in arrays.items()} | codes
         if not self.pads:
             return arrays
         places = np.arange(max(row_bucket(rows), self.rows))

@@ -23,7 +23,7 @@ from jaxsurv.core.errors import DataError, warn
 C = TypeVar("C", bound=Callable)
 
 # Processes are started after one wait of so many seconds, or after so many in all.
-_LONG_WAIT, _ALL_WAITS = 0.5, 4.0
+_LONG_WAIT, _ALL_WAITS = 0.5, 10.0
 _LONGEST_MESSAGE = 500
 
 _turn = threading.RLock()
