@@ -25,9 +25,9 @@ nav:
       - penalties.md
   - Your own methods:
       - own-likelihood.md
-      - fits-as-functions.md
-      - likelihood-functions.md
       - estimating-equations.md
+      - likelihood-functions.md
+      - fits-as-functions.md
   - Working with fits:
       - predictions.md
       - inference.md
