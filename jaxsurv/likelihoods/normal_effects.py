@@ -97,7 +97,7 @@ def contributions(
 ) -> Float[Array, " clusters"]:
     """`log_integrals` as a function of the parameters; its derivatives hold the nodes still."""
     placement = place(integrand(jax.lax.stop_gradient(point)), nesting, nodes)
-    return log_integrals(integrand(point), nesting, nodes, placement)
+    return log_integrals(integrand(point), nesting, nodes, jax.lax.stop_gradient(placement))
 
 
 def expansion(

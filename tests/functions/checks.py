@@ -16,8 +16,8 @@ def quickly(function):
     return compiled(lambda *arguments: function(*arguments), brief=True)
 
 
-def check_likelihood(fit, rows):
-    """Its value is the fit's, and its maximum is there too, unless a method has its own rule."""
+def check_likelihood(fit, rows, is_maximum=True):
+    """Its value is the fit's, and its maximum is there too, if its method maximises it."""
     has_two = hasattr(fit, "likelihoods")
     restricted = has_two and np.isclose(fit.loglik, fit.likelihoods["restricted"], atol=1e-9)
     likelihood = fit.likelihood("restricted" if restricted else None)
@@ -26,7 +26,7 @@ def check_likelihood(fit, rows):
     value, score = quickly(jax.value_and_grad(likelihood))(params, np.ones(rows))
     assert_allclose(value, fit.loglik, rtol=1e-9)
     score = {**score, "coef": score["coef"] * fit.se.to_numpy() * (not has_two)}
-    assert_allclose(ravel_pytree(score)[0], 0, atol=2e-3)
+    assert (abs(ravel_pytree(score)[0]) < 2e-3).all() == is_maximum
     reported = ravel_pytree(likelihood.report(params))[0]
     assert_allclose(reported, fit.delta(lambda p: p).estimate, rtol=1e-8, atol=1e-10)
 
@@ -48,10 +48,12 @@ def check_derivatives(fit, table, refusal=None, tolerance=2e-4):
             [found.coef, found.variances, *[found.loglik] * bool(np.isfinite(fit.loglik))]
         )
 
+    is_by_rank = "Rank" in type(fit).__name__
     if refusal:
         with pytest.raises(js.DataError, match="step function"):
             jax.jacrev(outcome)(np.zeros(2))
         return
-    slopes, step = quickly(jax.jacrev(outcome))(np.zeros(2)).T, 2e-3
+    # A longer step would reorder a rank fit's residuals.
+    slopes, step = quickly(jax.jacrev(outcome))(np.zeros(2)).T, 1e-6 if is_by_rank else 2e-3
     differences = [(outcome(move) - outcome(-move)) / (2 * step) for move in step * np.eye(2)]
     assert_allclose(slopes, differences, rtol=tolerance, atol=tolerance)

@@ -148,6 +148,14 @@ def exponential(params, data):
     return data.status * jnp.log(rate) - data.time * rate
 
 
+class Weibull(js.Model):
+    level: float
+    log_shape: float
+
+    def log_hazard(self, time):
+        return self.level + jnp.expm1(self.log_shape) * jnp.log(time)
+
+
 def own(function, **options):
     start, ranges = {"rate": 0.1, "b": 0.0}, {"rate": "positive"}
     return lambda data, **more: function(exponential, start, data, constraints=ranges, **more)
@@ -173,6 +181,7 @@ WEIGHTED = {
     "cure-cox": on(js.cure, CURE, latency="cox"),
     "cure-effect": on(js.cure, f"{CURE} + (1 | g)", nodes=20),
     "cure-boundary": on(js.cure, "Surv(time, cause) ~ x", form="boundary", by_cause=False),
+    "fit-effect": on(partial(js.fit, Weibull(-2.0, 0.0)), FRAIL, nodes=25),
     "maximize": own(js.maximize),
     "solve": own(solved),
 }
@@ -196,12 +205,12 @@ def test_options(name):
     model, data = (WEIGHTED | OTHERS)[name], CURED if name.startswith("cure") else DATA
     fit = model(data)
     if np.isfinite(fit.loglik):
-        check_likelihood(fit, len(data))
+        check_likelihood(fit, len(data), is_maximum=not name.endswith(("HL(1,2)", "PPL")))
     check_derivatives(fit, data)
     counts = np.arange(len(data)) ** 2 % 7 % 3
     if name in WEIGHTED:
         check_refit(fit.refit(weights=counts), model(data, weights=counts), 1e-5)
-    elif not name.startswith("aft") and "gamma" not in name and "-gr" not in name:
+    elif not name.endswith(("logrank", "gamma", "gr", "sparse")):  # These depend on the rows too.
         copied = model(data.loc[data.index.repeat(counts)])
         assert_allclose(fit.refit(weights=counts).coef, copied.coef, atol=1e-5)
 
