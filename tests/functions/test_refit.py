@@ -1,5 +1,7 @@
 """`fit.refit()` and `fit.likelihood()` with awkward tables, and under each family's options."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
