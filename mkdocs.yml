@@ -26,9 +26,9 @@ nav:
   - Your own methods:
       - own-likelihood.md
       - joint-models.md
-      - estimating-equations.md
-      - likelihood-functions.md
       - fits-as-functions.md
+      - likelihood-functions.md
+      - estimating-equations.md
   - Working with fits:
       - predictions.md
       - inference.md

@@ -283,4 +283,8 @@ def test_with_finer_rules_the_joint_model_is_exact_and_no_lower_than_jm(example)
     # JM's 15 nodes in time leave its value 0.004 below the true one at its own estimates.
     at_jm = joint_loglik(visits, JM.estimate)
     assert JM_LOGLIK + 0.003 < at_jm < at_ours
-    assert (abs(tidy.estimate - JM.estimate) < 0.005 * tidy.std_error).all()
+    # What is left between the estimates is no more than JM's distance from the peak implies.
+    assert at_ours - at_jm < 2e-4
+    assert (
+        abs(tidy.estimate - JM.estimate) < np.sqrt(2 * (at_ours - at_jm)) * tidy.std_error
+    ).all()
