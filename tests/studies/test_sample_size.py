@@ -50,10 +50,14 @@ def test_patients_agree_with_schoenfeld_s_formula():
     pyplot.close("all")
 
 
-def test_follow_up_agrees_too_and_cannot_make_up_for_too_few_patients():
+@pytest.mark.slow
+def test_follow_up_agrees_too():
     found = js.sample_size(TRIAL, "years", power=0.8)
     needed = 4 * ((norm.ppf(0.975) + norm.ppf(0.8)) / np.log(0.65)) ** 2
     assert within_error(found, brentq(lambda years: events(300, years) - needed, 0, 20))
+
+
+def test_follow_up_cannot_make_up_for_too_few_patients():
     with pytest.warns(js.FitWarning, match="0.99 cannot be reached with years"):
         found = js.sample_size(TRIAL, "years", power=0.99, replicates=400)
     assert np.isnan(found.value)
@@ -72,7 +76,7 @@ def test_a_compiled_generator_and_an_effect_that_is_negative():
 
 
 def test_a_range_that_is_all_above_the_target_is_reported():
-    with pytest.warns(js.FitWarning, match="above 0.8 at every mean that was tried, from 3 to 4"):
+    with pytest.warns(js.FitWarning, match="above 0.8 at every mean that was tried, from 3 to 9"):
         found = js.sample_size(mean_config(grid={"mean": [4.0]}), "mean", between=(3, 9))
     assert (found.value, np.isnan(found.conf_low)) == (3, True)
     assert found.plot().get_title() == "Power 0.8 at mean = 3"
