@@ -23,8 +23,9 @@ from jaxsurv.core.own_code import checked_digest
 from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.data.columns import is_labels
 from jaxsurv.data.table import as_frame
+from jaxsurv.studies.attempts import attempts
 from jaxsurv.studies.sections import KIND_NAMES
-from jaxsurv.studies.uncompiled import attempts, is_uncompiled
+from jaxsurv.studies.uncompiled import is_uncompiled
 
 MOST_ROWS = 20_000_000
 

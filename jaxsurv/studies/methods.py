@@ -18,6 +18,7 @@ from jaxsurv.data.traced import Recipe, known_clusters
 from jaxsurv.fitting.fit import record_of
 from jaxsurv.fitting.job import Job
 from jaxsurv.inference.record import Record
+from jaxsurv.studies.attempts import attempts
 from jaxsurv.studies.config import Config
 from jaxsurv.studies.estimands import Estimand
 from jaxsurv.studies.generator import Bound, Frame, parameters
@@ -30,7 +31,7 @@ from jaxsurv.studies.sections import section
 from jaxsurv.studies.single import Compared, ModelFitter, OwnFitter, Single
 from jaxsurv.studies.sources import Source
 from jaxsurv.studies.stacking import Stacking, numbers_of
-from jaxsurv.studies.uncompiled import attempts, is_uncompiled
+from jaxsurv.studies.uncompiled import is_uncompiled
 
 # Code that runs a replicate at a time is tried on at most this many, before the study starts.
 _TRIALS = 5

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsurv.core.estimate import Status
 from jaxsurv.inference.wald import interval
-from jaxsurv.studies.uncompiled import Outcome
+from jaxsurv.studies.attempts import Outcome
 
 Cell = tuple[int, int]
 """The positions of a scenario and a method."""

@@ -16,12 +16,13 @@ from jaxsurv.core import batch, programs
 from jaxsurv.core.errors import DataError, warn
 from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import double_precision
+from jaxsurv.studies.attempts import attempts
 from jaxsurv.studies.config import Config, Scenario
 from jaxsurv.studies.generator import Columns
 from jaxsurv.studies.methods import Comparison, Method, Planned, Setting
 from jaxsurv.studies.replicates import Results, joined, of_outcome, with_intervals
 from jaxsurv.studies.sources import Source
-from jaxsurv.studies.uncompiled import attempts, is_uncompiled
+from jaxsurv.studies.uncompiled import is_uncompiled
 
 # Tables that pass through Python are held this many rows at a time.
 _ROWS_HELD = 2**20

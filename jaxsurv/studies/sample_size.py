@@ -14,6 +14,7 @@ import numpy as np
 from jaxsurv.core import batch
 from jaxsurv.core.errors import DataError, check_choice, listing, suggestion
 from jaxsurv.data.formula.expressions import variables
+from jaxsurv.studies.attempts import other_processes
 from jaxsurv.studies.cells import Cells, Running
 from jaxsurv.studies.config import Config, Scenario, generator_of, read_config, word
 from jaxsurv.studies.described import Described
@@ -22,7 +23,6 @@ from jaxsurv.studies.methods import Comparison, Method, Setting, methods_of
 from jaxsurv.studies.power import SampleSize, answer
 from jaxsurv.studies.search import Axis, Point, Search
 from jaxsurv.studies.sections import section
-from jaxsurv.studies.uncompiled import other_processes
 
 _USUAL_REPLICATES = 2000
 # By default the search stays within this factor of its start.

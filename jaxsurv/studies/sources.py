@@ -12,9 +12,9 @@ from jaxtyping import Array, UInt32
 from jaxsurv.core import batch
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.runtime import compiled
+from jaxsurv.studies.attempts import Outcome, attempts
 from jaxsurv.studies.config import Config, Scenario, identity
 from jaxsurv.studies.generator import MOST_PILOTS, Columns, Frame, Frames, Tables, bind
-from jaxsurv.studies.uncompiled import Outcome, attempts
 
 # A method's structure is settled on the first usable tables among these, drawn a range at a time.
 _PILOTS = (range(3), *(range(k, k + 1) for k in range(3, MOST_PILOTS)))

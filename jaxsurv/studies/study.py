@@ -10,13 +10,13 @@ import pandas as pd
 from jaxsurv.core import batch
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, warn
 from jaxsurv.studies import measures, tables
+from jaxsurv.studies.attempts import other_processes
 from jaxsurv.studies.cells import Cells, Running
 from jaxsurv.studies.config import Config
 from jaxsurv.studies.folder import Folder
 from jaxsurv.studies.methods import Setting
 from jaxsurv.studies.published import Published
 from jaxsurv.studies.result import Study, write_folder
-from jaxsurv.studies.uncompiled import other_processes
 
 
 def study(

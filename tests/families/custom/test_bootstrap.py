@@ -7,6 +7,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.core.batch import as_key, key_data
 from jaxsurv.core.runtime import compiled
+from jaxsurv.fitting.fit import new_fit, record_of
 from jaxsurv.inference.schemes import choose_scheme
 from tests.families.custom.models import NESTED, PLAIN, Weibull
 
@@ -23,9 +24,8 @@ def replicate(scheme, design, seed):
 def cluster_scheme(job):
     """Choosing a scheme needs no estimate, so the model is not fitted."""
     data = job.data
-    return choose_scheme(
-        job.fit(job.estimator, None, data.coding, data.sample, data), "cluster", None
-    )[0]
+    fit = new_fit(job.fit, job.estimator, None, data.coding, data.sample, data)
+    return choose_scheme(record_of(fit), "cluster", None)[0]
 
 
 def by_hand(data, copies, unit):
