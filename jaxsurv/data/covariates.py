@@ -123,9 +123,9 @@ class Factor:
         by_level = self._by_level()
         return lambda column: by_level[:, column][code]
 
-    def traced_block(self, columns: Mapping[str, Column], relearn: bool) -> Any:
+    def traced_block(self, columns: Mapping[str, Column]) -> Any:
         """The columns for traced rows, unchecked. An unknown level gives NaN."""
-        values = evaluate(self.text, columns, levels_only(self.state) if relearn else self.state)
+        values = evaluate(self.text, columns, levels_only(self.state))
         if self.levels is None:
             return numeric(values).reshape(len(values), -1)
         places = as_categories(values).places(self.levels)
@@ -223,10 +223,10 @@ class Covariates:
         ]
         return self._assemble(blocks, np.broadcast_to(1.0, len(table)))
 
-    def traced_matrix(self, columns: Mapping[str, Column], *, relearn: bool = True) -> Any:
-        """The matrix for traced numeric columns. With `relearn`, they set the knots and scales."""
+    def traced_matrix(self, columns: Mapping[str, Column]) -> Any:
+        """The matrix for traced numeric columns, which set the knots and scales."""
         first = next(iter(columns.values()))
-        blocks = [factor.traced_block(columns, relearn).T.__getitem__ for factor in self.factors]
+        blocks = [factor.traced_block(columns).T.__getitem__ for factor in self.factors]
         return self._assemble(blocks, namespace(first).ones(len(first)))
 
     def _assemble(self, blocks: list[Callable], ones: Any) -> Any:

@@ -35,3 +35,22 @@ def time_order(time: Any) -> Any:
     if (time[order[is_close]] <= time[order[is_close + 1]]).all():
         return order
     return order[np.argsort(time[order], kind="stable")]  # Some differ in those bits alone.
+
+
+def merged_times(time: Any, entry: Any, tolerance: float) -> tuple[Any, Any]:
+    """As `Response.with_near_ties_merged`, in fixed shapes, so that the times may be traced."""
+    xp = namespace(time, entry)
+    ordered = xp.sort(time if entry is None else xp.append(time, entry))
+    steps = xp.diff(ordered, prepend=-np.inf)
+    unit = xp.minimum(xp.mean(abs(ordered), where=steps > 0), ordered[-1] - ordered[0])
+    gap = xp.maximum(tolerance * unit, 4 * np.finfo(float).eps * abs(ordered).max())
+    first = steps > gap * (tolerance > 0)
+    if entry is not None:  # A stop that would merge with its own start begins a new run instead.
+        run = xp.cumsum(first)
+        stop, start = (run[xp.searchsorted(ordered, ends)] for ends in (time, entry))
+        apart = xp.sort(xp.append(xp.where((stop == start) & (entry < time), time, np.inf), np.inf))
+        first |= (steps > 0) & (apart[xp.searchsorted(apart, ordered)] == ordered)
+    run = xp.cumsum(first)
+    merged = ordered[xp.searchsorted(run, run)]
+    start = None if entry is None else merged[xp.searchsorted(ordered, entry)]
+    return merged[xp.searchsorted(ordered, time)], start

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,13 @@ class Response:
         return replace(
             self, time=merged[:rows], entry=None if self.entry is None else merged[rows:]
         )
+
+
+def check_tie_tolerance(tolerance: Any) -> float:
+    """The option's value, if it is a small share."""
+    if not isinstance(tolerance, Real) or not 0 <= tolerance < 0.01:
+        raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tolerance!r}.")
+    return float(tolerance)
 
 
 def with_censoring_level(outcome: Outcome, table: Table) -> Outcome:

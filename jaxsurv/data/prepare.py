@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import jax
@@ -25,7 +24,7 @@ from jaxsurv.data.formula.syntax import display_name
 from jaxsurv.data.labels import warn_of_twin_labels
 from jaxsurv.data.levels import Groups
 from jaxsurv.data.ordering import row_order
-from jaxsurv.data.outcome import Response, with_censoring_level
+from jaxsurv.data.outcome import Response, check_tie_tolerance, with_censoring_level
 from jaxsurv.data.rows import as_expression, usable_rows, weighted_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.supports import Supports
@@ -146,8 +145,7 @@ def prepare(
     frame = as_frame(data, formula)
     if not len(frame):
         raise DataError("The data have no rows.")
-    if not isinstance(tie_tolerance, Real) or not 0 <= tie_tolerance < 0.01:
-        raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tie_tolerance!r}.")
+    check_tie_tolerance(tie_tolerance)
     # A dot in the formula leaves out the columns that options name.
     named = {v for v in (weights, cluster, *(columns or {}).values()) if isinstance(v, str)}
     named.update(name for name in frame.index.names if name not in frame.columns)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError, suggestion
 from jaxsurv.data.columns import Column, as_column, is_labels
+from jaxsurv.data.ordering import merged_times
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.traced import Recipe
 
@@ -130,17 +131,7 @@ def rebuilt(data: Prepared, columns: Any, weights: Float[Array, " total"] | None
 
 
 def _with_near_ties_merged(design: Design, tolerance: float) -> Design:
-    """As `Response.with_near_ties_merged`, in fixed shapes. It keeps the rows' order."""
-    rows, ends = len(design.time), [a for a in (design.time, design.entry) if a is not None]
-    both = jnp.where(jnp.tile(design.mask, len(ends)), jnp.concatenate(ends), design.time.max())
-    order = jnp.argsort(both)
-    ordered, rank = both[order], jnp.argsort(order)
-    steps = jnp.diff(ordered, prepend=-jnp.inf)
-    size = jnp.minimum(jnp.mean(ordered, where=steps > 0), ordered[-1] - ordered[0])
-    first = steps > jnp.maximum(tolerance * size, 4 * np.finfo(float).eps * ordered[-1])
-    if design.entry is not None:  # A start and its own stop stay apart.
-        stop, run = jnp.searchsorted(ordered, design.time), jnp.cumsum(first)
-        first = first.at[stop].max(design.mask & (run[stop] == run[rank[rows:]]))
-    merged = ordered[jax.lax.cummax(jnp.arange(len(both)) * first)][rank]
-    entry = None if design.entry is None else jnp.where(design.mask, merged[rows:], 0.0)
-    return replace(design, time=merged[:rows], entry=entry)
+    """Merging keeps the rows' order. Padding stands at the last time, where it changes nothing."""
+    entry = None if design.entry is None else jnp.where(design.mask, design.entry, design.time)
+    time, entry = merged_times(design.time, entry, tolerance)
+    return replace(design, time=time, entry=None if entry is None else design.mask * entry)

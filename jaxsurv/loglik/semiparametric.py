@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,8 @@ from jaxsurv.components.covariance import Unstructured
 from jaxsurv.core.design import Design, Grouping
 from jaxsurv.core.errors import DataError, check_choice, check_count
 from jaxsurv.data.formula.values import namespace
-from jaxsurv.data.outcome import TIE_TOLERANCE
+from jaxsurv.data.ordering import merged_times
+from jaxsurv.data.outcome import TIE_TOLERANCE, check_tie_tolerance
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyEstimator
 from jaxsurv.families.cox_frailty.options import choose_spans
 from jaxsurv.families.cox_frailty.score import METHODS
@@ -215,7 +215,7 @@ def _design(
     if entry is not None:
         entry = read.column("entry", entry)
         read.require(entry < time, "time must be later than entry")
-    time, entry = _ranks(time, entry, tolerance)
+    time, entry = merged_times(held(time), held(entry), check_tie_tolerance(tolerance))
     return Design(
         time=time,
         cause=read.causes(event, None if competing else eta.shape[1]),
@@ -227,22 +227,6 @@ def _design(
         strata=None if strata is None else read.grouping("strata", strata),
         n_causes=eta.shape[1],
     )
-
-
-def _ranks(time: Any, entry: Any, tolerance: float) -> tuple[Any, Any]:
-    """The order of the times, with near ties as in `Response.with_near_ties_merged`, traceably."""
-    if not isinstance(tolerance, Real) or not 0 <= tolerance < 0.01:
-        raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tolerance!r}.")
-    xp = namespace(time, entry)
-    both = time if entry is None else xp.append(time, entry)
-    both = held(both)
-    ordered = xp.sort(both)
-    steps = xp.diff(ordered, prepend=-np.inf)
-    unit = xp.minimum(xp.mean(abs(ordered), where=steps > 0), ordered[-1] - ordered[0])
-    gap = xp.maximum(tolerance * unit, 4 * xp.spacing(abs(ordered).max())) if tolerance else 0.0
-    rank = 1.0 * xp.cumsum(steps > gap)[xp.searchsorted(ordered, both)]
-    stop, start = rank[: len(time)], rank[len(time) :]
-    return stop, None if entry is None else xp.minimum(start, stop - 0.5)
 
 
 def _sorted(design: Design) -> Design:

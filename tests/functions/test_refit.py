@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.data.ordering import merged_times
+from jaxsurv.data.outcome import Response
 from tests.contract.cases import clustered_table
 from tests.contract.cases.cure import simulated
 from tests.functions.checks import check_derivatives, check_likelihood, check_refit, quickly
@@ -224,3 +226,14 @@ def test_an_offset_adds_to_every_causes_predictor(name):
     scores = jax.grad(likelihood, 2)(likelihood.params, None, 0 * ONES)
     assert np.abs(scores).max() > 0.5
     assert_allclose(scores @ DATA.x.to_numpy(), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_traced_times_merge_as_a_tables_do(xp):
+    rng = np.random.default_rng(0)
+    entry = rng.integers(3, size=60) + 1e-12 * rng.integers(4, size=60)
+    time = entry + np.where(rng.random(60) < 0.1, 2e-12, rng.integers(1, 3, size=60))
+    expected = Response(time, np.ones(60), (1,), entry=entry).with_near_ties_merged(1e-8)
+    found = merged_times(xp.asarray(time), xp.asarray(entry), 1e-8)
+    np.testing.assert_array_equal(found, [expected.time, expected.entry])
+    assert len(set(expected.time)) < len(set(time))
