@@ -93,6 +93,8 @@ def replaced_columns(data: Prepared, columns: Any) -> dict[str, Column]:
         values = one_for_each_row(f"The column {name!r}", values, data.total)
         if not is_traced(values):
             found[name] = as_column(pd.Series(values), name)[table.rows]
+            if is_labels(found[name]) and not is_labels(table.columns[name]):
+                raise DataError(f"The column {name!r} was fitted as numbers, so it cannot be text.")
         elif is_labels(found[name]) and found[name].categories.dtype.kind not in "iuf":  # type: ignore[union-attr]
             raise DataError(
                 f"The column {name!r} holds text, which JAX cannot trace. Code it as numbers and "

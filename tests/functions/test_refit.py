@@ -134,6 +134,7 @@ def test_in_single_precision_it_is_exact_or_says_what_to_do():
         (lambda fit: fit.refit(weights=-ONES), "not negative, but row 0 has -1"),
         (lambda fit: fit.refit(weights=DATA.arm), "must be numbers"),
         (lambda fit: fit.refit({"Time": ONES}), "reads no column 'Time'.*'time'"),
+        (lambda fit: fit.refit({"x": DATA.arm}), "cannot be text"),
         (lambda fit: fit.refit(ONES), "columns must be like"),
         (lambda fit: jax.jit(fit.refit)({"arm": ONES}), "holds text"),
         (lambda fit: fit.likelihood()(ONES), "params must be a dict"),
