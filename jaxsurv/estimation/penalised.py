@@ -80,7 +80,7 @@ def with_strengths(fit: Callable[..., Estimate]) -> Callable[..., Estimate]:
 
 
 def _tuned(estimator: P, design: Design, fit: Callable[[P], Estimate]) -> tuple[P, Array]:
-    """Alternate fits and better strengths until the degrees of freedom settle (Gu 1992)."""
+    """Alternate fits and better strengths until the degrees of freedom settle."""
 
     def improve(state: tuple) -> tuple:
         strengths, _, count = state

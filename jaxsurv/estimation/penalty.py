@@ -3,8 +3,8 @@
     maximise  loglik - function(values) - sum_j strength_j b_j' S_j b_j / 2
 
 Here b_j are the coefficients of the formula's jth penalised term. With I the information and S the
-whole penalty's Hessian, V = (I + S)^-1 is the posterior covariance if the penalty is a log prior
-(Wahba 1983), and the penalty takes away trace(V S) degrees of freedom (Gray 1992).
+whole penalty's Hessian, V = (I + S)^-1 is the posterior covariance if the penalty is a log prior,
+and the penalty takes away trace(V S) degrees of freedom (Gray 1992).
 """
 
 from collections.abc import Callable

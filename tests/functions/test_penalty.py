@@ -97,7 +97,7 @@ def test_a_robust_covariance_keeps_the_priors_share(x64):
 
 
 def test_a_penalty_reads_any_parameter_by_name():
-    """A gamma prior on the standard deviation keeps it off zero (Chung et al. 2013)."""
+    """A gamma prior on the standard deviation keeps it off zero."""
     data = pd.concat([DATA[:80].assign(none=copy) for copy in range(3)])
     model = on(js.frailty, f"{ONE} + (1 | none)", data, baseline="weibull")
     with pytest.warns(js.FitWarning):
