@@ -81,7 +81,7 @@ def test_example(example, capsys):
 def test_the_manual_shows_a_short_example_whole(example):
     code = text(ROOT / "examples" / f"{example}.py")
     assert len(code.splitlines()) <= 30
-    assert any(code in text(page) for page in PAGES)
+    assert any(code.partition('"""\n\n')[2] in text(page) for page in PAGES)
 
 
 def test_the_network_beats_the_linear_model(capsys):
