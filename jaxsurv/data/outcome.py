@@ -95,7 +95,7 @@ class Response:
 
 def check_tie_tolerance(tolerance: Any) -> float:
     """The option's value, if it is a small share."""
-    if not isinstance(tolerance, Real) or not 0 <= tolerance < 0.01:
+    if not isinstance(tolerance, Real) or not 0 <= float(tolerance) < 0.01:
         raise DataError(f"tie_tolerance must be from 0 to 0.01, not {tolerance!r}.")
     return float(tolerance)
 

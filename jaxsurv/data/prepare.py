@@ -214,7 +214,8 @@ def prepare(
         tie_tolerance=float(tie_tolerance),
         offset_states=tuple(learn(text, table)[1] for text in parsed.offsets),
     )
-    design = Design(
+    on_host: Any = Design  # NumPy's arrays stand in for JAX's until a program takes them.
+    design = on_host(
         time=response.time,
         cause=response.cause,
         mask=np.ones(len(table), bool),
