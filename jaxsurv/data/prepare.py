@@ -215,7 +215,7 @@ def prepare(
         offset_states=tuple(learn(text, table)[1] for text in parsed.offsets),
     )
     on_host: Any = Design  # NumPy's arrays stand in for JAX's until a program takes them.
-    design = on_host(
+    design: Any = on_host(
         time=response.time,
         cause=response.cause,
         mask=np.ones(len(table), bool),

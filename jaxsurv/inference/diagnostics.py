@@ -100,18 +100,18 @@ def coarse_quadrature(
     ]
 
 
-def few_clusters(clusters: int | None, terms: int, remedy: str | None) -> list[str]:
+def few_clusters(clusters: int, terms: int, remedy: str | None) -> list[str]:
     """A note if a sandwich from so many clusters is singular, or else too small.
 
     Args:
         remedy: What corrects its size; None if that has been done.
     """
-    if clusters is not None and clusters <= terms:
+    if clusters <= terms:
         return [
             f"With {clusters} clusters for {terms} coefficients the robust covariance is singular, "
             "and its standard errors are too small. More clusters are needed, or strata()."
         ]
-    if clusters is None or clusters > FEW_CLUSTERS or remedy is None:
+    if clusters > FEW_CLUSTERS or remedy is None:
         return []
     return [
         f"The robust errors rest on only {clusters} clusters, so they are too small and tests "

@@ -333,8 +333,11 @@ class Record:
             raise DataError("This fit holds no data to include. Save it without include_data=True.")
         return replace(self, estimate=self.settled, data=self.data if include_data else None)
 
-    def cluster_notes(self, terms: int) -> list[str]:
-        """A note if the clusters are too few for a sandwich of so many terms."""
+    def cluster_notes(self, terms: int | None = None) -> list[str]:
+        """A note if the clusters are too few for the coefficients, or for so many `terms`."""
+        if self.sample.clusters is None:
+            return []
+        terms = len(self.coefficients) if terms is None else terms
         remedy = self._remedy if terms and self.estimate.df is None else None
         return few_clusters(self.sample.clusters, terms, remedy)
 

@@ -152,7 +152,7 @@ class PartialRecord(Record):
         return facts
 
     def family_notes(self) -> list[str]:
-        return self.cluster_notes(len(self.coefficients))
+        return self.cluster_notes()
 
     def tables(self, level: float) -> dict[str, pd.DataFrame]:
         tables = super().tables(level)

@@ -131,7 +131,7 @@ class FrailtyRecord(Record):
         shifts = details.loglik_shift, details.estimate_shift, details.error_growth
         if any(shifts[:2]):  # They are zero where the integrals are exact.
             notes += coarse_quadrature(self.estimate, details.solution.frailties.nodes, *shifts)
-        notes += self.cluster_notes(len(self.coefficients))
+        notes += self.cluster_notes()
         if self.converged and details.negative_hazard:
             notes.append(
                 "The fitted hazard is not positive at the times of some censored rows, so their "

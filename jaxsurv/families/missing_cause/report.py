@@ -165,7 +165,7 @@ class MissingCauseRecord(UnknownCauseRecord):
 
     def family_notes(self) -> list[str]:
         notes = self.working_notes() + self.imputation_notes()
-        return notes + self.cluster_notes(len(self.coefficients))
+        return notes + self.cluster_notes()
 
     def imputation_notes(self) -> list[str]:
         """Rubin's degrees of freedom, with the unknown share as that of the missing information."""
