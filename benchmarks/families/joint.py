@@ -35,11 +35,7 @@ def run():
         "dead = 1 * (status == 2))",
         answer="with(fit$coefficients, c(alpha, betas, gammas[2], diag(D)))",
     )
-    for nodes, time_nodes in ((5, 4), (4, 5)):
-        options = {"random": ["level", "slope"], "nodes": nodes, "time_nodes": time_nodes}
-        ours = Ours(
-            partial(js.fit, example["Joint"](), example["formula"], visits, **options), _answer
-        )
-        work = f"Bilirubin and survival, `pbcseq`, nodes={nodes}, time_nodes={time_nodes}"
-        yield race(work, ours, peer, 5)
+    options = {"random": ["level", "slope"], "nodes": 5, "time_nodes": 4}
+    fit = partial(js.fit, example["Joint"](), example["formula"], visits, **options)
+    yield race("Bilirubin and survival, `pbcseq`", Ours(fit, _answer), peer, 5)
     yield "JM runs with its defaults, and its time includes the two fits that it starts from."
