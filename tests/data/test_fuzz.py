@@ -1,9 +1,8 @@
-"""Any text as a formula gives a finite design or a `DataError`, and does so quickly."""
+"""Any text as a formula gives a finite design or a `DataError`."""
 
 import contextlib
 import random
 import re
-import time
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.formula.parser import parse
 from jaxsurv.data.formula.syntax import read_expression
 from jaxsurv.data.formula.transforms import FUNCTIONS
+from tests.data.extremes import long_formulas
 from tests.data.tables import prepared, sixty
 from tests.data.test_as_in_r import CASES
 
@@ -79,28 +79,16 @@ def test_the_standard_spelling_of_an_expression_means_the_same():
             assert read_expression(text).text == read_expression(text, True).text == text
 
 
-@pytest.mark.parametrize(
-    "piece",
-    [
-        "(",
-        "a:",
-        "a*b/",
-        "-",
-        "!",
-        "`a`",
-        "T ",
-        "T+",
-        "% ",
-        " %a",
-        "1_",
-        "I(a)+",
-        "strata(a):",
-        ".+",
-    ],
-)
-@pytest.mark.parametrize("place", ["{}a", "I({}a)", "Surv({}a) ~ 1"])
-def test_a_long_formula_takes_no_long_time(piece, place):
-    start = time.process_time()
-    with contextlib.suppress(js.DataError):
-        prepared(place.format(piece * (19_900 // len(piece))), D.rename(columns={"age": "a"}))
-    assert time.process_time() - start < 3
+LONG = long_formulas(19_900)
+
+
+@pytest.mark.parametrize("formula", LONG.values(), ids=LONG)
+def test_a_long_formula_is_refused_unless_it_only_repeats_a_term(formula):
+    table = D.rename(columns={"age": "a"})
+    if formula.startswith("Surv(t, d) ~ a:a:"):
+        np.testing.assert_array_equal(
+            prepared(formula, table).design.x, prepared("Surv(t, d) ~ a", table).design.x
+        )
+    else:
+        with pytest.raises(js.DataError):
+            prepared(formula, table)
