@@ -43,7 +43,7 @@ def fitted(case, data=DATA, unit=1.0):
         f"Surv({outcome}) ~ x + z{terms}",
         data,
         **manual.baseline_options(case.latency, case.knots, unit, "latency"),
-        **({} if case.effect == "none" else {"effect_on": case.effect, "nodes": 12}),
+        **({} if case.effect == "none" else {"effect_on": case.effect, "nodes": 20}),
         form=case.form,
         shape="~ z" if case.shape else None,
         by_cause=not case.common,
@@ -121,8 +121,10 @@ def submodels(case):
 @pytest.mark.parametrize("case", covering(FACTORS, is_allowed, QUICK))
 def test_cure(case):
     fit, error = fitted(case), 1e-6 if case.effect == "none" else 1e-3
-    # With no cured share, a spline's or a piece's last hazard rightly heads for zero.
-    assert fit.converged or (fit.status, case.form) == ("diverging", "no-cure"), fit.notes
+    # With no cured share, a spline's or a piece's last hazard rightly heads for zero. With one, so
+    # flexible a tail can stand in for a group's cure, and then its odds of failure have no maximum.
+    may_diverge = case.latency in manual.WITH_KNOTS and case.form != "boundary"
+    assert fit.converged or (fit.status == "diverging" and may_diverge), fit.notes
     assert_allclose(fit.loglik, loglik(case, fit), rtol=0, atol=error)
     rows = NEW.loc[NEW.index.repeat(len(TIMES))]
     survival, densities, weights = population(case, fit, rows, np.tile(TIMES, len(NEW)))

@@ -84,7 +84,7 @@ def fitted(case, data=DATA, unit=1.0, covariates="x + z"):
     terms = " + strata(s)" * case.strata + " + offset(o)" * case.offset
     terms += TERMS[case.terms]
     options = {name: getattr(case, name) for name in ("optimizer", "monotone", "quadrature")}
-    options |= {"nodes": 12 if case.quadrature == "adaptive" else 40, "aft": case.form == "aft"}
+    options |= {"nodes": 12 if case.quadrature == "adaptive" else 60, "aft": case.form == "aft"}
     options |= {"reml": case.method == "reml", "cluster": "a" if case.method == "robust" else None}
     options |= manual.baseline_options(case.baseline, case.knots, unit)
     if "spline" in case.baseline:
