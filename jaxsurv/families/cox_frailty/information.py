@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from jaxsurv.families.cox_frailty.likelihood import Hierarchy, Ingredients, Term, flat
@@ -178,20 +178,21 @@ def _blocks(model: Hierarchy, parts: Ingredients) -> list[_Block]:
     return [_Block(term, term.loading(factor, model.causes)) for term, factor in pairs]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:
     """Of the symmetric part, without and with the `trailing` rows and columns; and its inverse.
 
     The inverse has no gradient.
     """
-    return _factorised(matrix, trailing)[:2]
+    logdets, inverse, _ = _factorised(matrix, trailing)
+    return logdets, jax.lax.stop_gradient(inverse)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _factorised(matrix: Array, trailing: int) -> tuple[Logdets, Array, Array]:
-    """Also B, where the inverse less B B' is that of the leading block."""
-    factor, size, leading = jnp.linalg.cholesky(matrix), len(matrix), len(matrix) - trailing
+    """Also a B such that the inverse less B B' is that of the leading block."""
+    factor, leading = jnp.linalg.cholesky(matrix), len(matrix) - trailing
     logs, inverse = 2 * jnp.log(jnp.diag(factor)), _inverse(factor)
-    last = solve_triangular(factor, jnp.eye(size, trailing, -leading), lower=True, trans=1)
+    last = inverse[:, leading:] @ factor[leading:, leading:]
     return jnp.stack([logs[:leading].sum(), logs.sum()]), inverse, last
 
 
@@ -201,14 +202,24 @@ def _inverse(factor: Array) -> Array:
     cuts = np.linspace(0, size, 5 if size > _PANELS_FROM else 2, dtype=int)
     inverse = jnp.zeros((0, 0))
     for end, first in pairwise(cuts[::-1]):
-        panel = cho_solve((factor[first:, first:], True), jnp.eye(size - first, end - first))
+        # The zero makes a panel wait for the last: batched solves side by side can deadlock jaxlib.
+        columns = jnp.eye(size - first, end - first) + 0 * inverse[:1, :1].sum()
+        panel = cho_solve((factor[first:, first:], True), columns)
         inverse = jnp.hstack([panel, jnp.vstack([panel[end - first :].T, inverse])])
     return inverse
 
 
-@_logdets.defjvp
-def _logdets_tangent(trailing: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+@_factorised.defjvp
+def _factorised_tangent(trailing: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Products alone, to any order.
+
+    Autodiff would run batches of triangular solves side by side, and jaxlib deadlocks when these
+    fill its pool of threads.
+    """
     (logdets, inverse, last), (change,) = _factorised(primals[0], trailing), tangents
     whole = jnp.sum(inverse * change)
     slopes = jnp.stack([whole - jnp.sum(last * (change @ last)), whole])
-    return (logdets, jax.lax.stop_gradient(inverse)), (slopes, jnp.zeros_like(inverse))
+    change = (change + change.T) / 2
+    moved = change @ last
+    of_last = last @ (last.T @ moved) / 2 - inverse @ moved
+    return (logdets, inverse, last), (slopes, -inverse @ change @ inverse, of_last)

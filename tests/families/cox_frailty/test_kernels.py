@@ -1,5 +1,7 @@
 """The structured derivatives against plain autodiff, and the generators against their laws."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import jax
@@ -76,6 +78,38 @@ def test_the_inverse_is_whole_however_many_panels_form_it(size):
     np.testing.assert_allclose(inverse @ matrix, np.eye(size), atol=1e-9)
     expected = [np.linalg.slogdet(part)[1] for part in (matrix[:-2, :-2], matrix)]
     np.testing.assert_allclose(logdets, expected)
+
+
+def test_higher_derivatives_of_the_determinants_are_exact_and_need_no_further_solves():
+    roots = np.random.default_rng(0).normal(size=(2, 6, 9))
+    matrices = roots @ roots.swapaxes(1, 2)
+
+    def ours(at):
+        return _logdets(jnp.tensordot(jnp.exp(at), matrices, 1), 2)[0]
+
+    def plain(at):
+        matrix = jnp.tensordot(jnp.exp(at), matrices, 1)
+        return jnp.stack([jnp.linalg.slogdet(part)[1] for part in (matrix[:-2, :-2], matrix)])
+
+    def solves(function):
+        return jax.jit(function).lower(point).as_text().count("trsm")
+
+    point = np.array([0.3, -0.2])
+    with jax.enable_x64(True):
+        found, expected = (jax.jit(jax.jacfwd(jax.hessian(f)))(point) for f in (ours, plain))
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+        assert solves(jax.hessian(ours)) == solves(jax.jacrev(ours))
+
+
+def test_a_batch_of_large_inverses_does_not_deadlock():
+    code = """
+import jax, numpy as np
+from jaxsurv.families.cox_frailty.information import _logdets
+batched = jax.jit(jax.vmap(lambda matrix: _logdets(matrix, 3)[1]))
+for _ in range(20):
+    assert np.allclose(batched(np.tile(2 * np.eye(520), (4, 1, 1))), np.eye(520) / 2)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=600)
 
 
 NO_COVARIATES = dict.fromkeys(("beta11", "beta12", "beta21", "beta22"), 0.0)
