@@ -23,19 +23,28 @@ def _parse(formula):
         parse(f"{before}a{next(_names)}{after}", ["t", "d", "a"])
 
 
-def _read(content):
-    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(js.DataError):
-        (path := Path(folder, "table.csv")).write_bytes(content)
+def _read(path):
+    with contextlib.suppress(js.DataError):
         js.read_table(path)
 
 
+def _written(folder, size):
+    for name, content in extreme_files(size).items():
+        (path := Path(folder, f"{name} {size}.csv")).write_bytes(content)
+        yield path
+
+
+def _slowest(kind, read, shorter, longer):
+    pairs = zip(shorter, longer, strict=True)
+    times = [in_turn([partial(read, each) for each in pair], rounds=3) for pair in pairs]
+    short, long = max(times, key=lambda pair: pair[1])
+    work = f"The slowest of {len(times)} {kind} ({duration(long)}), against a tenth of it"
+    return Measure(work, long / short, "times as long")
+
+
 def run():
-    for kind, read, inputs, length in (
-        ("formulas of 19,900 characters", _parse, long_formulas, 19_900),
-        ("files of 100 kB", _read, extreme_files, 100_000),
-    ):
-        pairs = zip(inputs(length // 10).values(), inputs(length).values(), strict=True)
-        times = [in_turn([partial(read, each) for each in pair], rounds=3) for pair in pairs]
-        short, long = max(times, key=lambda pair: pair[1])
-        work = f"The slowest of {len(times)} {kind} ({duration(long)}), against a tenth of it"
-        yield Measure(work, long / short, "times as long")
+    formulas = (long_formulas(length).values() for length in (1_990, 19_900))
+    yield _slowest("formulas of 19,900 characters", _parse, *formulas)
+    with tempfile.TemporaryDirectory() as folder:
+        files = (_written(folder, size) for size in (10_000, 100_000))
+        yield _slowest("files of 100 kB", _read, *files)

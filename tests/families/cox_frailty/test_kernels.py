@@ -80,7 +80,7 @@ def test_the_inverse_is_whole_however_many_panels_form_it(size):
     np.testing.assert_allclose(logdets, expected)
 
 
-def test_higher_derivatives_of_the_determinants_are_exact_and_need_no_further_solves():
+def test_higher_derivatives_of_the_determinants_are_exact_and_need_no_further_solves(x64):
     roots = np.random.default_rng(0).normal(size=(2, 6, 9))
     matrices = roots @ roots.swapaxes(1, 2)
 
@@ -95,10 +95,9 @@ def test_higher_derivatives_of_the_determinants_are_exact_and_need_no_further_so
         return jax.jit(function).lower(point).as_text().count("trsm")
 
     point = np.array([0.3, -0.2])
-    with jax.enable_x64(True):
-        found, expected = (jax.jit(jax.jacfwd(jax.hessian(f)))(point) for f in (ours, plain))
-        np.testing.assert_allclose(found, expected, atol=1e-10)
-        assert solves(jax.hessian(ours)) == solves(jax.jacrev(ours))
+    found, expected = (jax.jit(jax.jacfwd(jax.hessian(f)))(point) for f in (ours, plain))
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+    assert solves(jax.hessian(ours)) == solves(jax.jacrev(ours))
 
 
 def test_a_batch_of_large_inverses_does_not_deadlock():
