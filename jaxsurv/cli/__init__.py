@@ -55,12 +55,12 @@ def main(arguments: list[str] | None = None) -> None:
     def show(message: Any, *_: Any, **__: Any) -> None:
         outputs.tell("warning", message)
 
-    if alone := arguments is None:
+    if arguments is None:
         _own_the_process()
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
-            app(arguments, prog_name="jaxsurv", obj=alone)
+            app(arguments, prog_name="jaxsurv")
         except (DataError, OSError) as error:
             outputs.tell("error", error)
             sys.exit(BAD_INPUT)

@@ -31,7 +31,7 @@ def fit(
     _check_files(data, save, plot)
     function = model_named(model)
     table = inputs.table(data, " ".join([formula, *(settings or ())]), decimal, encoding)
-    with inputs.compiling_for(len(table), alone=context.obj):
+    with inputs.compiling_for(len(table)):
         result = function(formula, table, **options)
         if save is not None:
             result.save(save)

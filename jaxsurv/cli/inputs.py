@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,21 +38,12 @@ def table(name: str, formula: str, decimal: str | None, encoding: str | None) ->
 
 
 @contextmanager
-def compiling_for(rows: int, *, alone: bool = False) -> Iterator[None]:
-    """A command runs each program once, so for a small table compiling is nearly all its cost.
-
-    Args:
-        alone: Whether no user's code shares the process, so that a kept program needs no tracing.
-    """
+def compiling_for(rows: int) -> Iterator[None]:
+    """A command runs each program once, so for a small table compiling is nearly all its cost."""
     from jaxsurv.core.effort import preferring
-    from jaxsurv.core.executables import only_our_code
 
-    token = only_our_code.set(alone)
-    try:
-        with preferring(quick=rows <= _SMALL_TABLE):
-            yield
-    finally:
-        only_our_code.reset(token)
+    with preferring(quick=True) if rows <= _SMALL_TABLE else nullcontext():
+        yield
 
 
 def options(

@@ -42,7 +42,7 @@ def predict(
         if data is None
         else inputs.table(data, record_of(result).coding.wording, decimal, encoding)
     )
-    with inputs.compiling_for(0 if new is None else len(new), alone=context.obj):
+    with inputs.compiling_for(0 if new is None else len(new)):
         table = result.predict(new, grid, **options)
     print(outputs.as_json(table.to_dict("records")) if as_json else to_csv(table).rstrip("\n"))
 

@@ -12,6 +12,7 @@ from jaxsurv.components.baseline import Baseline, Layout, baseline_label, log_sl
 from jaxsurv.components.event_order import EventOrder
 from jaxsurv.components.parametric import Weibull, matching_level
 from jaxsurv.core.estimate import Label
+from jaxsurv.core.shapes import resized
 from jaxsurv.numerics import splines
 
 # The default rule adds an interior knot as the distinct event times reach each of these counts.
@@ -59,6 +60,20 @@ class Spline(Baseline):
         else:
             placement, interior = "given", knots if tang else np.log(knots)
         return cls(np.zeros(interior.size + order), interior, np.zeros(2), order, tang, placement)  # type: ignore[arg-type]
+
+    def with_room(self, rows: int) -> Self:
+        """In NumPy, with spare slots for all the knots that the rule could give so many rows."""
+        slots = int(_knot_count(rows, rows, self.order, self.tang)) * (self.placement == "rule")
+        return self.with_slots(max(slots, self.interior.shape[-1]))
+
+    def with_slots(self, slots: int) -> Self:
+        """The same curve, or stack of curves, with spare knots added or dropped."""
+        interior, is_old = (
+            resized(self.interior, ..., slots),
+            np.arange(slots) < self.interior.shape[-1],
+        )
+        interior = np.where(is_old, interior, np.asarray(self.bounds)[..., 1:])
+        return replace(self, interior=interior, steps=resized(self.steps, ..., slots + self.order))
 
     @property
     def defined_at_zero(self) -> bool:  # type: ignore[override]
@@ -155,6 +170,18 @@ class Spline(Baseline):
             interior = events.quantiles(wanted, interior.size)
         interior = splines.distinct_interior(interior, lower, upper)
         return replace(self, interior=interior, bounds=jnp.stack([lower, upper]))
+
+
+def roomy_spline(baseline: Baseline, rows: int) -> Baseline:
+    """`Spline.with_room`, which leaves any other baseline as it is."""
+    return baseline.with_room(rows) if isinstance(baseline, Spline) else baseline
+
+
+def resized_spline(baseline: Baseline, like: Baseline) -> Baseline:
+    """`Spline.with_slots` for as many as `like` has, which leaves any other baseline as it is."""
+    if isinstance(baseline, Spline) and isinstance(like, Spline):
+        return baseline.with_slots(like.interior.shape[-1])
+    return baseline
 
 
 def _count_distinct(ordered: Array) -> Array:

@@ -19,6 +19,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real, Shaped, UInt32
 
 from jaxsurv.core.sharding import dealt_out
@@ -104,6 +105,10 @@ class Design:
     key: UInt32[Array, " 2"] | None = None
     n_causes: int = field(default=1, metadata=_STATIC)
     is_sorted: bool = field(default=False, metadata=_STATIC)
+
+    def used(self, name: str = "") -> Bool[Array, " columns"]:
+        """Which columns of `x`, or of a matrix in `extra`, are not spare. See `RoomyDesign`."""
+        return np.ones((self.extra[name] if name else self.x).shape[1], bool)  # type: ignore[return-value]
 
     @property
     def event(self) -> Bool[Array, " rows"]:

@@ -30,7 +30,7 @@ _IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # XLA otherwise uses half of a vector register where the processor has AVX-512.
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 
-_prefers_quick = ContextVar("prefers_quick", default=False)
+_prefers_quick: ContextVar[bool | None] = ContextVar("prefers_quick", default=None)
 
 
 @contextlib.contextmanager
@@ -41,6 +41,12 @@ def preferring(*, quick: bool) -> Iterator[None]:
         yield
     finally:
         _prefers_quick.reset(token)
+
+
+def wants_quick() -> bool | None:
+    """Whether quick or full compilation has been chosen; None if neither has."""
+    setting = os.environ.get(COMPILE_VARIABLE, "").lower()
+    return setting == "quick" if setting else _prefers_quick.get()
 
 
 class Effort(NamedTuple):
@@ -59,12 +65,10 @@ class Effort(NamedTuple):
     short_steps: bool = False
 
     @classmethod
-    def of(cls, arrays: Sequence, *, rows: int = 0, brief: bool = False) -> "Effort":
+    def of(cls, arrays: Sequence, *, rows: int = 0) -> "Effort":
         """For a call with these arrays, which may itself make as many `rows`."""
         lengths = [n for array in arrays for n in array.shape]
-        setting = os.environ.get(COMPILE_VARIABLE, "").lower()
-        quick = brief or (setting == "quick" if setting else _prefers_quick.get())
-        return cls(quick, max([rows, *lengths]) <= _LONG_SUM)
+        return cls(bool(wants_quick()), max([rows, *lengths]) <= _LONG_SUM)
 
     def options(self) -> dict[str, Any]:
         """XLA's options."""

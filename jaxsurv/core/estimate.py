@@ -8,10 +8,12 @@ from typing import Any, Literal, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.runtime import Shared, compiled
+from jaxsurv.core.shapes import resized
 
 
 class Status(IntEnum):
@@ -174,6 +176,46 @@ class Simulator(Estimator):
         """An uncensored failure time and its cause for each row, with new random effects."""
 
 
+class Shareable(Estimator):
+    """An estimator that gives the same fit on a `RoomyDesign`, so that tables share its program."""
+
+    @abc.abstractmethod
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        """The estimator and design that stand in for these, or None if they would cost too much."""
+
+    @abc.abstractmethod
+    def places(self, estimate: Estimate, design: Design) -> Int[np.ndarray, " parameters"]:
+        """Where `estimate`, of other shapes, has each value of our fit to `design`; else -1."""
+
+    @abc.abstractmethod
+    def resized_details(self, estimate: Estimate, design: Design) -> Any:
+        """Those of `resized`."""
+
+    def resized(self, estimate: Estimate, design: Design) -> Estimate:
+        """An estimate in the shapes, tight or roomy, that we would give it on `design`."""
+        at = self.places(estimate, design)
+        vectors = ("values", "boundary", "diverging", "used")
+        return replace(
+            estimate,
+            **{name: resized(getattr(estimate, name), at) for name in vectors},
+            covariance=resized(estimate.covariance, at, at),
+            details=self.resized_details(estimate, design),
+        )
+
+
+def shared_fit(estimator: Estimator, design: Design, estimate: Estimate) -> tuple | None:
+    """All three in shared shapes, for what follows a fit; or None if they share none."""
+    if not isinstance(estimator, Shareable) or (shared := estimator.shared(design)) is None:
+        return None
+    return *shared, shared[0].resized(estimate, shared[1])
+
+
+def share_by_row(estimator: Estimator, design: Design, estimate: Estimate) -> Shared | None:
+    """For `compiled`, where a function of a fit gives arrays whose first axis is the rows."""
+    shared, rows = shared_fit(estimator, design, estimate), len(design.time)
+    return shared and Shared(shared, lambda found: jax.tree.map(lambda a: a[:rows], found))
+
+
 def run_estimator(estimator: Estimator, design: Design, *, short_steps: bool = False) -> Any:
     """The `Estimate` of a single fit, in NumPy arrays. See `Effort` for `short_steps`."""
     return _PROGRAMS[short_steps](estimator, design)
@@ -183,7 +225,13 @@ def _estimate(estimator: Estimator, design: Design) -> Estimate:
     return estimator(design)
 
 
-_PROGRAMS = {short: compiled(_estimate, short_steps=short) for short in (False, True)}
+def _share(estimator: Estimator, design: Design) -> Shared | None:
+    if not isinstance(estimator, Shareable) or (shared := estimator.shared(design)) is None:
+        return None
+    return Shared(shared, lambda estimate: estimator.resized(estimate, design))
+
+
+_PROGRAMS = {short: compiled(_estimate, share=_share, short_steps=short) for short in (False, True)}
 
 
 def effect_term(group: str, effect: str) -> str:

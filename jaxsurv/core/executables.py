@@ -1,20 +1,20 @@
 """Compile a call, or load its machine code from the cache on disk.
 
 An executable is filed under a digest of what it computes, which only tracing reveals, so changed
-code is never served an old one. Where no user's code can take part, a second, small file leads to
-it from the names in the call, and spares the tracing too.
+code is never served an old one. Where the call holds none of the user's code, a second, small file
+leads to it from the names in the call, and spares the tracing too.
 """
 
 import functools
 import hashlib
 import inspect
+import io
 import os
 import pickle
 import platform
 import re
 import sys
 from contextlib import suppress
-from contextvars import ContextVar
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -28,12 +28,13 @@ from jax.stages import Compiled, Traced
 
 from jaxsurv.core.cache import Cache
 from jaxsurv.core.digests import constants, is_ours
+from jaxsurv.core.effort import Effort
 from jaxsurv.core.skeleton import Skeleton, split
 
-only_our_code = ContextVar("only_our_code", default=False)
-"""Whether names identify code, as on the command line. A user's function may change under one."""
+# Besides ours, the packages whose classes and functions a call may hold: those of plain values.
+_PLAIN = ("builtins", "copyreg", "numpy")
 
-_UNPICKLABLE = (pickle.PicklingError, AttributeError, TypeError)
+_UNPICKLABLE = (pickle.PicklingError, AttributeError, TypeError, ValueError)
 
 
 def flat_call(call: Skeleton, arrays: list) -> tuple[list, Skeleton]:
@@ -43,18 +44,17 @@ def flat_call(call: Skeleton, arrays: list) -> tuple[list, Skeleton]:
 
 
 def executable(
-    call: Skeleton, arrays: list, options: dict[str, Any], placement: tuple
+    call: Skeleton, arrays: list, effort: Effort, placement: tuple
 ) -> tuple[Compiled, Skeleton]:
     """A program from the arrays of `call` to those of its result, and the result's skeleton.
 
     Args:
-        options: XLA's.
         placement: The arrays' types and devices, and the devices in force.
     """
     # JAX consults the user's own cache, and cannot write out again what it has loaded from there.
     cache = None if jax.config.values["jax_compilation_cache_dir"] else Cache.opened()
-    target = repr((options, placement, _machine()))
-    name = _name(call, arrays, target) if cache and only_our_code.get() else None
+    target = repr((effort, placement, _machine()))
+    name = _name(call, arrays, target) if cache else None
     if cache and name and (lead := cache.read(name)):
         key, result = pickle.loads(lead)
         _set_up_lapack()
@@ -62,11 +62,11 @@ def executable(
             return program, result
 
     traced, result = _traced(call, arrays)
-    lowered = traced.lower()
+    lowered, options = traced.lower(), effort.options()
     # A callback is a Python object, which the text does not identify.
     if cache is None or "callback" in (text := lowered.as_text()):
         return lowered.compile(options), result
-    key = _key(target, text, *_beyond_text(traced))
+    key = _key(target, repr(options), text, *_beyond_text(traced))
     if (program := _loaded(cache, key)) is None:
         program = lowered.compile(options)
         _save(cache, key, program)
@@ -122,15 +122,30 @@ def _set_up_lapack() -> None:
 
 
 def _name(call: Skeleton, arrays: list, target: str) -> str | None:
-    """A key that needs no tracing, unless the call holds a local function."""
+    """A key that needs no tracing, unless the call holds code that may change under its name."""
     function, *arguments = call.filled(arrays)
     if not (inspect.isfunction(function) and is_ours(function)) or "<" in function.__qualname__:
         return None
     try:
-        options = pickle.dumps(split(arguments)[1])
+        _OnlyOurs(options := io.BytesIO()).dump(split(arguments)[1])
     except _UNPICKLABLE:
         return None
-    return _key(target, _sources(), f"{function.__module__}.{function.__qualname__}", options)
+    name = f"{function.__module__}.{function.__qualname__}"
+    return _key(target, _sources(), name, options.getvalue())
+
+
+class _OnlyOurs(pickle.Pickler):
+    """Refuses any class or function that a user may have written."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.fast = True  # Equal values then give equal bytes, whether or not they are one object.
+
+    def reducer_override(self, value: Any) -> Any:
+        is_code = inspect.isclass(value) or inspect.isroutine(value)
+        if is_code and not (is_ours(value) or str(value.__module__).split(".")[0] in _PLAIN):
+            raise pickle.PicklingError
+        return NotImplemented
 
 
 def _key(*pieces: str | bytes) -> str:

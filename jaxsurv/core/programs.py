@@ -7,18 +7,22 @@ run out.
 import gc
 import itertools
 import os
+import re
 import threading
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxsurv.core.effort import Effort
 from jaxsurv.core.executables import executable, flat_call
 from jaxsurv.core.skeleton import Skeleton
+from jaxsurv.core.waiting import announced
 
 MOST_PROGRAMS = 256
 MOST_SHARE_OF_MAPS = 0.5
@@ -29,32 +33,65 @@ _FEWEST_PROGRAMS = 8
 _ON_HOST = (np.ndarray, np.generic)
 
 
-class _Program:
+class Program:
+    """Takes the arrays of a split call to its split result, which stays on its device.
+
+    Attributes:
+        may_be_long: False once it is known to run briefly.
+    """
+
     def __init__(self) -> None:
-        self.run: Callable[[list], tuple[list, Skeleton]] | None = None
+        self.run: Any = None
+        self.may_be_long = True
         self.last_used = next(_clock)
         self.compiling = threading.Lock()
 
+    def __call__(self, arrays: list) -> tuple[list, Skeleton]:
+        return self.run(arrays)
 
-_held: dict[tuple, _Program] = {}
+
+@dataclass
+class Account:
+    """How long calls of one function, with one set of options and shapes, have run."""
+
+    seconds: float = 0.0
+
+
+_held: dict[tuple, Program] = {}
 _clock = itertools.count()
 _started_in: int | None = None
 
 
 def run(call: Skeleton, arrays: list, effort: Effort) -> tuple[list, Skeleton]:
     """Evaluate a split `(function, args, kwargs)`. The result is split, and stays on its device."""
+    return program(call, arrays, effort)(arrays)
+
+
+def program(call: Skeleton, arrays: list, effort: Effort) -> Program:
+    """The one for this call: from memory, from disk or from the compiler."""
     check_process()
     devices = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device  # type: ignore[attr-defined]
     placement = (*devices, *map(_kind, arrays))
     key = call, effort, placement
-    program = _held.get(key) or _held.setdefault(key, _Program())
-    program.last_used = next(_clock)
-    if program.run is None:
-        with program.compiling:  # Threads that meet a new program together compile it once.
-            if program.run is None:
+    found = _held.get(key) or _held.setdefault(key, Program())
+    found.last_used = next(_clock)
+    if found.run is None:
+        with found.compiling:  # Threads that meet a new program together compile it once.
+            if found.run is None:
                 _make_room()
-                program.run = _built(call, arrays, effort, placement)
-    return program.run(arrays)
+                with announced(_activity(call, effort)):
+                    found.run = _built(call, arrays, effort, placement)
+    return found
+
+
+def account(call: Skeleton, arrays: list) -> Account:
+    """That of this call. It is found by a hash, so that it keeps no user's function alive."""
+    return _account(hash((call, *(array.shape for array in arrays))))
+
+
+@lru_cache(16 * MOST_PROGRAMS)
+def _account(key: int) -> Account:
+    return Account()
 
 
 def forget() -> None:
@@ -85,8 +122,17 @@ def _kind(array: Any) -> tuple:
 def _built(call: Skeleton, arrays: list, effort: Effort, placement: tuple) -> Callable:
     if any(isinstance(array, jax.core.Tracer) for array in arrays):  # As under the user's `vmap`.
         return jax.jit(partial(flat_call, call))
-    program, result = executable(call, arrays, effort.options(), placement)
-    return lambda arrays: (program(arrays), result)
+    code, result = executable(call, arrays, effort, placement)
+    return lambda arrays: (code(arrays), result)
+
+
+def _activity(call: Skeleton, effort: Effort) -> str:
+    """Such as "Compiling cox frailty estimator", from the first of our models in the call."""
+    function, arguments, _ = call.filled(itertools.repeat(None))
+    names = [type(a).__name__ for a in (function, *arguments) if isinstance(a, eqx.Module)]
+    name = names[0] if names else getattr(function, "__name__", "a function")
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).strip().lower()
+    return f"Compiling {words}" + ("" if effort.quick else " for speed")
 
 
 def _make_room() -> None:

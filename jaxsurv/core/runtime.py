@@ -3,19 +3,27 @@
 import contextlib
 import functools
 import operator
+import time
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsurv.core import programs
-from jaxsurv.core.effort import Effort
+from jaxsurv.core.effort import Effort, wants_quick
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.skeleton import split
+from jaxsurv.core.waiting import announced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+WORTH_COMPILING = 2.0
+"""Seconds of running after which a call gets a full compilation, which takes about as long."""
+
+# Watching the clock takes a thread, which would show in a run of fewer seconds than this.
+_BRIEF = 0.01
 
 # JAX's defaults but for the first, each by the name of its context manager. Other values would
 # change the draws or the precision, or refuse the broadcasts, copies and masked NaNs that we use.
@@ -66,14 +74,31 @@ def require_double_precision(name: str) -> None:
         )
 
 
+class Shared(NamedTuple):
+    """A call restated in shapes that other calls share.
+
+    Attributes:
+        restore: Takes its result to that of the original call.
+    """
+
+    arguments: tuple
+    restore: Callable[[Any], Any] = lambda result: result
+
+
 def compiled(
-    function: Callable[..., Any], *, brief: bool = False, short_steps: bool = False
+    function: Callable[..., Any],
+    *,
+    share: Callable[..., Shared | None] | None = None,
+    brief: bool = False,
+    short_steps: bool = False,
 ) -> Callable[..., Any]:
     """Jit `function` for the outer layers: double precision inside, NumPy arrays out.
 
-    Arrays among the arguments are traced; everything else is static.
+    Arrays among the arguments are traced; everything else is static. A small call runs on a
+    quickly compiled program, in shared shapes if it can, until it has earned a full one of its own.
 
     Args:
+        share: Takes the arguments, and restates them if that costs little.
         brief: Whether it runs so briefly that compiling quickly always pays.
         short_steps: See `Effort`.
     """
@@ -82,14 +107,41 @@ def compiled(
     @double_precision
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         arrays, call = split((function, args, kwargs))
-        effort = Effort.of(arrays, brief=brief)
-        if short_steps and effort.small:
-            effort = effort._replace(short_steps=True)
-        results, shell = programs.run(call, arrays, effort)
-        on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.
-        return shell.filled(map(_fetched, results) if on_cpu else jax.device_get(results))
+        effort, quick = Effort.of(arrays), brief or wants_quick()
+        effort = effort._replace(quick=bool(quick), short_steps=short_steps and effort.small)
+        if quick is False or any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return _result(programs.program(call, arrays, effort), arrays)
+        account = programs.account(call, arrays)
+        if quick is None and account.seconds >= WORTH_COMPILING:
+            return _result(programs.program(call, arrays, effort), arrays)
+
+        # A shared program could not keep to the devices that the caller has chosen.
+        shared = (
+            share(*args, **kwargs) if share and jax.sharding.get_abstract_mesh().empty else None
+        )
+        if shared is not None:
+            arrays, call = split((function, shared.arguments, {}))
+            effort = Effort.of(arrays)
+            effort = effort._replace(quick=True, short_steps=effort.small)
+        program = programs.program(
+            call, arrays, effort._replace(quick=effort.quick or effort.small)
+        )
+        start = time.perf_counter()
+        result = _result(program, arrays)
+        account.seconds += time.perf_counter() - start
+        return result if shared is None else shared.restore(result)
 
     return wrapper
+
+
+def _result(program: programs.Program, arrays: list) -> Any:
+    with announced("Computing") if program.may_be_long else contextlib.nullcontext():
+        start = time.perf_counter()
+        results, shell = program(arrays)
+        on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.
+        fetched = list(map(_fetched, results)) if on_cpu else jax.device_get(results)
+    program.may_be_long = time.perf_counter() - start > _BRIEF
+    return shell.filled(fetched)
 
 
 def _fetched(array: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design
+from jaxsurv.core.shapes import Axis, resized
 from jaxsurv.likelihoods.partial import Evaluation, representable
 from jaxsurv.numerics.risk_sets import RiskSets
 
@@ -55,6 +56,11 @@ class Increments(NamedTuple):
     def _placed(cls, design: Design, jumping: Array, *fields: Array) -> "Increments":
         stratum = jnp.int32(0) if design.strata is None else design.strata.code
         return cls(*(jnp.where(jumping, column, 0) for column in (design.time, stratum)), *fields)
+
+    def resized(self, rows: int, slopes: Axis) -> "Increments":
+        """In NumPy, for a design of so many rows, and with other `slopes`."""
+        steps = jax.tree.map(lambda a: resized(a, rows), self)
+        return steps._replace(slopes=resized(steps.slopes, ..., slopes))
 
     def with_cross(
         self, sets: RiskSets, risk: Array, total: Array, influence: Array

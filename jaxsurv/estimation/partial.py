@@ -123,7 +123,7 @@ def solve(
         singular=assessment.singular | held.any() | drowned.any(),
         failed=assessment.failed | (events == 0),
     )
-    return Solved(assessment, optimum.expansion.value, optimum.iterations, null)
+    return Solved(assessment, optimum.expansion.value, optimum.iterations * asked.any(), null)
 
 
 def solve_with_firth(

@@ -3,14 +3,15 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core.effort import wants_quick
 from jaxsurv.core.errors import DataError, FitWarning, warn
-from jaxsurv.core.estimate import Status
+from jaxsurv.core.estimate import Status, shared_fit
 from jaxsurv.core.runtime import compiled, double_precision
-from jaxsurv.data.padding import bucket, pad
+from jaxsurv.core.shapes import resized
+from jaxsurv.data.padding import bucket
 from jaxsurv.estimation.likelihood import LikelihoodEstimator
 from jaxsurv.estimation.restricted import Landing, own_point, penalised_maximum
 from jaxsurv.inference import wald
@@ -28,7 +29,7 @@ RANGES = {
 _STRENGTH = 20.0
 _MOST_WIDENINGS, _MOST_CORRECTIONS = 12, 40
 
-_penalised_maximum = compiled(penalised_maximum)
+_own_point, _penalised_maximum = compiled(own_point), compiled(penalised_maximum)
 
 
 class _NoMaximumError(Exception):
@@ -43,9 +44,11 @@ class Profile:
         _check_possible(fit, purpose)
         self.fit = fit
         self._arguments = (fit.estimator, fit.rows(purpose).design, fit.estimate)
-        start = np.zeros(eqx.filter_eval_shape(own_point, *self._arguments).shape)
-        nothing = np.zeros((0, len(fit.labels)))
-        self.top = _penalised_maximum(*self._arguments, start, *_padded(nothing, np.zeros(0)))
+        self._places = np.arange(len(fit.labels))
+        if wants_quick() is not False and (shared := shared_fit(*self._arguments)):
+            self._arguments, self._places = shared, shared[0].places(fit.estimate, shared[1])
+        start, nothing = np.zeros_like(_own_point(*self._arguments)), np.zeros((0, len(fit.labels)))
+        self.top = self._penalised(start, nothing, np.zeros(0))
         if not self.top.converged:
             raise DataError(f"The fit is not at a maximum of its likelihood, as {purpose} needs.")
 
@@ -64,7 +67,9 @@ class Profile:
         slope, distance = np.zeros(len(target)), math.inf
         for _ in range(_MOST_CORRECTIONS):
             root = np.sqrt(stiffness)
-            landing = self._penalised(landing, matrix * root[:, None], root * target - slope / root)
+            landing = self._penalised(
+                landing.point, matrix * root[:, None], root * target - slope / root
+            )
             slope += stiffness * gap()
             previous, distance = distance, float(stiffness @ gap() ** 2)
             if landing.converged and distance < 1e-9:
@@ -91,7 +96,7 @@ class Profile:
                 root = _STRENGTH / min(reach, room)
                 row = root * np.eye(len(estimate.values))[[k]]
                 seen[reach] = self._penalised(
-                    nearest, row, np.array([root * (value + side * reach)])
+                    nearest.point, row, np.array([root * (value + side * reach)])
                 )
             if not seen[reach].converged:
                 raise _NoMaximumError
@@ -129,8 +134,11 @@ class Profile:
             return 1.1 * z * error
         return 0.1
 
-    def _penalised(self, start: Landing, matrix: np.ndarray, target: np.ndarray) -> Landing:
-        return _penalised_maximum(*self._arguments, start.point, *_padded(matrix, target))
+    def _penalised(self, start: Any, matrix: np.ndarray, target: np.ndarray) -> Landing:
+        size = bucket(len(target))
+        restrictions = resized(matrix, size, self._places), resized(target, size)
+        landing = _penalised_maximum(*self._arguments, start, *restrictions)
+        return landing._replace(values=landing.values[self._places >= 0])
 
     def _fall(self, loglik: Any) -> float:
         deviance = 2 * float(self.top.loglik - loglik)
@@ -151,10 +159,6 @@ def profile_table(fit: Record, positions: Any, level: float) -> pd.DataFrame:
     for column, side in (("conf_low", -1), ("conf_high", 1)):
         table[column] = np.array([profile.limit(k, side, z) for k in positions], float)
     return table
-
-
-def _padded(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return pad(matrix, bucket(len(target))), pad(target, bucket(len(target)))
 
 
 def _check_possible(fit: Record, purpose: str) -> None:

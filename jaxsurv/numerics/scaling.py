@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 # The core of a column is found in so many rows, by so many passes that keep 1.5 deviations.
@@ -37,6 +38,12 @@ class Scaling(NamedTuple):
         """
         return cls.of(x, mask[:, None] & ~_outlying(x, mask), centred=centred)
 
+    def resized(self, columns: int) -> "Scaling":
+        """In NumPy, for the first `columns`, or with further ones of zeros."""
+        more = (0, max(columns - self.scale.size, 0))
+        centre, scale = np.pad(self.centre, more), np.pad(self.scale, more, constant_values=1.0)
+        return Scaling(centre[:columns], scale[:columns])  # type: ignore[arg-type]
+
     def apply(self, x: Array, mask: Array) -> Array:
         """Standardised columns, zero outside `mask`."""
         return jnp.where(mask[:, None], (x - self.centre) / self.scale, 0.0)
@@ -44,8 +51,11 @@ class Scaling(NamedTuple):
 
 def _outlying(x: Float[Array, "rows columns"], mask: Array) -> Bool[Array, "rows columns"]:
     """Judged by a trimmed mean and deviation, which unlike a median need no sort."""
-    stride = -(-len(x) // _SAMPLED)
-    sample, present = x[::stride], mask[::stride, None]
+    # The stride leaves out the padding, so that the sample is the same in any shape.
+    extent = jnp.max(jnp.arange(1, len(x) + 1), where=mask, initial=1)
+    rows = jnp.arange(min(len(x), _SAMPLED)) * -(-extent // _SAMPLED)
+    sample, present = (jnp.take(a, rows, axis=0, mode="clip") for a in (x, mask[:, None]))
+    present &= (rows < extent)[:, None]
 
     def trim(_: Array, core: tuple[Array, Array]) -> tuple[Array, Array]:
         kept = present & (jnp.abs(sample - core[0]) <= 1.5 * core[1])

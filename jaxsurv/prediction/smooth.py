@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.runtime import Shared, compiled
 from jaxsurv.data.padding import pad
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.hazards import Linearised
@@ -35,6 +36,10 @@ class SubjectModel(eqx.Module):
         self, name: Any, point: Float[Array, " p"], subject: Any, times: Float[Array, " times"]
     ) -> Float[Array, "causes times"]:
         """A curve of those like `subject`, as `Population.linked` names and scales it."""
+
+    def shared(self, subjects: Any) -> tuple["SubjectModel", Any, np.ndarray] | None:
+        """The model and subjects in shared shapes, and the `places` of its `parameters` there."""
+        return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +94,18 @@ class SmoothHazards(LinearisedHazards):
         return Linearised(value, slopes, covariances[0])
 
 
-@compiled
+def _share(model: SubjectModel, name: Any, subjects: Any, times: Any) -> Shared | None:
+    if (shared := model.shared(subjects)) is None:
+        return None
+    back = np.flatnonzero(shared[2] >= 0)
+
+    def tight(found: tuple) -> tuple:
+        return found[0], found[1][..., back], found[2][np.ix_(back, back)]
+
+    return Shared((shared[0], name, shared[1], times), tight)
+
+
+@partial(compiled, share=_share)
 def _linearised(model: SubjectModel, name: Any, subjects: Any, times: Array) -> tuple[Array, ...]:
     point, covariance = model.parameters()
 

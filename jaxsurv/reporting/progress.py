@@ -1,8 +1,9 @@
 """A progress bar with the time left, on stderr."""
 
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+
+from jaxsurv.core.waiting import is_watched, line_in_use
 
 
 @contextmanager
@@ -10,7 +11,7 @@ def progress_bar(
     description: str, total: int, *, done: int = 0, show: bool | None = None
 ) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances the bar. By default it shows in a terminal or notebook."""
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
+    if not (is_watched() if show is None else show):
         yield lambda steps: None
         return
     from rich import progress
@@ -24,6 +25,9 @@ def progress_bar(
         progress.TextColumn("left"),
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
+    bar = progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=2)
+    with ExitStack() as stack, bar:
+        if line_in_use.acquire(blocking=False):
+            stack.callback(line_in_use.release)
         task = bar.add_task(description, total=total, completed=done)
         yield lambda steps: bar.advance(task, steps)

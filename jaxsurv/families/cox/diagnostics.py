@@ -1,14 +1,16 @@
 """Residuals and the test of proportional hazards, for one hazard of a partial-likelihood fit."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.runtime import Shared, compiled
+from jaxsurv.core.shapes import resized
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox.proportional import PartialEstimator
@@ -19,7 +21,30 @@ from jaxsurv.prediction.residuals import KINDS, residual_table
 RESIDUALS = (*KINDS, "score", "dfbeta", "dfbetas", "schoenfeld", "scaled_schoenfeld")
 TRANSFORMS = ("km", "rank", "identity", "log")
 
-_residuals, _trend_score = compiled(residuals), compiled(trend_score)
+
+def _share_residuals(
+    estimator: PartialEstimator, design: Any, which: Any, coef: Any
+) -> Shared | None:
+    if (shared := estimator.shared(design)) is None:
+        return None
+    tight = partial(jax.tree.map, lambda a: resized(a, *design.x.shape[: a.ndim]))
+    return Shared((*shared, which, resized(coef, shared[1].x.shape[1])), tight)
+
+
+def _share_trend(
+    estimator: PartialEstimator, design: Any, which: Any, coef: Any, clock: Any, sandwich: bool
+) -> Shared | None:
+    """The results keep their spare columns, which no test reads."""
+    if (shared := estimator.shared(design)) is None:
+        return None
+    if sandwich and not estimator.robust:  # It is over rows, and not over one neutral cluster.
+        shared = replace(shared[0], counts=True), replace(shared[1], cluster=None)
+    rows, terms = shared[1].x.shape
+    return Shared((*shared, which, resized(coef, terms), resized(clock, rows), sandwich))
+
+
+_residuals = compiled(residuals, share=_share_residuals)
+_trend_score = compiled(trend_score, share=_share_trend)
 
 
 @dataclass(frozen=True)
@@ -40,6 +65,7 @@ class Diagnostics:
     part: str | None
     coef: Any
     covariance: np.ndarray
+    is_subdistribution: bool
 
     @property
     def design(self) -> Any:
@@ -88,6 +114,8 @@ class Diagnostics:
         if not np.ptp(at_events):
             raise DataError("All events are at one time, so no trend over time can be tested.")
         clock = np.where(self.event, (clock - at_events.mean()) / at_events.std(), 0.0)
+        if robust is None:  # The information is valid only for independent rows in plain risk sets.
+            robust = self.estimator.is_sampled(self.design) or self.is_subdistribution
         score, covariance = _trend_score(*self._arguments, clock, robust)
         owners = self._covariates.terms if terms else self.names
         columns: dict[str, list[int]] = {}

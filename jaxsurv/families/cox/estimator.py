@@ -1,5 +1,7 @@
 """Cox models, one for each cause, by maximum partial likelihood."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -30,11 +32,14 @@ class CoxEstimator(PartialEstimator):
         weight = design.row_weight
         partial = Partial.of(sets, weight * (design.cause == which + 1), weight, self.ties)
         if not self.parts:
-            return standardised(design, partial, design.x, design.x.shape[1])
+            return standardised(design, partial, design.x, design.used().sum())
         matrices = [design.x if name is None else design.extra[name] for name in self.parts]
         widths = [x.shape[1] for x in matrices]
         stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, max(widths) - x.shape[1]))) for x in matrices])
         return standardised(design, partial, stacked[which], jnp.array(widths)[which])
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        return None if self.parts else super().shared(design)
 
     def simulate(
         self, design: Design, estimate: Estimate, key: PRNGKeyArray

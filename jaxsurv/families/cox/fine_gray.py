@@ -36,7 +36,7 @@ class FineGrayEstimator(PartialEstimator):
         partial = Partial.of(
             censoring.risk_sets(sets, design.event & ~is_of_cause), weight * is_of_cause, weight
         )
-        hazard = standardised(design, partial, design.x, design.x.shape[1])
+        hazard = standardised(design, partial, design.x, design.used().sum())
         if self.censoring_variance == "crr":
             censoring = censoring._replace(informs=member)
         return hazard if self.censoring_variance == "none" else hazard._replace(censoring=censoring)

@@ -2,14 +2,17 @@
 
 import abc
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design
-from jaxsurv.core.estimate import Estimate, Simulator, status_code
+from jaxsurv.core.estimate import Estimate, Shareable, Simulator, status_code
+from jaxsurv.core.shapes import places, resized, roomy
 from jaxsurv.estimation.increments import Breslow, Increments, Influence
 from jaxsurv.estimation.jackknife import Correctable, corrected
 from jaxsurv.estimation.likelihood import Likelihood
@@ -25,6 +28,8 @@ from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.sandwich import meat
 from jaxsurv.numerics.scaling import Scaling
+
+_NEUTRAL: tuple[str, ...] = ("weight", "offset", "strata")
 
 
 class CoxDetails(NamedTuple):
@@ -51,7 +56,7 @@ class CoxDetails(NamedTuple):
     units: Int[Array, " strata"] | None = None
 
 
-class PartialEstimator(Correctable, Penalisable, Simulator):
+class PartialEstimator(Correctable, Penalisable, Shareable, Simulator):
     """Proportional hazards with unspecified baselines, fitted one hazard at a time.
 
     Attributes:
@@ -164,6 +169,44 @@ class PartialEstimator(Correctable, Penalisable, Simulator):
     def _likelihood(self, design: Design, coef: Float[Array, "causes terms"]) -> Likelihood:
         sets = risk_sets(design)
         return partial_likelihood(lambda which: self.hazard(design, sets, which), coef, self.firth)
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        if self.penalty is not None or self.small_sample:
+            return None
+        estimator, neutral = replace(self, counts=not self.is_sampled(design)), _NEUTRAL
+        if design.cluster is not None or not self.robust:  # The sandwich's program serves both.
+            estimator, neutral = replace(self, robust=True, counts=False), (*_NEUTRAL, "cluster")
+        wide = roomy(design, neutral=neutral)
+        return wide and (estimator, wide)
+
+    def places(self, estimate: Estimate, design: Design) -> np.ndarray:
+        hazards, terms = estimate.details.centre.shape
+        return places(*[(terms, design.x.shape[1])] * hazards)
+
+    def resized(self, estimate: Estimate, design: Design) -> Estimate:
+        if not self.robust:  # The shared program's covariance is a sandwich.
+            details = estimate.details._replace(null_meat=None, influence=None)
+            covariance = scipy.linalg.block_diag(*details.model_covariance)
+            estimate = replace(estimate, covariance=covariance, details=details)
+        return super().resized(estimate, design)
+
+    def resized_details(self, estimate: Estimate, design: Design) -> CoxDetails:
+        details, at = estimate.details, self.places(estimate, design)
+        (rows, terms), influence = design.x.shape, details.influence
+        if influence is not None:
+            influence = jax.tree.map(lambda a: resized(a, rows), influence)
+            influence = influence._replace(parameters=resized(influence.parameters, None, at))
+        return CoxDetails(
+            details.steps.resized(rows, terms),
+            resized(details.centre, None, terms),
+            details.offset,
+            resized(details.model_covariance, None, terms, terms),
+            details.null_loglik,
+            resized(details.null_score, None, terms),
+            resized(details.null_information, None, terms, terms),
+            resized(details.null_meat, at, at),
+            influence,
+        )
 
     def is_sampled(self, design: Design) -> bool:
         """Whether rows come in clusters or have sampling weights."""

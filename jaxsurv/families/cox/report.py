@@ -106,6 +106,7 @@ class PartialRecord(Record):
                 part,
                 coef[which],
                 self.details.model_covariance[which],
+                self.is_subdistribution,
             )
             for which, (label, part) in enumerate(zip(self.modelled, self.parts, strict=True))
             if cause is None or label == cause

@@ -45,18 +45,15 @@ def trend_score(
     which: Array,
     coef: Array,
     clock: Array,
-    sandwich: bool | None,
+    sandwich: bool,
 ) -> tuple[Array, Array]:
     """The score for theta = 0 in beta(t) = beta + theta clock(t), and its covariance.
 
-    The covariance allows for the estimate of beta (Grambsch and Therneau 1994). By default it
-    is the information, unless clusters, sampling weights or lingering risk sets leave only a
-    `sandwich` valid. Both results are for standardised covariates.
+    The covariance allows for the estimate of beta (Grambsch and Therneau 1994). It comes from
+    the information, or is a `sandwich`. Both results are for standardised covariates.
     """
     hazard = estimator.hazard(design, risk_sets(design), which)
     partial, x = hazard.partial, hazard.x
-    if sandwich is None:
-        sandwich = estimator.is_sampled(design) or partial.sets.lingering is not None
 
     def weighted(factor: Array) -> tuple[Array, Array, Array | None]:
         """Multiplying a covariate by a function of time does the same to each event's terms."""

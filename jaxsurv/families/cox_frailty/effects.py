@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurv.core.design import Design
+from jaxsurv.core.design import Design, Grouping
+from jaxsurv.core.shapes import resized
 from jaxsurv.estimation.increments import Breslow, Increments
 from jaxsurv.families.cox_frailty.likelihood import Factors, Hierarchy, each
 from jaxsurv.families.cox_frailty.score import AdjustedProfile, Mode
@@ -52,6 +54,27 @@ class Fitted(NamedTuple):
     effects: tuple[TermEffects, ...]
     degrees: Float[Array, ""]
 
+    def resized(self, design: Design) -> "Fitted":
+        """In NumPy, in the shapes that a fit to `design` gives it."""
+        (rows, terms), (causes, old_terms, old) = design.x.shape, self.coef_slopes.shape
+        # The directions of spare columns are zero, and lie anywhere among the others.
+        along = [self.coef_slopes, self.steps.slopes, *(term.slopes for term in self.effects)]
+        is_empty = ~np.any([a.any(axis=(0, 1)) for a in along], axis=0)
+        count = old + causes * (terms - old_terms)
+        at = resized(np.argsort(is_empty, kind="stable"), count, fill=-1)
+
+        def of_term(effects: TermEffects, groups: Grouping) -> TermEffects:
+            mode, error, slopes = (resized(a, groups.size) for a in effects[1:])
+            return TermEffects(effects.covariance, mode, error, resized(slopes, ..., at))
+
+        return Fitted(
+            self.steps.resized(rows, at),
+            resized(self.centre, terms),
+            resized(self.coef_slopes, None, terms, at),
+            tuple(map(of_term, self.effects, design.groups)),
+            self.degrees,
+        )
+
 
 def fitted(
     profile: AdjustedProfile,
@@ -78,6 +101,9 @@ def fitted(
     else:
         solved = profile.solve(parts, at, mode.inverse, summaries, jnp.ones(size, bool))
     gram = summaries.T @ solved
+    spare = jnp.pad(~jnp.tile(design.used(), model.causes), (0, len(gram) - count))
+    # A negative diagonal keeps the spare columns' axes apart from the others, and drops them.
+    gram = jnp.where(spare[:, None] | spare, -jnp.eye(len(gram)), gram)
     sizes, axes = Curvature.of(gram, jnp.ones(len(gram), bool))
     directions = solved @ jnp.where(sizes > 1e-11, axes / jnp.sqrt(jnp.abs(sizes)), 0.0)
 
@@ -92,7 +118,7 @@ def fitted(
 
     jumps = each(Breslow.of, at, model.to_rows(parts.factors, directions))
     steps, coef_slopes = Increments.breslow(design, jumps), coef_slopes / scaling.scale[:, None]
-    found = Fitted(steps, scaling.centre, coef_slopes, effects, jnp.asarray(size - shrunk, float))
+    found = Fitted(steps, scaling.centre, coef_slopes, effects, 1.0 * size - spare.sum() - shrunk)
     return found, solved[size - count :, :count]
 
 

@@ -3,7 +3,7 @@
 from dataclasses import field, replace
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.components.covariance import START_SD, Entry
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
+from jaxsurv.core.estimate import Estimate, Label, Shareable, Simulator, status_code
+from jaxsurv.core.shapes import LIGHT_WORK, places, roomy
 from jaxsurv.estimation.equations import Equations
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.step_draws import first_failure, subdistribution_failure
@@ -52,7 +53,7 @@ class CoxFrailtyDetails(NamedTuple):
     deficient: Bool[Array, ""]
 
 
-class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
+class CoxFrailtyEstimator(LikelihoodEstimator, Shareable, Simulator):
     """See `jaxsurv.cox_frailty` for the options.
 
     Attributes:
@@ -92,12 +93,15 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         values, covariance = delta_method(covariances.report, vector, vector_covariance)
         edge = covariances.boundary(vector)
         covariance = jnp.where(edge[:, None] | edge, 0.0, covariance)
-        vague = jnp.diag(beta_covariance) > _UNDETERMINED
+        used = jnp.tile(design.used(), model.causes)
+        vague = used & (jnp.diag(beta_covariance) > _UNDETERMINED)
         # A covariate that orders the failures exhausts the exponential before h flattens.
         reach = jnp.abs(beta) * jnp.tile(jnp.abs(model.x).max(axis=0), model.causes)
         diverging = (vague & (jnp.abs(beta) > 1e-2)) | (~mode.converged & (reach > 50))
         diverging = jnp.append(diverging, self._running_away(covariances, vector))
-        likelihoods, null = (on_user_scale(each_one, scale) for each_one in (likelihoods, null))
+        likelihoods, null = (
+            on_user_scale(each_one, scale, used) for each_one in (likelihoods, null)
+        )
         loglik = self.objective(likelihoods)
         return Estimate(
             values=jnp.append(beta / scale, values),
@@ -115,7 +119,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
             iterations=root.iterations,
             boundary=jnp.append(jnp.zeros(beta.size, bool), edge),
             diverging=diverging,
-            used=jnp.ones(diverging.size, bool),
+            used=jnp.append(used, jnp.ones(values.size, bool)),
             details=CoxFrailtyDetails(
                 found, likelihoods, null, covariances, vector, vector_covariance, vanished
             ),
@@ -154,9 +158,9 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         exact = self.method._replace(effects_move=True, beta_moves=True, adjusted=False)
         profile = replace(profile, method=exact._replace(second=self.method.second & self.gamma))
         scale = jnp.tile(scaling.scale, profile.model.causes)
-        return adjusted_likelihood(
-            profile, scale, estimate.values[: scale.size], estimate.details.vector
-        )
+        coef, used = estimate.values[: scale.size], jnp.tile(design.used(), profile.model.causes)
+        found = adjusted_likelihood(profile, scale, coef, estimate.details.vector)
+        return replace(found, free=found.free.at[: used.size].set(used))
 
     def adjusted_loglik(
         self,
@@ -250,6 +254,24 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Simulator):
         causes, terms, _ = estimate.details.fitted.coef_slopes.shape
         return estimate.details.vector.size + (1 - chosen) * causes * terms
 
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        # An adjusted method searches over the coefficients too, so spare ones would slow it.
+        if self.spans or self.search_spans or self.method.adjusted:
+            return None
+        if (wide := roomy(design, neutral=("offset",))) is None:
+            return None
+        pairs = zip(wide.groups, self.terms, strict=True)
+        effects = sum(groups.size * term.structure.size for groups, term in pairs)
+        return (self, wide) if len(self.causes) * len(wide.time) * effects <= LIGHT_WORK else None
+
+    def places(self, estimate: Estimate, design: Design) -> np.ndarray:
+        causes, terms, _ = estimate.details.fitted.coef_slopes.shape
+        variances = estimate.values.size - causes * terms
+        return places(*[(terms, design.x.shape[1])] * causes, (variances, variances))
+
+    def resized_details(self, estimate: Estimate, design: Design) -> CoxFrailtyDetails:
+        return estimate.details._replace(fitted=estimate.details.fitted.resized(design))
+
     def modelled(self, names: Names) -> tuple[Any, ...]:
         """The user's label for each cause that is modelled."""
         return tuple(names.causes[code - 1] for code in self.causes)
@@ -334,7 +356,12 @@ def _predictors(
     return model.ingredients(unchanged, jnp.concatenate([*map(jnp.ravel, effects), beta])).eta
 
 
-def on_user_scale(likelihoods: Likelihoods, scale: Float[Array, " coefficients"]) -> Likelihoods:
-    """The restricted likelihood integrates over beta, so it depends on the covariates' units."""
-    constant = jnp.sum(np.log(2 * np.pi) / 2 - jnp.log(scale))
+def on_user_scale(
+    likelihoods: Likelihoods, scale: Float[Array, " coefficients"], used: Any = True
+) -> Likelihoods:
+    """The restricted likelihood integrates over beta, so it depends on the covariates' units.
+
+    A spare coefficient has only the `RIDGE` for information, which is taken out again.
+    """
+    constant = jnp.where(used, np.log(2 * np.pi) / 2 - jnp.log(scale), np.log(RIDGE) / 2).sum()
     return likelihoods._replace(restricted=likelihoods.restricted + constant)

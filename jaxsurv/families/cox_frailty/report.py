@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, warn
-from jaxsurv.core.estimate import effect_term
+from jaxsurv.core.estimate import effect_term, share_by_row
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _MOST_CLUSTER_CURVES = 500
 
-_expected_events = compiled(CoxFrailtyEstimator.expected_events)
+_expected_events = compiled(CoxFrailtyEstimator.expected_events, share=share_by_row)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,19 +2,23 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.natural_spline import TimeVarying
+from jaxsurv.components.spline import roomy_spline
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
+from jaxsurv.core.estimate import Estimate, Label, Shareable, Simulator, status_code
+from jaxsurv.core.shapes import LIGHT_WORK, roomy
 from jaxsurv.estimation.jackknife import Correctable, corrected
 from jaxsurv.estimation.likelihood import Likelihood, less_penalty, maximum
 from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.frailty import rows as frailty_rows
+from jaxsurv.families.frailty import sharing
 from jaxsurv.families.frailty.conditional import Rows, log_hazards
 from jaxsurv.families.frailty.effects.base import Frailties
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
@@ -48,7 +52,7 @@ class FrailtyDetails(NamedTuple):
     error_growth: Float[Array, ""] | float = 1.0
 
 
-class FrailtyEstimator(Correctable, Penalisable, Simulator):
+class FrailtyEstimator(Correctable, Penalisable, Shareable, Simulator):
     """See `jaxsurv.frailty` for the options."""
 
     baseline: Baseline
@@ -73,7 +77,7 @@ class FrailtyEstimator(Correctable, Penalisable, Simulator):
         rows = solution.rows(design, truncated=self.truncated)
         if multiplier is not None:
             rows = frailty_rows.multiplied(rows, design, multiplier)
-        likelihood = replace(marginal_likelihood(solution, rows), penalty=self.penalty_on(design))
+        likelihood = replace(_in_use(solution, rows, design), penalty=self.penalty_on(design))
         solver = {"optimizer": self.optimizer, "constraint": self.monotone}
         if self.reml:  # The plain maximum is then only a start.
             problem = replace(likelihood, variances=None).problem()
@@ -155,7 +159,7 @@ class FrailtyEstimator(Correctable, Penalisable, Simulator):
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         solution = estimate.details.solution
-        plain = marginal_likelihood(solution, solution.rows(design, truncated=self.truncated))
+        plain = _in_use(solution, solution.rows(design, truncated=self.truncated), design)
         if not self.reml:
             return plain
         adjusted = restricted(plain, solution, solution.point, profiled_out=False)
@@ -166,6 +170,31 @@ class FrailtyEstimator(Correctable, Penalisable, Simulator):
     ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
         """An uncensored failure time and its cause for each row, with new frailties."""
         return frailty_rows.simulate(estimate.details.solution, design, key)
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        # Where another optimiser stops depends on the coordinates by more than rounding.
+        is_plain = (self.optimizer, self.monotone) == ("newton", "reparametrize")
+        if not is_plain or self.penalty is not None or self.small_sample:
+            return None
+        if (wide := roomy(design, neutral=("offset",))) is None:
+            return None
+        parameters = design.n_causes * (wide.x.shape[1] + self.strata * len(self.baseline.labels()))
+        if sharing.cells(self.frailties, wide) * parameters > LIGHT_WORK:
+            return None
+        return replace(self, baseline=roomy_spline(self.baseline, len(wide.time))), wide
+
+    def places(self, estimate: Estimate, design: Design) -> np.ndarray:
+        solution, terms = estimate.details.solution, design.x.shape[1]
+        return sharing.entries(solution, terms, self.baseline, estimate.values.size)
+
+    def resized_details(self, estimate: Estimate, design: Design) -> FrailtyDetails:
+        details, terms = estimate.details, design.x.shape[1]
+        at = sharing.entries(details.solution, terms, self.baseline, details.solution.point.size)
+        slots = [groups.size for groups in design.groups]
+        return details._replace(
+            solution=sharing.resized_solution(details.solution, terms, self.baseline),
+            evidence=sharing.resized_evidence(details.evidence, slots, at),
+        )
 
     def start(self, design: Design) -> FrailtySolution:
         """The model at its start values."""
@@ -193,3 +222,9 @@ class FrailtyEstimator(Correctable, Penalisable, Simulator):
             negative = jnp.any(rows.exposed & jnp.isneginf(log_hazard))
         evidence = solution.frailties.evidence(solution.parameters, solution.point, rows)
         return FrailtyDetails(solution, shift, change, negative, evidence, growth)
+
+
+def _in_use(solution: FrailtySolution, rows: Rows, design: Design) -> Likelihood:
+    """The marginal likelihood, with the coefficients of spare columns held."""
+    likelihood, used = marginal_likelihood(solution, rows), jnp.tile(design.used(), solution.causes)
+    return replace(likelihood, free=likelihood.free.at[: used.size].set(used))

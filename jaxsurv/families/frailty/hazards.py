@@ -9,10 +9,12 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design, Grouping
+from jaxsurv.core.shapes import resized
 from jaxsurv.data.coding import NewRows
 from jaxsurv.families.frailty.conditional import log_hazards
 from jaxsurv.families.frailty.effects.base import Effects
 from jaxsurv.families.frailty.effects.law import LawFrailty
+from jaxsurv.families.frailty.sharing import roomy_solution
 from jaxsurv.families.frailty.solution import FrailtySolution
 from jaxsurv.prediction import averaging
 from jaxsurv.prediction.averaging import LogHazards, Population, Rule
@@ -53,6 +55,13 @@ class FrailtyModel(SubjectModel):
 
     def curve(self, name: str, point: Array, subject: FrailtySubject, times: Array) -> Array:
         return self._population(point, subject, times).linked(name)
+
+    def shared(self, subjects: Any) -> tuple["FrailtyModel", Any, np.ndarray]:
+        wide, at = roomy_solution(self.solution)
+        x = resized(subjects.x, None, wide.scaling.scale.size)
+        subjects = subjects._replace(x=x, effect_slopes=resized(subjects.effect_slopes, ..., at))
+        errors = self.solution.point.size + np.arange(wide.frailties.predictors)
+        return FrailtyModel(wide), subjects, np.append(at, errors)
 
     def _population(self, point: Array, subject: FrailtySubject, times: Array) -> Population:
         solution, frailties = self.solution, self.solution.frailties

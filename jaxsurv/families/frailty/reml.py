@@ -41,9 +41,13 @@ def restricted(
     fixed = _fixed_directions(replace(solution, point=maximum))
     variances = _variance_positions(solution)
     profiled = plain.free.at[variances].set(False)
-    constant = fixed.shape[1] * np.log(2 * np.pi) / 2 - jnp.log(solution.units()).sum()
+    spare = jnp.pad(~plain.free[: solution.splits[0]], (0, fixed.shape[1] - solution.splits[0]))
+    constant = (~spare).sum() * np.log(2 * np.pi) / 2 - jnp.log(solution.units()).sum()
     count = variances.size
     steps = jnp.vstack([np.zeros((2, count)), _STEP * np.eye(count), -_STEP * np.eye(count)])
+
+    def of_fixed(information: Array) -> Array:
+        return fixed.T @ information @ fixed + jnp.diag(spare)
 
     def expand(point: Array) -> Expansion:
         def visit(state: tuple, step: Array) -> tuple[tuple, tuple]:
@@ -57,7 +61,7 @@ def restricted(
             target = point + correction - inverse @ at_point.information[:, variances] @ followed
             here = plain.expand(target.at[variances].add(step))
             at_point = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), here, at_point)
-            root_information = jnp.linalg.cholesky(fixed.T @ here.information @ fixed)
+            root_information = jnp.linalg.cholesky(of_fixed(here.information))
             adjustment = -jnp.log(jnp.diag(root_information)).sum()
             return (at_point, False), (here.value, adjustment)
 
@@ -80,7 +84,7 @@ def restricted(
     def definition(point: Array) -> Array:
         best = implicit_root(lambda at: plain.expand(at).score, point, profiled, profiled_maximum)
         value, _, information = plain.expand(best)
-        adjustment = -jnp.linalg.slogdet(fixed.T @ information @ fixed)[1] / 2
+        adjustment = -jnp.linalg.slogdet(of_fixed(information))[1] / 2
         return jnp.array([(value if profiled_out else plain.loglik(point)) + adjustment + constant])
 
     # Zero is a stationary point of a standard deviation, whether or not it is the maximum.

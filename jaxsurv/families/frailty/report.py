@@ -1,7 +1,7 @@
 """The fit of a smooth baseline with frailties integrated out."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,20 @@ import pandas as pd
 
 from jaxsurv.components.laws import PositiveStable
 from jaxsurv.components.natural_spline import NaturalSpline
+from jaxsurv.core.design import Design
 from jaxsurv.core.digests import is_ours
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, warn
-from jaxsurv.core.estimate import effect_term
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.estimate import Estimate, effect_term, share_by_row
+from jaxsurv.core.runtime import Shared, compiled
+from jaxsurv.core.shapes import SLOTS
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
+from jaxsurv.families.frailty import sharing
 from jaxsurv.families.frailty.dependence import kendall_tau
-from jaxsurv.families.frailty.effects.base import Effects
+from jaxsurv.families.frailty.effects.base import Effects, Evidence
 from jaxsurv.families.frailty.effects.law import LawFrailty
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
-from jaxsurv.families.frailty.estimator import FrailtyDetails, FrailtyEstimator
+from jaxsurv.families.frailty.estimator import FrailtyEstimator
 from jaxsurv.families.frailty.hazards import FrailtyModel, subjects
 from jaxsurv.families.frailty.nesting import members, nests
 from jaxsurv.families.frailty.rows import martingale_residuals
@@ -34,14 +37,24 @@ from jaxsurv.prediction.hazards import FRAILTIES, KINDS
 from jaxsurv.prediction.smooth import SmoothHazards
 
 _kendall_tau = compiled(kendall_tau)
-_martingale_residuals = compiled(martingale_residuals)
 
 
-@compiled
-def _cluster_effects(details: FrailtyDetails) -> tuple[Effects, ...]:
-    """The posterior of each level's effects, outermost first, at the estimated parameters."""
-    solution = details.solution
-    return solution.frailties.effects(solution.parameters, solution.point, details.evidence)
+@partial(compiled, share=share_by_row)
+def _martingale_residuals(estimator: FrailtyEstimator, design: Design, estimate: Estimate) -> Any:
+    return martingale_residuals(estimate.details.solution, design, estimator.truncated)
+
+
+def _share_effects(solution: FrailtySolution, evidence: Evidence) -> Shared:
+    (wide, at), totals = sharing.roomy_solution(solution), evidence.totals
+    slots = [*([totals.parents.size] if totals.parents else []), len(totals.count)]
+    shared = wide, sharing.resized_evidence(evidence, [max(n, SLOTS) for n in slots], at)
+    back = np.flatnonzero(at >= 0)
+    return Shared(shared, lambda effects: sharing.resized_effects(effects, slots, back))
+
+
+@partial(compiled, share=_share_effects)
+def _cluster_effects(solution: FrailtySolution, evidence: Evidence) -> tuple[Effects, ...]:
+    return solution.frailties.effects(solution.parameters, solution.point, evidence)
 
 
 class FrailtyRecord(Record):
@@ -52,7 +65,7 @@ class FrailtyRecord(Record):
 
     def expected_events(self, data: Prepared) -> np.ndarray:
         events = np.asarray(data.design.cause)[:, None] == 1 + np.arange(self.solution.causes)
-        return events - _martingale_residuals(self.solution, data.design, self.estimator.truncated)
+        return events - _martingale_residuals(self.estimator, data.design, self.estimate)
 
     @property
     def acts_on(self) -> str | None:  # type: ignore[override]
@@ -66,7 +79,11 @@ class FrailtyRecord(Record):
 
     @cached_property
     def effects(self) -> tuple[Effects, ...]:
-        return _cluster_effects(self.estimate.details)
+        """The posterior of each level's effects, outermost first, at the estimated parameters."""
+        evidence = self.estimate.details.evidence
+        if isinstance(evidence, Evidence):
+            return _cluster_effects(self.solution, evidence)
+        return evidence or ()
 
     def hazards(self, new: NewRows, *, frailty: str = "marginal") -> SmoothHazards:
         check_choice("frailty", frailty, FRAILTIES)

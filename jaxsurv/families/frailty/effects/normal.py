@@ -178,9 +178,6 @@ class NormalFrailties(Frailties):
             )
         return tuple(effects)
 
-    def effects(self, unpack: Unpack, point: Array, evidence: Any) -> tuple[Effects, ...]:
-        return evidence
-
     def describe(self) -> str:
         return " with normal random effects"
 
