@@ -49,11 +49,9 @@ def anew(compilations, monkeypatch):
 
 
 @pytest.fixture
-def command_line(monkeypatch):
-    monkeypatch.setattr(executables, "is_ours", lambda function: True)
-    token = executables.only_our_code.set(True)
-    yield
-    executables.only_our_code.reset(token)
+def as_ours(monkeypatch):
+    """Takes this file's code for the package's own."""
+    monkeypatch.setattr(executables, "is_ours", lambda code: code.__module__ == __name__)
 
 
 def powers(anew, scale, exponent, x=(3.0, 1.0)):
@@ -104,8 +102,8 @@ def test_an_intact_file_that_cannot_be_loaded_heals(anew, compilations, tmp_path
     assert len(compilations) == 2
 
 
-@pytest.mark.usefixtures("command_line")
-def test_a_command_traces_only_for_new_options_or_shapes(anew):
+@pytest.mark.usefixtures("as_ours")
+def test_our_own_code_is_traced_only_for_new_options_or_shapes(anew):
     assert powers(anew, 2.0, 2) == [2, 18]
     again = anew(raised, Power(np.array(5.0), 2), np.array([2.0, 1.0]))
     assert (again["value"].tolist(), again["note"], again["power"].exponent) == ([5, 20], "kept", 2)
@@ -115,8 +113,8 @@ def test_a_command_traces_only_for_new_options_or_shapes(anew):
     assert TRACED == [2, 3, 2]
 
 
-@pytest.mark.usefixtures("command_line")
-def test_a_command_survives_the_loss_of_either_file(anew, tmp_path):
+@pytest.mark.usefixtures("as_ours")
+def test_our_own_code_survives_the_loss_of_either_file(anew, tmp_path):
     powers(anew, 2.0, 2)
     for path in list(tmp_path.glob("programs/*")):
         path.unlink()
@@ -124,9 +122,15 @@ def test_a_command_survives_the_loss_of_either_file(anew, tmp_path):
         assert path.exists()
 
 
-@pytest.mark.usefixtures("command_line")
-def test_a_command_never_finds_a_local_function_by_name(anew):
+@pytest.mark.usefixtures("as_ours")
+def test_a_local_function_is_never_found_by_name(anew):
     assert [anew(lambda x, k=k: x + k, np.array(1.0)) for k in (1, 2)] == [2, 3]
+
+
+def test_our_own_code_is_traced_again_if_it_is_given_a_users_class(anew, monkeypatch):
+    monkeypatch.setattr(executables, "is_ours", lambda code: code is raised)
+    assert [powers(anew, 2.0, 2) for _ in range(2)] == [[2, 18]] * 2
+    assert TRACED == [2, 2]
 
 
 def test_the_least_recently_used_files_go_first(tmp_path, monkeypatch):

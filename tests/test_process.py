@@ -188,7 +188,6 @@ def total(x):
     return (sharding.dealt_out(x) ** 2).sum()
 
 root.__module__ = "jaxsurv.example"
-executables.only_our_code.set(True)
 print(compiled(root)(9 * np.eye(2)))
 with jax.set_mesh(sharding.local_mesh()):
     print(compiled(total)(np.arange(4.0)))

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from jaxsurv.cli import inputs, outputs
 from jaxsurv.core.errors import DataError, check_choice
@@ -11,7 +11,6 @@ from jaxsurv.families.catalogue import model_named, model_names
 
 
 def fit(
-    context: Context,
     model: Annotated[str, Argument(help=f"One of {', '.join(model_names())}.")],
     data: Annotated[str, Argument(help="A file, or the name of a bundled data set.")],
     formula: Annotated[str, Argument(help='Such as "Surv(time, status) ~ age + (1 | id)".')],

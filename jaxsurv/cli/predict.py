@@ -3,14 +3,13 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from jaxsurv.cli import inputs, outputs
 from jaxsurv.core.errors import DataError
 
 
 def predict(
-    context: Context,
     fit: Annotated[Path, Argument(help="A file that `jaxsurv fit --save` or Fit.save wrote.")],
     data: Annotated[
         str | None,

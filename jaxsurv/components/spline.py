@@ -1,7 +1,7 @@
 """A monotone B-spline for the log cumulative hazard."""
 
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -68,11 +68,8 @@ class Spline(Baseline):
 
     def with_slots(self, slots: int) -> Self:
         """The same curve, or stack of curves, with spare knots added or dropped."""
-        interior, is_old = (
-            resized(self.interior, ..., slots),
-            np.arange(slots) < self.interior.shape[-1],
-        )
-        interior = np.where(is_old, interior, np.asarray(self.bounds)[..., 1:])
+        is_old, upper = np.arange(slots) < self.interior.shape[-1], np.asarray(self.bounds)[..., 1:]
+        interior: Any = np.where(is_old, resized(self.interior, ..., slots), upper)
         return replace(self, interior=interior, steps=resized(self.steps, ..., slots + self.order))
 
     @property

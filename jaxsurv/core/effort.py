@@ -49,6 +49,13 @@ def wants_quick() -> bool | None:
     return setting == "quick" if setting else _prefers_quick.get()
 
 
+@contextlib.contextmanager
+def unchanging() -> Iterator[None]:
+    """Within this block a call never moves to another program, which could change its last bits."""
+    with preferring(quick=bool(_prefers_quick.get())):
+        yield
+
+
 class Effort(NamedTuple):
     """How much to spend on compiling a program.
 

@@ -184,22 +184,22 @@ class Shareable(Estimator):
         """The estimator and design that stand in for these, or None if they would cost too much."""
 
     @abc.abstractmethod
-    def places(self, estimate: Estimate, design: Design) -> Int[np.ndarray, " parameters"]:
-        """Where `estimate`, of other shapes, has each value of our fit to `design`; else -1."""
+    def places(self, estimate: Estimate, old: Design, new: Design) -> Int[np.ndarray, " values"]:
+        """Where `estimate` has each of the values of `resized`, and -1 for new spare ones."""
 
     @abc.abstractmethod
-    def resized_details(self, estimate: Estimate, design: Design) -> Any:
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> Any:
         """Those of `resized`."""
 
-    def resized(self, estimate: Estimate, design: Design) -> Estimate:
-        """An estimate in the shapes, tight or roomy, that we would give it on `design`."""
-        at = self.places(estimate, design)
+    def resized(self, estimate: Estimate, old: Design, new: Design) -> Estimate:
+        """An estimate for the `old` design, in the shapes that we would give it on the `new`."""
+        at = self.places(estimate, old, new)
         vectors = ("values", "boundary", "diverging", "used")
         return replace(
             estimate,
             **{name: resized(getattr(estimate, name), at) for name in vectors},
             covariance=resized(estimate.covariance, at, at),
-            details=self.resized_details(estimate, design),
+            details=self.resized_details(estimate, old, new),
         )
 
 
@@ -207,13 +207,14 @@ def shared_fit(estimator: Estimator, design: Design, estimate: Estimate) -> tupl
     """All three in shared shapes, for what follows a fit; or None if they share none."""
     if not isinstance(estimator, Shareable) or (shared := estimator.shared(design)) is None:
         return None
-    return *shared, shared[0].resized(estimate, shared[1])
+    return *shared, shared[0].resized(estimate, design, shared[1])
 
 
 def share_by_row(estimator: Estimator, design: Design, estimate: Estimate) -> Shared | None:
-    """For `compiled`, where a function of a fit gives arrays whose first axis is the rows."""
-    shared, rows = shared_fit(estimator, design, estimate), len(design.time)
-    return shared and Shared(shared, lambda found: jax.tree.map(lambda a: a[:rows], found))
+    """For `compiled`, where a function of a fit gives an array whose first axis is the rows."""
+    if (shared := shared_fit(estimator, design, estimate)) is None:
+        return None
+    return Shared(shared, lambda found: found[: len(design.time)])
 
 
 def run_estimator(estimator: Estimator, design: Design, *, short_steps: bool = False) -> Any:
@@ -228,7 +229,7 @@ def _estimate(estimator: Estimator, design: Design) -> Estimate:
 def _share(estimator: Estimator, design: Design) -> Shared | None:
     if not isinstance(estimator, Shareable) or (shared := estimator.shared(design)) is None:
         return None
-    return Shared(shared, lambda estimate: estimator.resized(estimate, design))
+    return Shared(shared, lambda estimate: estimator.resized(estimate, shared[1], design))
 
 
 _PROGRAMS = {short: compiled(_estimate, share=_share, short_steps=short) for short in (False, True)}

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from jaxsurv.core import programs
+from jaxsurv.core.blas import one_blas_thread
 from jaxsurv.core.effort import Effort, wants_quick
 from jaxsurv.core.errors import DataError
-from jaxsurv.core.skeleton import split
+from jaxsurv.core.skeleton import Skeleton, split
 from jaxsurv.core.waiting import announced
 
 P = ParamSpec("P")
@@ -110,37 +111,41 @@ def compiled(
         effort, quick = Effort.of(arrays), brief or wants_quick()
         effort = effort._replace(quick=bool(quick), short_steps=short_steps and effort.small)
         if quick is False or any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return _result(programs.program(call, arrays, effort), arrays)
+            return _result(call, arrays, effort)
         account = programs.account(call, arrays)
         if quick is None and account.seconds >= WORTH_COMPILING:
-            return _result(programs.program(call, arrays, effort), arrays)
+            return _result(call, arrays, effort)
 
-        # A shared program could not keep to the devices that the caller has chosen.
-        shared = (
-            share(*args, **kwargs) if share and jax.sharding.get_abstract_mesh().empty else None
-        )
-        if shared is not None:
-            arrays, call = split((function, shared.arguments, {}))
-            effort = Effort.of(arrays)
-            effort = effort._replace(quick=True, short_steps=effort.small)
-        program = programs.program(
-            call, arrays, effort._replace(quick=effort.quick or effort.small)
-        )
-        start = time.perf_counter()
-        result = _result(program, arrays)
-        account.seconds += time.perf_counter() - start
-        return result if shared is None else shared.restore(result)
+        if share is None or not shares() or (shared := share(*args, **kwargs)) is None:
+            return _result(call, arrays, effort._replace(quick=quick or effort.small), account)
+        arrays, call = split((function, shared.arguments, {}))
+        effort = Effort.of(arrays)._replace(quick=True, short_steps=True)
+        return shared.restore(_result(call, arrays, effort, account))
 
     return wrapper
 
 
-def _result(program: programs.Program, arrays: list) -> Any:
-    with announced("Computing") if program.may_be_long else contextlib.nullcontext():
-        start = time.perf_counter()
+def shares() -> bool:
+    """Whether calls may run in shared shapes: not if compiled fully or spread over devices."""
+    return wants_quick() is not False and jax.sharding.get_abstract_mesh().empty
+
+
+def _result(
+    call: Skeleton, arrays: list, effort: Effort, account: programs.Account | None = None
+) -> Any:
+    """That of a split call, in NumPy. The time that it runs is charged to `account`."""
+    program, start = programs.program(call, arrays, effort), time.perf_counter()
+    with (
+        announced("Computing") if program.may_be_long else contextlib.nullcontext(),
+        one_blas_thread() if effort.short_steps else contextlib.nullcontext(),
+    ):
         results, shell = program(arrays)
         on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.
         fetched = list(map(_fetched, results)) if on_cpu else jax.device_get(results)
-    program.may_be_long = time.perf_counter() - start > _BRIEF
+    seconds = time.perf_counter() - start
+    program.may_be_long = seconds > _BRIEF
+    if account is not None:
+        account.seconds += seconds
     return shell.filled(fetched)
 
 

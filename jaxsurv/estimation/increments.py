@@ -60,7 +60,9 @@ class Increments(NamedTuple):
     def resized(self, rows: int, slopes: Axis) -> "Increments":
         """In NumPy, for a design of so many rows, and with other `slopes`."""
         steps = jax.tree.map(lambda a: resized(a, rows), self)
-        return steps._replace(slopes=resized(steps.slopes, ..., slopes))
+        return steps._replace(
+            slopes=resized(steps.slopes, ..., slopes), cross=resized(steps.cross, ..., slopes)
+        )
 
     def with_cross(
         self, sets: RiskSets, risk: Array, total: Array, influence: Array
@@ -145,6 +147,11 @@ class Influence(NamedTuple):
         dilution = jnp.hstack([dilution, dilution * fade])[:, None]
         later = jnp.hstack([0 * risk, risk * weight])
         return cls(direct[:, None], dilution, jnp.hstack([risk, 0 * weight]), later)
+
+    def resized(self, rows: int, parameters: Axis) -> "Influence":
+        """In NumPy, for a design of so many rows, and with other `parameters`."""
+        found = jax.tree.map(lambda a: resized(a, rows), self)
+        return found._replace(parameters=resized(found.parameters, None, parameters))
 
     def joined(self, parameters: Float[Array, "rows parameters"]) -> "Influence":
         """From `of` for each cause, stacked along a first axis."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.effort import wants_quick
+from jaxsurv.core import runtime
 from jaxsurv.core.errors import DataError, FitWarning, warn
 from jaxsurv.core.estimate import Status, shared_fit
 from jaxsurv.core.runtime import compiled, double_precision
@@ -45,8 +45,9 @@ class Profile:
         self.fit = fit
         self._arguments = (fit.estimator, fit.rows(purpose).design, fit.estimate)
         self._places = np.arange(len(fit.labels))
-        if wants_quick() is not False and (shared := shared_fit(*self._arguments)):
-            self._arguments, self._places = shared, shared[0].places(fit.estimate, shared[1])
+        if runtime.shares() and (shared := shared_fit(*self._arguments)):
+            self._places = shared[0].places(fit.estimate, self._arguments[1], shared[1])
+            self._arguments = shared
         start, nothing = np.zeros_like(_own_point(*self._arguments)), np.zeros((0, len(fit.labels)))
         self.top = self._penalised(start, nothing, np.zeros(0))
         if not self.top.converged:

@@ -50,9 +50,11 @@ def attempts(function: Callable, keys: Any, *inputs: Sequence) -> list[Outcome]:
 
 
 def _attempts(function: Callable, keys: Any, inputs: tuple) -> list[Outcome]:
+    from jaxsurv.core.effort import unchanging
     from jaxsurv.core.runtime import double_precision
 
     @double_precision
+    @unchanging()
     def attempt(key: np.ndarray, *given: Any) -> Outcome:
         np.random.seed(key)
         random.seed(int(key[0]) + (int(key[1]) << 32) + (1 << 64))  # Not the stream of np.random.

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core import batch, programs
+from jaxsurv.core.effort import unchanging
 from jaxsurv.core.errors import DataError, warn
 from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import double_precision
@@ -100,11 +101,13 @@ class Task:
     numbers: np.ndarray
     lanes: int | None
 
+    @unchanging()
     def __call__(self, device: Any = None) -> tuple[tuple[int, int], Results]:
         return self.cell, self.replicate(self.numbers, device, self.lanes)
 
 
 @double_precision
+@unchanging()
 def plan_scenario(
     config: Config, scenario: Scenario, methods: list[tuple[Method | Comparison, Setting]]
 ) -> tuple[Source, list[Planned]]:

@@ -155,7 +155,7 @@ def test_a_small_table_with_many_resamples_compiles_fully(
         raise Compiling(effort.quick)
 
     monkeypatch.setenv("JAXSURV_COMPILE", setting or "")
-    monkeypatch.setattr(programs, "run", stop)
+    monkeypatch.setattr(programs, "program", stop)
     formula = "Surv(time, status) ~ age + (1 | id)"
     with pytest.raises(Compiling) as stopped:
         run("fit", "aft_frailty", "kidney", formula, "--set", f"resamples={resamples}")

@@ -177,25 +177,22 @@ class PartialEstimator(Correctable, Penalisable, Shareable, Simulator):
         if design.cluster is not None or not self.robust:  # The sandwich's program serves both.
             estimator, neutral = replace(self, robust=True, counts=False), (*_NEUTRAL, "cluster")
         wide = roomy(design, neutral=neutral)
-        return wide and (estimator, wide)
+        return (estimator, wide) if wide else None
 
-    def places(self, estimate: Estimate, design: Design) -> np.ndarray:
+    def places(self, estimate: Estimate, old: Design, new: Design) -> np.ndarray:
         hazards, terms = estimate.details.centre.shape
-        return places(*[(terms, design.x.shape[1])] * hazards)
+        return places(*[(terms, new.x.shape[1])] * hazards)
 
-    def resized(self, estimate: Estimate, design: Design) -> Estimate:
+    def resized(self, estimate: Estimate, old: Design, new: Design) -> Estimate:
         if not self.robust:  # The shared program's covariance is a sandwich.
             details = estimate.details._replace(null_meat=None, influence=None)
             covariance = scipy.linalg.block_diag(*details.model_covariance)
             estimate = replace(estimate, covariance=covariance, details=details)
-        return super().resized(estimate, design)
+        return super().resized(estimate, old, new)
 
-    def resized_details(self, estimate: Estimate, design: Design) -> CoxDetails:
-        details, at = estimate.details, self.places(estimate, design)
-        (rows, terms), influence = design.x.shape, details.influence
-        if influence is not None:
-            influence = jax.tree.map(lambda a: resized(a, rows), influence)
-            influence = influence._replace(parameters=resized(influence.parameters, None, at))
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> CoxDetails:
+        details, at = estimate.details, self.places(estimate, old, new)
+        rows, terms = new.x.shape
         return CoxDetails(
             details.steps.resized(rows, terms),
             resized(details.centre, None, terms),
@@ -205,7 +202,7 @@ class PartialEstimator(Correctable, Penalisable, Shareable, Simulator):
             resized(details.null_score, None, terms),
             resized(details.null_information, None, terms, terms),
             resized(details.null_meat, at, at),
-            influence,
+            details.influence and details.influence.resized(rows, at),
         )
 
     def is_sampled(self, design: Design) -> bool:

@@ -264,13 +264,13 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Shareable, Simulator):
         effects = sum(groups.size * term.structure.size for groups, term in pairs)
         return (self, wide) if len(self.causes) * len(wide.time) * effects <= LIGHT_WORK else None
 
-    def places(self, estimate: Estimate, design: Design) -> np.ndarray:
+    def places(self, estimate: Estimate, old: Design, new: Design) -> np.ndarray:
         causes, terms, _ = estimate.details.fitted.coef_slopes.shape
         variances = estimate.values.size - causes * terms
-        return places(*[(terms, design.x.shape[1])] * causes, (variances, variances))
+        return places(*[(terms, new.x.shape[1])] * causes, (variances, variances))
 
-    def resized_details(self, estimate: Estimate, design: Design) -> CoxFrailtyDetails:
-        return estimate.details._replace(fitted=estimate.details.fitted.resized(design))
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> CoxFrailtyDetails:
+        return estimate.details._replace(fitted=estimate.details.fitted.resized(new))
 
     def modelled(self, names: Names) -> tuple[Any, ...]:
         """The user's label for each cause that is modelled."""

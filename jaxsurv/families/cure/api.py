@@ -195,7 +195,7 @@ def _penalised(estimator: Any, data: Prepared, penalty: Callable | None, baselin
     if penalty is None and not data.coding.penalised:
         return estimator
     like = CureParameters.zeros(data.design, baseline)
-    free = estimator.restrictions.constraints(like, estimator.intercept).free
+    free = estimator.restrictions.constraints(data.design, like, estimator.intercept).free
     return with_penalty(estimator, data, penalty, used=np.asarray(free))
 
 

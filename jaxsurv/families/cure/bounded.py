@@ -8,6 +8,7 @@ the plateau of Breslow's estimate.
 """
 
 from dataclasses import replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxtyping import Array
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.core.shapes import roomy
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.families.cure.likelihood import Fates, cumulative, log_failure
 from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
@@ -61,7 +63,7 @@ class BoundedSolution(StepSolution):
         """The parameters; then at zero covariates the shares, and each fate's probability."""
         assert noise is not None
         x = jnp.zeros((1, self.scalings.latency.scale.size))
-        zero = CureCovariates.of(x, {"incidence": jnp.ones((1, 1))})
+        zero = CureCovariates.of(x, {"incidence": jnp.eye(1, self.scalings.incidence.scale.size)})
         standard = zero.standardised(self.scalings, jnp.ones(1, bool))
         predictors = self.parameters.with_vector(point).predictors(standard, None)
         fates = self.fates_given(point, noise, predictors, jnp.array([jnp.inf]))
@@ -76,7 +78,7 @@ class BoundedEstimator(CureEstimator, LikelihoodEstimator):
     def __call__(self, design: Design) -> Estimate:
         like, matrices = CureParameters.zeros(design), CureCovariates.of(design.x, design.extra)
         scalings = matrices.scalings(design.mask, intercept=True, centred=True)
-        constraints = self.restrictions.constraints(like, intercept=True)
+        constraints = self.restrictions.constraints(design, like, intercept=True)
         expansion = _likelihood(design, scalings, constraints, like.vector()).expand
         optimum = newton(
             expansion, like.vector(), constraints.free, max_iterations=self.max_iterations or 100
@@ -107,10 +109,14 @@ class BoundedEstimator(CureEstimator, LikelihoodEstimator):
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         solution = estimate.details.solution
-        constraints = self.restrictions.constraints(solution.parameters, intercept=True)
+        constraints = self.restrictions.constraints(design, solution.parameters, intercept=True)
         plain = _likelihood(design, solution.scalings, constraints, solution.parameters.vector())
         noise = jnp.zeros(solution.noise_size)
         return replace(plain, report=lambda point: solution.report(constraints(point), noise))
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        wide = roomy(design, neutral=("offset",))  # The incidence is only an intercept.
+        return (self, wide) if wide else None
 
     def parameter_count(self, estimate: Estimate) -> Array:
         """The shares add up to one, and the fates' probabilities follow from them."""

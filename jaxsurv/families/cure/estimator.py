@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.components.gamma import Gamma
 from jaxsurv.components.parametric import Piecewise, Weibull
+from jaxsurv.components.spline import roomy_spline
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimation.likelihood import Likelihood, less_penalty
@@ -62,7 +63,10 @@ class MixtureEstimator(CureEstimator, Penalisable):
         elif multiplier is not None:
             design = replace(design, weight=design.row_weight * multiplier)
         start = self.start(design)
-        likelihood, constraints = MixtureLikelihood.of(start, design), self._constraints(start)
+        likelihood, constraints = (
+            MixtureLikelihood.of(start, design),
+            self._constraints(design, start),
+        )
         penalty = self.penalty_on(design)
 
         def expansion(
@@ -104,7 +108,10 @@ class MixtureEstimator(CureEstimator, Penalisable):
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         solution = estimate.details.solution
-        mixture, constraints = MixtureLikelihood.of(solution, design), self._constraints(solution)
+        mixture, constraints = (
+            MixtureLikelihood.of(solution, design),
+            self._constraints(design, solution),
+        )
         return Likelihood(
             point=solution.parameters.vector(),
             report=lambda point: solution.report(constraints(point)),
@@ -134,9 +141,21 @@ class MixtureEstimator(CureEstimator, Penalisable):
         covariance = jnp.zeros((parameters.vector().size,) * 2)
         return MixtureSolution(parameters, covariance, scalings, self.effect_on, baseline)
 
-    def _constraints(self, solution: MixtureSolution) -> LinearConstraints:
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        # EM takes thousands of steps, and a cluster effect has all the rows at each of its nodes.
+        if self.method == "em" or design.groups or (shared := super().shared(design)) is None:
+            return None
+        return replace(self, baseline=roomy_spline(self.baseline, len(shared[1].time))), shared[1]
+
+    @property
+    def baseline_size(self) -> int:
+        return len(self.baseline.labels())
+
+    def _constraints(self, design: Design, solution: MixtureSolution) -> LinearConstraints:
         used, piecewise = solution.baseline.layout().used, isinstance(self.baseline, Piecewise)
-        return self.restrictions.constraints(solution.parameters, self.intercept, used, piecewise)
+        return self.restrictions.constraints(
+            design, solution.parameters, self.intercept, used, piecewise
+        )
 
     def _roots(self, solution: MixtureSolution) -> Bool[Array, " parameters"]:
         increments = solution.baseline.layout().increments

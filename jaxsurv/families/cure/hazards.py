@@ -12,9 +12,11 @@ from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsurv.core.design import Design
+from jaxsurv.core.estimate import Estimate, Estimator
+from jaxsurv.core.shapes import resized
 from jaxsurv.families.cure.likelihood import NEVER, Fates
 from jaxsurv.families.cure.parameters import CureCovariates
-from jaxsurv.families.cure.solution import CureDetails, Solution
+from jaxsurv.families.cure.solution import Solution
 from jaxsurv.families.cure.steps import StepSolution
 from jaxsurv.prediction.averaging import Rule
 from jaxsurv.prediction.curves import Curves, at_origin
@@ -119,6 +121,13 @@ class CureModel(SubjectModel):
             fates = solution.fates_given(point, noise, predictors, times)
         return jnp.stack(jnp.broadcast_arrays(*(link(fates) for link in _LINKS.values())))[name]
 
+    def shared(self, subjects: Any) -> tuple["CureModel", Any, np.ndarray]:
+        wide, at = self.solution.roomy()
+        pairs = zip(subjects.covariates, wide.scalings, strict=True)
+        covariates = CureCovariates._make(resized(x, None, s.scale.size) for x, s in pairs)
+        noise = len(self.solution.covariance) + np.arange(wide.noise_size)
+        return CureModel(wide), subjects._replace(covariates=covariates), np.append(at, noise)
+
 
 @dataclass(frozen=True, kw_only=True)
 class CureHazards(SmoothHazards):
@@ -162,8 +171,9 @@ def _probability(log_odds: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0.0, -log_odds))
 
 
-def posterior_fates(details: CureDetails, design: Design) -> Float[Array, "rows fates"]:
+def posterior_fates(_: Estimator, design: Design, estimate: Estimate) -> Float[Array, "rows fates"]:
     """Each row's probability of each fate given its outcome, at its cluster's mean effect."""
+    details = estimate.details
     effect = None if details.effects is None else details.effects[0][design.groups[0].code]
     unfailed = details.solution.fates(design, design.time, effect).unfailed
     known = design.cause == jnp.arange(1, len(unfailed) + 1)[:, None]

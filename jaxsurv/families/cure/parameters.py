@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Label
+from jaxsurv.core.shapes import resized
 from jaxsurv.families.cure.likelihood import NEVER
 from jaxsurv.numerics.covariance import Assessment
 from jaxsurv.numerics.derivatives import Expansion
@@ -69,9 +71,21 @@ class CureParameters(NamedTuple):
         others = jnp.zeros(1), jnp.zeros(len(design.groups)), jnp.zeros((causes, baseline))
         return cls._make((*slopes, *others))
 
+    def places(self, widths: Sequence[int], baseline: int) -> "CureParameters":
+        """In NumPy, the `places` of each block for matrices and baselines of these sizes."""
+        ends = np.cumsum([block.size for block in self])
+        return CureParameters._make(
+            resized(np.arange(end - block.size, end).reshape(block.shape), ..., width, fill=-1)
+            for block, end, width in zip(self, ends, [*widths, None, None, baseline], strict=True)
+        )
+
     def vector(self) -> Array:
         """All blocks in order."""
         return jnp.concatenate([jnp.ravel(block) for block in self])
+
+    def flat(self) -> np.ndarray:
+        """`vector`, in NumPy."""
+        return np.concatenate([np.ravel(block) for block in self])
 
     def with_vector(self, vector: Array) -> "CureParameters":
         """The inverse of `vector`."""
@@ -154,19 +168,33 @@ class Restrictions(NamedTuple):
     no_level: Any
 
     def constraints(
-        self, like: CureParameters, intercept: bool, used: Any = True, piecewise: bool = False
+        self,
+        design: Design,
+        like: CureParameters,
+        intercept: bool,
+        used: Any = True,
+        piecewise: bool = False,
     ) -> LinearConstraints:
         """The restriction on parameters shaped as `like`; `used` marks a baseline's slots."""
         cause, slot = jnp.arange(len(like.latency))[:, None], jnp.arange(like.baseline.shape[1])
         is_slope = jnp.arange(like.incidence.shape[1]) >= intercept
         # After its level, a baseline's vector holds further levels if it is piecewise, or a shape.
         flat = self.exponential & (slot > 0)
-        is_held = like.flags(
+        of_shape = design.used("shape") if "shape" in design.extra else True
+        is_held = ~like.flags(
+            incidence=design.used("incidence"),
+            latency=design.used(),
+            shape=of_shape,
+            cure_root=True,
+            sd=True,
+            baseline=used,
+        )
+        is_held |= like.flags(
             incidence=(cause + 1 == self.reference) | (self.no_incidence_terms & is_slope),
             latency=self.no_latency_terms,
             shape=self.no_latency_terms | self.exponential,
             cure_root=self.no_cure | (self.reference == 0),
-            baseline=jnp.logical_not(used) | jnp.where(slot, flat & (not piecewise), self.no_level),
+            baseline=jnp.where(slot, flat & (not piecewise), self.no_level),
         )
 
         def shared(block: Array) -> Array:

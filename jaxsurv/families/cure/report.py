@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.estimate import share_by_row
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.families.cure import checks, hypotheses, notes
@@ -29,7 +30,7 @@ from jaxsurv.prediction.hazards import FRAILTIES
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_posterior_fates = compiled(posterior_fates)
+_posterior_fates = compiled(posterior_fates, share=share_by_row)
 
 
 class CureRecord(CureContents):
@@ -163,7 +164,8 @@ class CureFit(Fit):
         """Each row's probability of each cause and of cure, given its outcome; NaN if unused."""
         data = self._record.rows("posterior probabilities")
         columns = pd.Index([*self._record.coding.causes, "cure"], dtype=object)
-        return data.by_row(_posterior_fates(self._record.details, data.design), columns)
+        fates = _posterior_fates(self._record.estimator, data.design, self._record.estimate)
+        return data.by_row(fates, columns)
 
     def distance(self, by: str | None = None) -> pd.Series:
         """The Kolmogorov-Smirnov distance from the mean fitted survival to Kaplan-Meier's.

@@ -154,7 +154,7 @@ class CoxCureEstimator(CureEstimator, Penalisable):
         if design.entry is not None:
             exits = jnp.where(design.mask, design.time, jnp.inf)
             passed = jnp.stack([passed[0], jnp.searchsorted(exits, design.entry, "right")])
-        constraints = self.restrictions.constraints(like, self.intercept)
+        constraints = self.restrictions.constraints(design, like, self.intercept)
         return JointLikelihood(design, sets, like, constraints, standard, fails, passed)
 
     def _start(self, joint: JointLikelihood, fates: Array) -> tuple[Array, Array]:

@@ -1,14 +1,19 @@
 """A fitted mixture cure model whose latencies are smooth."""
 
+from dataclasses import replace
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurv.components.baseline import Baseline, safe_times
 from jaxsurv.components.gamma import Gamma
+from jaxsurv.components.spline import Spline, roomy_spline
 from jaxsurv.core.design import Design
+from jaxsurv.core.shapes import ROWS
 from jaxsurv.families.cure.likelihood import NEVER, Fates, Mixture
-from jaxsurv.families.cure.parameters import CureCovariates
+from jaxsurv.families.cure.parameters import CureCovariates, CureParameters
 from jaxsurv.families.cure.solution import (
     Solution,
     last_time,
@@ -48,6 +53,15 @@ class MixtureSolution(Solution):
         """The share of the uncured who would outlast the follow-up."""
         fates = self.fates(design, last_time(design))
         return jax.nn.sigmoid(log_total(fates.waiting, design) - log_total(fates.failed, design))
+
+    def resized(self, rows: int, at: CureParameters) -> Self:
+        baseline = self.baseline
+        if isinstance(baseline, Spline):
+            baseline = baseline.with_slots(at.baseline.shape[1] - baseline.order)
+        return replace(super().resized(rows, at), baseline=baseline)
+
+    def room(self) -> tuple[int, int]:
+        return ROWS, len(roomy_spline(self.baseline, ROWS).labels())
 
     def _vectors(self, point: Array) -> Array:
         vectors = self.parameters.with_vector(point).baseline

@@ -2,22 +2,27 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import logsumexp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
-from jaxsurv.core.estimate import Estimate, Simulator, status_code
+from jaxsurv.core.estimate import Estimate, Shareable, Simulator, status_code
+from jaxsurv.core.shapes import LIGHT_WORK, columns_for, resized, roomy
+from jaxsurv.estimation.penalised import Penalisable
 from jaxsurv.families.cure.likelihood import NEVER, Fates
 from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, Restrictions
-from jaxsurv.families.cure.starts import Modes
+from jaxsurv.families.cure.starts import Modes, usual_starts
 from jaxsurv.numerics.covariance import Assessment, delta_method
 from jaxsurv.numerics.inversion import draw_times
+from jaxsurv.numerics.scaling import Scaling
 
 
 class Solution(eqx.Module):
@@ -65,6 +70,28 @@ class Solution(eqx.Module):
         """The values that users see."""
         return self.parameters.with_vector(point).reported(self.scalings).vector()
 
+    def resized(self, rows: int, at: CureParameters) -> Self:
+        """In NumPy, for a design of so many rows, with its parameters moved by their `places`."""
+        point, flat, widths = self.parameters.flat(), at.flat(), (a.shape[1] for a in at[:3])
+        return replace(
+            self,
+            parameters=CureParameters._make(resized(point, np.asarray(block)) for block in at),
+            covariance=resized(self.covariance, flat, flat),
+            scalings=CureCovariates._make(map(Scaling.resized, self.scalings, widths)),
+        )
+
+    def roomy(self) -> tuple[Self, np.ndarray]:
+        """In shared shapes, whatever table it came from; and the `places` of its parameters."""
+        rows, baseline = self.room()
+        widths = [columns_for(block.shape[1]) for block in self.parameters[:3]]
+        widths[-1] *= self.parameters.shape.size > 0  # Any column would give the model a shape.
+        at = self.parameters.places(widths, baseline)
+        return self.resized(rows, at), at.flat()
+
+    @abc.abstractmethod
+    def room(self) -> tuple[int, int]:
+        """The rows of its shared shape, and the size of each baseline's vector there."""
+
     def standardised(self, design: Design) -> CureCovariates:
         """The design's matrices as `CureParameters.predictors` takes them."""
         return CureCovariates.of(design.x, design.extra).standardised(self.scalings, design.mask)
@@ -109,7 +136,7 @@ class CureDetails(NamedTuple):
     error_growth: Float[Array, ""] | float = 1.0
 
 
-class CureEstimator(Simulator):
+class CureEstimator(Shareable, Simulator):
     """The base of the three kinds of cure model; see `jaxsurv.cure` for the options.
 
     Attributes:
@@ -126,6 +153,33 @@ class CureEstimator(Simulator):
     def start_numbers(self) -> range:
         """Which of the `starting_fates` to run."""
         return range(self.first_start, self.first_start + self.starts)
+
+    @property
+    def baseline_size(self) -> int:
+        """How many parameters each cause's baseline has."""
+        return 0
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        # Further starts are drawn for each column, so spare ones would change them.
+        is_random = self.start_numbers.stop > usual_starts(design.n_causes)
+        if is_random or (isinstance(self, Penalisable) and self.penalty is not None):
+            return None
+        if (wide := roomy(design, ("", *design.extra), neutral=("offset",))) is None:
+            return None
+        parameters = design.n_causes * sum(x.shape[1] for x in (wide.x, *wide.extra.values()))
+        return (self, wide) if self.starts * len(wide.time) * parameters <= LIGHT_WORK else None
+
+    def places(self, estimate: Estimate, old: Design, new: Design) -> np.ndarray:
+        derived = np.arange(len(estimate.details.solution.covariance), estimate.values.size)
+        return np.append(self._places(estimate, new).flat(), derived)
+
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> CureDetails:
+        solution = estimate.details.solution.resized(len(new.time), self._places(estimate, new))
+        return estimate.details._replace(solution=solution)
+
+    def _places(self, estimate: Estimate, design: Design) -> CureParameters:
+        widths = [x.shape[1] for x in CureCovariates.of(design.x, design.extra)]
+        return estimate.details.solution.parameters.places(widths, self.baseline_size)
 
     def simulate(self, design: Design, estimate: Estimate, key: Array) -> tuple[Array, Array]:
         """A new failure time and cause for each row, given its survival to entry."""

@@ -1,6 +1,7 @@
 """Cumulative hazards that are step functions, with their errors, for semiparametric cure models."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.core.design import Design
+from jaxsurv.core.shapes import ROWS, resized
 from jaxsurv.families.cure.likelihood import NEVER
+from jaxsurv.families.cure.parameters import CureParameters
 from jaxsurv.families.cure.solution import Solution, last_time, log_total
 
 _SPANS = 12
@@ -67,6 +70,15 @@ class StepSolution(Solution):
     def jump_times(self) -> np.ndarray:
         """Where a curve may jump, in NumPy."""
         return np.unique(np.asarray(self.steps.time).clip(0))
+
+    def resized(self, rows: int, at: CureParameters) -> Self:
+        repeating_last = np.minimum(np.arange(rows), len(self.steps.time) - 1)
+        steps = jax.tree.map(lambda a: resized(a, repeating_last), self.steps)
+        steps = steps._replace(slope=resized(steps.slope, ..., at.flat()))
+        return replace(super().resized(rows, at), steps=steps)
+
+    def room(self) -> tuple[int, int]:
+        return max(ROWS, len(self.steps.time)), 0
 
     def tail(self, design: Design) -> Float[Array, ""]:
         """The share of the failures that falls in the last third of the follow-up."""

@@ -183,14 +183,14 @@ class FrailtyEstimator(Correctable, Penalisable, Shareable, Simulator):
             return None
         return replace(self, baseline=roomy_spline(self.baseline, len(wide.time))), wide
 
-    def places(self, estimate: Estimate, design: Design) -> np.ndarray:
-        solution, terms = estimate.details.solution, design.x.shape[1]
+    def places(self, estimate: Estimate, old: Design, new: Design) -> np.ndarray:
+        solution, terms = estimate.details.solution, new.x.shape[1]
         return sharing.entries(solution, terms, self.baseline, estimate.values.size)
 
-    def resized_details(self, estimate: Estimate, design: Design) -> FrailtyDetails:
-        details, terms = estimate.details, design.x.shape[1]
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> FrailtyDetails:
+        details, terms = estimate.details, new.x.shape[1]
         at = sharing.entries(details.solution, terms, self.baseline, details.solution.point.size)
-        slots = [groups.size for groups in design.groups]
+        slots = [groups.size for groups in new.groups]
         return details._replace(
             solution=sharing.resized_solution(details.solution, terms, self.baseline),
             evidence=sharing.resized_evidence(details.evidence, slots, at),

@@ -1,6 +1,7 @@
 """Multiple imputation of unknown causes (Lu and Tsiatis 2001; Rubin 1987)."""
 
 from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.core.batch import as_key
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
+from jaxsurv.core.shapes import places
 from jaxsurv.estimation.partial import Solved
+from jaxsurv.families.missing_cause.sharing import resized_multinomial
 from jaxsurv.families.missing_cause.solution import (
     CauseEstimator,
     CauseHazards,
@@ -119,6 +122,16 @@ class ImputedEstimator(CauseEstimator):
 
     def labels(self, names: Names) -> tuple[Label, ...]:
         return super().labels(names) + Working.labels(names)
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        # Spare coefficients would change which random numbers the cause model is drawn with.
+        return None if self.proper else super().shared(design)
+
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> MissingDetails:
+        at, terms = places(*self.further_runs(estimate, old, new)), new.extra[CAUSE_MODEL].shape[1]
+        imputer = resized_multinomial(estimate.details.imputer.fits[CAUSE_MODEL], at, terms)
+        details = super().resized_details(estimate, old, new)
+        return details._replace(imputer=Working({CAUSE_MODEL: imputer}))
 
     def _lu_tsiatis(
         self, design: Design, rows: CoxRows, working: Working, stack: Stack

@@ -16,6 +16,7 @@ from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator
 from jaxsurv.estimation.multinomial import independent_columns
 from jaxsurv.families.missing_cause.derivatives import RatioTerms
 from jaxsurv.families.missing_cause.likelihood import Rates
+from jaxsurv.families.missing_cause.sharing import contrasts
 from jaxsurv.families.missing_cause.solution import (
     CauseEstimator,
     CauseHazards,
@@ -204,6 +205,9 @@ class RatioEstimator(CauseEstimator, LikelihoodEstimator):
         first, *others = names.causes
         parts = [f"log baseline ratio, {cause} against {first}" for cause in others]
         return super().labels(names) + contrast_labels(parts, names.extra[BASELINE_RATIO], "other")
+
+    def further_runs(self, estimate: Estimate, old: Design, new: Design) -> list[tuple[int, int]]:
+        return contrasts(old, new, BASELINE_RATIO, new.n_causes - 1)
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         """The profile likelihood, which "ml" maximises."""

@@ -1,13 +1,16 @@
 """A vertical model's relative hazards, and the cause-specific hazards that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxsurv.core.design import Design
 from jaxsurv.core.errors import DataError
-from jaxsurv.core.runtime import compiled
+from jaxsurv.core.runtime import Shared, compiled
+from jaxsurv.core.shapes import resized, roomy
 from jaxsurv.data.over_time import OverTime
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.table import Table
@@ -20,7 +23,16 @@ from jaxsurv.prediction.steps import StepHazards
 # Subjects are grouped by their place along a contrast, exactly if it has no more values than this.
 _PLACES = 16
 
-_at_risk = compiled(lambda design, values: risk_sets(design).sum(values))
+
+def _share(design: Design, values: np.ndarray) -> Shared | None:
+    if (wide := roomy(replace(design, x=design.x[:, :0], extra={}))) is None:
+        return None
+    return Shared((wide, resized(values, len(wide.time))), lambda a: a[: len(values)])
+
+
+@partial(compiled, share=_share)
+def _at_risk(design: Design, values: Any) -> Any:
+    return risk_sets(design).sum(values)
 
 
 class RelativeHazards(NamedTuple):

@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.components.baseline import Baseline, safe_times
+from jaxsurv.components.spline import resized_spline, roomy_spline
 from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, maximum
@@ -78,6 +81,19 @@ class SmoothEstimator(CauseEstimator, LikelihoodEstimator):
 
     def likelihood(self, design: Design, estimate: Estimate) -> Likelihood:
         return self._likelihood(design, estimate.details.hazards)
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        if (shared := super().shared(design)) is None:
+            return None
+        return replace(self, baseline=roomy_spline(self.baseline, len(shared[1].time))), shared[1]
+
+    def further_runs(self, estimate: Estimate, old: Design, new: Design) -> list[tuple[int, int]]:
+        size = estimate.details.hazards.point.size // old.n_causes - old.x.shape[1]
+        return [(size, len(self.baseline.labels()))] * new.n_causes
+
+    def resized_hazards(self, hazards: Any, at: np.ndarray, new: Design) -> CauseHazards:
+        baseline = resized_spline(hazards.baseline, self.baseline)
+        return super().resized_hazards(hazards, at, new)._replace(baseline=baseline)
 
     def _start(self, design: Design) -> CauseHazards:
         time, exposed = safe_times(self.baseline, design.time, design.mask)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,9 +12,17 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Estimator, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, Shareable, status_code
+from jaxsurv.core.shapes import places, resized
 from jaxsurv.estimation.increments import Increments, Influence
-from jaxsurv.families.missing_cause.working_models import Working, known_causes
+from jaxsurv.families.missing_cause import sharing
+from jaxsurv.families.missing_cause.working_models import (
+    CAUSE_MODEL,
+    PROBABILITIES,
+    SELECTION,
+    Working,
+    known_causes,
+)
 from jaxsurv.numerics.covariance import Assessment, delta_method
 from jaxsurv.numerics.scaling import Scaling
 
@@ -55,7 +63,7 @@ class MissingDetails(NamedTuple):
     units: Int[Array, " strata"] | None = None
 
 
-class CauseEstimator(Estimator):
+class CauseEstimator(Shareable):
     """Proportional hazards for each cause.
 
     Attributes:
@@ -72,7 +80,32 @@ class CauseEstimator(Estimator):
         free = np.ones((design.n_causes, design.x.shape[1]), bool)
         for pair in self.excluded:
             free[pair] = False
-        return jnp.asarray(free)
+        return jnp.asarray(free) & design.used()
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        wide = sharing.roomy_design(design, tuple(n for n in design.extra if n != PROBABILITIES))
+        return (self, wide) if wide else None
+
+    def places(self, estimate: Estimate, old: Design, new: Design) -> np.ndarray:
+        coefficients = [(old.x.shape[1], new.x.shape[1])] * new.n_causes
+        return places(*coefficients, *self.further_runs(estimate, old, new))
+
+    def further_runs(self, estimate: Estimate, old: Design, new: Design) -> list[tuple[int, int]]:
+        """For `places`, the values after the coefficients: by default the working models'."""
+        of_causes = sharing.contrasts(old, new, CAUSE_MODEL, new.n_causes - 1)
+        return of_causes + sharing.contrasts(old, new, SELECTION, 1)
+
+    def resized_hazards(self, hazards: CauseHazards, at: np.ndarray, new: Design) -> CauseHazards:
+        """Those of `resized`, given its `places`."""
+        return sharing.resized_hazards(hazards, at, len(new.time), new.x.shape[1])
+
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> MissingDetails:
+        details, at = estimate.details, self.places(estimate, old, new)
+        return details._replace(
+            hazards=self.resized_hazards(details.hazards, at, new),
+            complete_covariance=resized(details.complete_covariance, at, at),
+            influence=details.influence and details.influence.resized(len(new.time), at),
+        )
 
 
 def split(

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Label, status_code
+from jaxsurv.core.estimate import Estimate, Label, Shareable, status_code
+from jaxsurv.core.shapes import places
 from jaxsurv.estimation.likelihood import Likelihood
 from jaxsurv.estimation.multinomial import Multinomial, fit_multinomial
 from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.missing_cause.estimator import WeightedEstimator
+from jaxsurv.families.missing_cause.sharing import contrasts, resized_multinomial
 from jaxsurv.families.missing_cause.smooth import SmoothEstimator
 from jaxsurv.families.missing_cause.solution import CauseHazards
 from jaxsurv.families.missing_cause.working_models import CAUSE_MODEL, contrast_labels, known_causes
@@ -32,7 +35,7 @@ class VerticalDetails(NamedTuple):
     relative: Multinomial
 
 
-class VerticalEstimator(Penalisable):
+class VerticalEstimator(Penalisable, Shareable):
     """See `jaxsurv.vertical` for the options.
 
     Attributes:
@@ -119,6 +122,29 @@ class VerticalEstimator(Penalisable):
             free=jnp.append(total.free, fit.free),
             increments=jnp.append(total.increments, jnp.zeros_like(fit.free)),
         )
+
+    def shared(self, design: Design) -> tuple[Self, Design] | None:
+        if self.penalty is not None or (shared := self.total.shared(design)) is None:
+            return None
+        return replace(self, total=shared[0]), shared[1]
+
+    def places(self, estimate: Estimate, old: Design, new: Design) -> np.ndarray:
+        of_total, of_relative = self._runs(estimate, old, new)
+        return places(*of_total, *of_relative)
+
+    def resized_details(self, estimate: Estimate, old: Design, new: Design) -> VerticalDetails:
+        of_total, of_relative = (places(*runs) for runs in self._runs(estimate, old, new))
+        hazards, relative = estimate.details
+        return VerticalDetails(
+            self.total.resized_hazards(hazards, of_total, new),
+            resized_multinomial(relative, of_relative, new.extra[CAUSE_MODEL].shape[1]),
+        )
+
+    def _runs(self, estimate: Estimate, old: Design, new: Design) -> tuple[list, list]:
+        """For the `places` of each of the two fits."""
+        totals = (replace(design, n_causes=1, extra={}) for design in (old, new))
+        of_total = [(old.x.shape[1], new.x.shape[1]), *self.total.further_runs(estimate, *totals)]
+        return of_total, contrasts(old, new, CAUSE_MODEL, new.n_causes - 1)
 
 
 def _any_failure(design: Design) -> Design:
