@@ -91,7 +91,7 @@ def findings(case):
         "effects": lambda: fit.random_effects(),
         "cluster": lambda: fit.predict(new, times, frailty="cluster"),
         "posterior": lambda: fit.posterior(),
-        "profile": lambda: fit.confint(fit.coef.index[:1], method="profile"),
+        "profile": lambda: fit.profile(list(fit.coef.index[-1:])),
     }
     for name, ask in questions.items():
         with suppress(js.DataError, AttributeError):

@@ -128,7 +128,7 @@ class FrailtySolution(eqx.Module):
 
     def _by_cause(self, design: Design) -> Design:
         """A copy of the rows for each cause, in which the other causes are censored."""
-        copies = jax.tree.map(lambda a: jnp.concatenate([a] * self.causes), design)
+        copies = jax.tree.map(lambda a: jnp.concatenate([a] * self.causes) if a.ndim else a, design)
         modelled = np.arange(1, self.causes + 1).repeat(len(design.time))
         return replace(copies, cause=(copies.cause == modelled) * 1)
 
