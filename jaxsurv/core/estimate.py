@@ -3,7 +3,7 @@
 import abc
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -178,6 +178,9 @@ class Simulator(Estimator):
 
 class Shareable(Estimator):
     """An estimator that gives the same fit on a `RoomyDesign`, so that tables share its program."""
+
+    shares_profiles: ClassVar[bool] = True
+    """Whether its `likelihood` does so too."""
 
     @abc.abstractmethod
     def shared(self, design: Design) -> tuple[Self, Design] | None:

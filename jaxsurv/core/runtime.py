@@ -137,7 +137,7 @@ def _result(
     program, start = programs.program(call, arrays, effort), time.perf_counter()
     with (
         announced("Computing") if program.may_be_long else contextlib.nullcontext(),
-        one_blas_thread() if effort.short_steps else contextlib.nullcontext(),
+        one_blas_thread() if effort.short_steps or effort.quick else contextlib.nullcontext(),
     ):
         results, shell = program(arrays)
         on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.core import runtime
 from jaxsurv.core.errors import DataError, FitWarning, warn
-from jaxsurv.core.estimate import Status, shared_fit
+from jaxsurv.core.estimate import Shareable, Status, shared_fit
 from jaxsurv.core.runtime import compiled, double_precision
 from jaxsurv.core.shapes import resized
 from jaxsurv.data.padding import bucket
@@ -45,7 +45,8 @@ class Profile:
         self.fit = fit
         self._arguments = (fit.estimator, fit.rows(purpose).design, fit.estimate)
         self._places = np.arange(len(fit.labels))
-        if runtime.shares() and (shared := shared_fit(*self._arguments)):
+        shares = isinstance(fit.estimator, Shareable) and fit.estimator.shares_profiles
+        if shares and runtime.shares() and (shared := shared_fit(*self._arguments)):
             self._places = shared[0].places(fit.estimate, self._arguments[1], shared[1])
             self._arguments = shared
         start, nothing = np.zeros_like(_own_point(*self._arguments)), np.zeros((0, len(fit.labels)))

@@ -3,7 +3,7 @@
 from dataclasses import field, replace
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +78,9 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Shareable, Simulator):
     max_iterations: Any = 500
     search_spans: int | None = None
     copies: bool = False
+
+    # Their information is by differences, which would take a fit for each spare column.
+    shares_profiles: ClassVar[bool] = False
 
     def __call__(self, design: Design) -> Estimate:
         profile, scaling = self.profile(design)
@@ -158,9 +161,9 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Shareable, Simulator):
         exact = self.method._replace(effects_move=True, beta_moves=True, adjusted=False)
         profile = replace(profile, method=exact._replace(second=self.method.second & self.gamma))
         scale = jnp.tile(scaling.scale, profile.model.causes)
-        coef, used = estimate.values[: scale.size], jnp.tile(design.used(), profile.model.causes)
-        found = adjusted_likelihood(profile, scale, coef, estimate.details.vector)
-        return replace(found, free=found.free.at[: used.size].set(used))
+        return adjusted_likelihood(
+            profile, scale, estimate.values[: scale.size], estimate.details.vector
+        )
 
     def adjusted_loglik(
         self,
