@@ -11,6 +11,7 @@ import pytest
 
 from jaxsurv.core import cache, executables, programs
 from jaxsurv.core.cache import Cache
+from jaxsurv.core.digests import is_ours
 from jaxsurv.core.runtime import compiled
 
 TRACED = []
@@ -51,7 +52,7 @@ def anew(compilations, monkeypatch):
 @pytest.fixture
 def as_ours(monkeypatch):
     """Takes this file's code for the package's own."""
-    monkeypatch.setattr(executables, "is_ours", lambda code: code.__module__ == __name__)
+    monkeypatch.setattr(executables, "is_ours", lambda c: is_ours(c) or c.__module__ == __name__)
 
 
 def powers(anew, scale, exponent, x=(3.0, 1.0)):
@@ -128,7 +129,7 @@ def test_a_local_function_is_never_found_by_name(anew):
 
 
 def test_our_own_code_is_traced_again_if_it_is_given_a_users_class(anew, monkeypatch):
-    monkeypatch.setattr(executables, "is_ours", lambda code: code is raised)
+    monkeypatch.setattr(executables, "is_ours", lambda code: is_ours(code) or code is raised)
     assert [powers(anew, 2.0, 2) for _ in range(2)] == [[2, 18]] * 2
     assert TRACED == [2, 2]
 

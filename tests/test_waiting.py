@@ -121,7 +121,8 @@ def test_resizing_by_runs_and_back():
     assert resized(np.ones((2, 2, 2)), 1, ..., 3, fill=7).tolist() == [[[1, 1, 7]] * 2]
 
 
-def test_small_matrices_get_one_blas_thread_and_the_users_setting_returns():
+@pytest.mark.usefixtures("chosen")
+def test_small_calls_get_one_blas_thread_and_the_users_setting_returns():
     def threads(_=None):
         return np.int32(max(a["num_threads"] for a in threadpool_info() if a["user_api"] == "blas"))
 
@@ -129,7 +130,7 @@ def test_small_matrices_get_one_blas_thread_and_the_users_setting_returns():
         return jax.pure_callback(threads, jax.ShapeDtypeStruct((), np.int32), x)
 
     with threadpool_limits(2, "blas"):
-        found = [compiled(inside, short_steps=short)(np.ones(1)) for short in (True, False)]
+        found = [compiled(inside)(np.ones(size)) for size in (1, 5000)]
         assert [*found, threads()] == [1, 2, 2]
 
 
