@@ -23,8 +23,12 @@ from jaxtyping import Array, Float
 from jaxsurv.families.cox_frailty.likelihood import Hierarchy, Ingredients, Term, flat
 from jaxsurv.families.cox_frailty.products import information
 from jaxsurv.families.cox_frailty.spans import span_means
+from jaxsurv.numerics.sparse import sparse_times
 
 _PANELS_FROM = 300
+
+# On a CPU, an entry of a sparse product costs as much as so many cells of a dense one.
+_CELLS_PER_ENTRY = 32
 
 
 class Inverse(NamedTuple):
@@ -122,7 +126,8 @@ def sparse(model: Hierarchy, parts: Ingredients, spans: int) -> tuple[Logdets, I
 
     cross = row(inner, inner_means)
     own_logdets, blocks, reach = inner.eliminated(at.expected, inner_curvature, cross)
-    logdets, inverse = _logdets(border - cross.T @ flat(reach), model.coefficients)
+    border -= _through(model, inner, outer, at.expected, cross, flat(reach))
+    logdets, inverse = _logdets(border, model.coefficients)
     return own_logdets.sum() + logdets, Inverse(inverse, blocks, reach)
 
 
@@ -140,7 +145,8 @@ def between_copies(model: Hierarchy, parts: Ingredients) -> Float[Array, ""]:
     if not outer:
         return total
     border = jnp.block([[one.cross(other, expected) for other in outer] for one in outer])
-    border += jnp.diag(parts.curvature[: len(border)]) - cross.T @ flat(reach)
+    border += jnp.diag(parts.curvature[: len(border)])
+    border -= _through(model, inner, outer, expected, cross, flat(reach))
     copies = jnp.concatenate([block.term.copies.repeat(block.term.size) for block in outer])
     # The border joins no two independent clusters, so each pivot belongs to one of them.
     return total + 2 * (copies - 1) @ jnp.log(jnp.diag(jnp.linalg.cholesky(border)))
@@ -160,6 +166,18 @@ class _Block(NamedTuple):
         cells = cells.at[ours.code, theirs.code].add(self.products(other, expected))
         return cells.swapaxes(1, 2).reshape(ours.size * self.term.size, -1)
 
+    def cross_times(self, other: "_Block", expected: Array, values: Array) -> Array:
+        """`cross` times `values`, from each row's own entries in it."""
+        ours, theirs = (
+            term.groups.code[:, None] * term.size + np.arange(term.size)
+            for term in (self.term, other.term)
+        )
+        entries = jnp.broadcast_arrays(
+            self.products(other, expected), ours[:, :, None], theirs[:, None]
+        )
+        value, row, column = map(jnp.ravel, entries)
+        return sparse_times(self.term.groups.size * self.term.size, value, row, column, values)
+
     def eliminated(self, expected: Array, curvature: Array, cross: Array) -> tuple[Array, ...]:
         """Each cluster's own block: its log determinant, its inverse, and that times `cross`."""
         size = self.term.size
@@ -176,6 +194,28 @@ class _Block(NamedTuple):
 def _blocks(model: Hierarchy, parts: Ingredients) -> list[_Block]:
     pairs = zip(model.terms, parts.factors, strict=True)
     return [_Block(term, term.loading(factor, model.causes)) for term, factor in pairs]
+
+
+def _through(
+    model: Hierarchy,
+    inner: _Block,
+    outer: list[_Block],
+    expected: Float[Array, "causes rows"],
+    cross: Float[Array, "eliminated border"],
+    reach: Float[Array, "eliminated border"],
+) -> Float[Array, "border border"]:
+    """cross' reach, which is what the border loses when the `inner` effects are eliminated.
+
+    The first columns of `cross` belong to the `outer` terms. If these have many clusters, most
+    pairs of clusters share no row, and those columns are nearly empty.
+    """
+    effects = sum(block.term.groups.size * block.term.size for block in outer)
+    entries = expected.shape[1] * inner.term.size * sum(block.term.size for block in outer)
+    is_thin = _CELLS_PER_ENTRY * entries < effects * len(cross) and jax.default_backend() == "cpu"
+    if model.needs_forward_mode or not is_thin:
+        return cross.T @ reach
+    rows = [block.cross_times(inner, expected, reach) for block in outer]
+    return jnp.vstack([*rows, cross[:, effects:].T @ reach])
 
 
 def _logdets(matrix: Array, trailing: int) -> tuple[Logdets, Array]:

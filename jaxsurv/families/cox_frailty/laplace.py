@@ -33,8 +33,8 @@ class ImplicitProfile(AdjustedProfile):
 
     @classmethod
     def of(cls, profile: AdjustedProfile) -> "ImplicitProfile":
-        """Without the product that is quicker for plain risk sets, which has no forward mode."""
-        model = replace(profile.model, has_plain_sets=False)
+        """Without the quicker products for plain risk sets and crossed terms."""
+        model = replace(profile.model, has_plain_sets=False, needs_forward_mode=True)
         return cls(model, profile.factors, profile.method, profile.spans)
 
     def likelihoods(

@@ -98,6 +98,7 @@ class Hierarchy(eqx.Module):
         gamma: Whether exp(v) is gamma with mean one, rather than v normal. L is then diagonal.
         has_plain_sets: Whether each risk set is simply the rows whose time has not passed.
         has_copies: Whether the clusters have weights.
+        needs_forward_mode: Whether to do without the quicker products that have none.
     """
 
     partials: Partial
@@ -107,6 +108,7 @@ class Hierarchy(eqx.Module):
     gamma: bool = eqx.field(static=True)
     has_plain_sets: bool = eqx.field(static=True)
     has_copies: bool = eqx.field(static=True)
+    needs_forward_mode: bool = eqx.field(static=True, default=False)
 
     @property
     def causes(self) -> int:

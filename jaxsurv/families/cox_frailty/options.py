@@ -80,12 +80,14 @@ def choose_spans(
     border = order - sum(sizes[-1:]) + causes * spans
     dense_fits = order * max(causes / 2, 1) ** 0.5 <= MOST_DENSE
     sparse_fits = bool(terms) and border <= MOST_DENSE and border * sizes[-1] <= MOST_CELLS
-    sparse_pays = sum(sizes) > DENSE_THROUGHOUT and 2 * border <= order and sparse_fits
+    sparse_helps = sum(sizes) > DENSE_THROUGHOUT and 4 * border <= 3 * order and sparse_fits
     if solver == "auto":
         is_modest = sum(sizes) <= DENSE_BY_DEFAULT and sum(sizes) * len(design.time) <= _DENSE_WORK
-        if dense_fits and is_modest and sparse_pays and all(t.fixed is None for t in terms):
+        # Exact determinants are given up only if that at least halves the order of the matrix.
+        is_exact = dense_fits and (is_modest or not sparse_helps or 2 * border > order)
+        if is_exact and sparse_helps and all(term.fixed is None for term in terms):
             return None, spans
-        solver = "dense" if dense_fits and (is_modest or not sparse_pays) else "sparse"
+        solver = "dense" if is_exact else "sparse"
     if solver == "dense" and not dense_fits:
         raise DataError(
             f"A dense matrix for {order:,} effects and coefficients is beyond the limit of about "

@@ -11,10 +11,11 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.core.runtime import compiled
-from jaxsurv.families.cox_frailty.information import _logdets, dense
+from jaxsurv.families.cox_frailty.information import _logdets, dense, sparse
 from jaxsurv.families.cox_frailty.likelihood import h_likelihood
 from jaxsurv.families.cox_frailty.products import by_blocks, by_sums
 from jaxsurv.families.cox_frailty.spans import span_means
+from jaxsurv.numerics.sparse import sparse_times
 from jaxsurv.studies.papers import christian2011
 
 
@@ -67,6 +68,35 @@ def test_means_over_spans_are_the_same_by_the_way_for_shrinking_risk_sets(data):
     quick, general = span_means_both_ways(job.estimator, job.data.design, point)
     for found, expected in zip(quick, general, strict=True):
         assert np.abs(expected).max() > 0.1
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+@compiled
+def sparse_both_ways(estimator, design, point):
+    profile, _ = estimator.profile(design)
+    factors = profile.factors(profile.factors.start + 0.1)
+    parts = profile.model.ingredients(factors, point[: profile.model.is_effect.size])
+
+    def restricted(model, parts):
+        logdets, inverse = sparse(model, parts, 4)
+        return logdets[1], inverse.border
+
+    models = (replace(profile.model, needs_forward_mode=way) for way in (False, True))
+    return [jax.value_and_grad(restricted, 1, has_aux=True)(model, parts) for model in models]
+
+
+def test_crossed_terms_are_eliminated_alike_by_sparse_and_dense_products(data, monkeypatch):
+    module, calls = "jaxsurv.families.cox_frailty.information", []
+    monkeypatch.setattr(f"{module}.sparse_times", lambda *a: calls.append(a) or sparse_times(*a))
+    monkeypatch.setattr(f"{module}._CELLS_PER_ENTRY", 0)
+    rng = np.random.default_rng(0)
+    crossed = data.assign(**{name: rng.integers(6, size=len(data)) for name in "ab"})
+    formula = "Surv(time, status) ~ z + (1 | a) + (1 + z | b) + (1 + x | centre)"
+    job = js.cox_frailty.plan(formula, crossed)
+    point = rng.normal(size=100)
+    quick, plain = map(jax.tree.leaves, sparse_both_ways(job.estimator, job.data.design, point))
+    assert calls
+    for found, expected in zip(quick, plain, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-11)
 
 

@@ -47,6 +47,8 @@ def test_many_clusters_take_the_sparse_solver_or_are_refused_before_fitting():
         "b": rows % 9001,
         "c": rows % 900,
         "d": rows % 3000,
+        "e": rows % 1999,
+        "f": rows % 2000,
     }
 
     def plan(terms, **options):
@@ -54,6 +56,8 @@ def test_many_clusters_take_the_sparse_solver_or_are_refused_before_fitting():
 
     assert plan("(1 | c)").spans is None
     assert (plan("(1 | d)").spans, plan("(1 | d)").search_spans) == (None, 64)
+    crossed = plan("(1 | e) + (1 | f)")
+    assert (crossed.spans, crossed.search_spans) == (None, 64)
     assert plan("(1 | a) + (1 | c)").spans is not None
     with pytest.raises(js.DataError, match="dense matrix"):
         plan("(1 | a)", solver="dense")
