@@ -15,6 +15,7 @@ from jaxsurv.families.cure.derivatives import Logs, Owners, mixture_expansion
 from jaxsurv.families.cure.likelihood import NEVER
 from jaxsurv.families.cure.parameters import CureCovariates
 from jaxsurv.families.cure.smooth import MixtureSolution
+from jaxsurv.families.cure.wide import WideCovariates
 from jaxsurv.likelihoods.normal_effects import Integrand, Nesting, contributions
 from jaxsurv.numerics.derivatives import Expansion, over_row_blocks
 
@@ -27,6 +28,7 @@ class MixtureLikelihood(NamedTuple):
     standard: CureCovariates
     exit: tuple[Any, Bool[Array, " rows"]]
     entry: tuple[Any, Bool[Array, " rows"]] | None
+    wide: WideCovariates | None = None
 
     @classmethod
     def of(cls, solution: MixtureSolution, design: Design) -> "MixtureLikelihood":
@@ -39,7 +41,8 @@ class MixtureLikelihood(NamedTuple):
         entry = design.entry
         entered = None if entry is None else tabulated(entry, design.mask & (entry > 0))
         standard = solution.standardised(design)
-        return cls(solution, design, standard, tabulated(design.time, design.mask), entered)
+        wide = WideCovariates.of(design, standard)
+        return cls(solution, design, standard, tabulated(design.time, design.mask), entered, wide)
 
     def joint(
         self, point: Float[Array, " coordinates"], effect: Float[Array, " rows"] | None = None
@@ -48,6 +51,12 @@ class MixtureLikelihood(NamedTuple):
         solution, design = self.solution, self.design
         predictors = solution.parameters.with_vector(point).predictors(self.standard, design.offset)
         predictors = predictors if effect is None else solution.shifted(predictors, effect)
+        return self._joint_given(point, predictors)
+
+    def _joint_given(
+        self, point: Float[Array, " coordinates"], predictors: CureCovariates
+    ) -> tuple[Float[Array, "fates rows"], Float[Array, "fates rows"], Float[Array, "fates rows"]]:
+        solution, design = self.solution, self.design
         model, cause = solution.model(point, predictors), jnp.where(design.mask, design.cause, 0)
         entered = model.log_odds
         if self.entry is not None:
@@ -76,6 +85,15 @@ class MixtureLikelihood(NamedTuple):
         point: Float[Array, " coordinates"],
     ) -> Expansion:
         """The log-likelihood, or if the `fates` are taken as known, what an M-step maximises."""
+
+        def plain(point: Array, predictors: CureCovariates, _: Array) -> Float[Array, ""]:
+            _, entered, joint = self._joint_given(point, predictors)
+            by_row = _of_outcome(joint, fates, are_known) - logsumexp(entered, axis=0)
+            return by_row @ self.design.row_weight
+
+        if self.wide is not None:
+            parameters, rows = self.solution.parameters.with_vector(point), self.design.mask.size
+            return self.wide.expand(plain, parameters, jnp.zeros((0, rows))).expansion
 
         def of_block(by_row: tuple, by_column: tuple) -> Expansion:
             (design, *times), (standard, own_fates) = by_row, by_column

@@ -91,11 +91,16 @@ class CureParameters(NamedTuple):
 
     def predictors(self, standard: CureCovariates, offset: ArrayLike | None) -> CureCovariates:
         """The fates' log odds, the latency predictors, and those of the shape or None."""
-        causes = self.incidence @ standard.incidence
-        log_odds = jnp.concatenate([causes, jnp.broadcast_to(self.log_cured, causes[:1].shape)])
-        latency = self.latency @ standard.latency + (0.0 if offset is None else offset)
+        causes, latency = self.incidence @ standard.incidence, self.latency @ standard.latency
         shape = self.shape @ standard.shape if self.shape.size else None
-        return CureCovariates(log_odds, latency, shape)
+        return self.from_products(offset, causes, latency, shape)
+
+    def from_products(
+        self, offset: ArrayLike | None, causes: Array, latency: Array, shape: Array | None = None
+    ) -> CureCovariates:
+        """`predictors`, given each formula's coefficients times its matrix."""
+        log_odds = jnp.concatenate([causes, jnp.broadcast_to(self.log_cured, causes[:1].shape)])
+        return CureCovariates(log_odds, latency + (0.0 if offset is None else offset), shape)
 
     def reported(self, scalings: CureCovariates) -> "CureParameters":
         """Coefficients on the user's scale, gamma and the variance; the baseline as it is."""

@@ -25,6 +25,7 @@ from jaxsurv.families.cure.solution import CureDetails, CureEstimator, as_estima
 from jaxsurv.families.cure.starts import Modes, starting_fates
 from jaxsurv.families.cure.step_likelihood import JointLikelihood, Profile, running_total
 from jaxsurv.families.cure.steps import Staircase, StepSolution, log_or_never, span_directions
+from jaxsurv.families.cure.wide import WideCovariates
 from jaxsurv.likelihoods.partial import risk_sets
 from jaxsurv.numerics.covariance import assess
 from jaxsurv.numerics.implicit import held
@@ -84,7 +85,9 @@ class CoxCureEstimator(CureEstimator, Penalisable):
         guesses = starting_fates(
             design, jnp.concatenate(joint.standard[:2]), self.start_numbers, False
         )
-        profiles, passes = jax.vmap(climb)(guesses)
+        # Under `vmap` every step would take both its branches, and a wide design's are costly.
+        each_start = jax.vmap(climb) if joint.wide is None else partial(jax.lax.map, climb)
+        profiles, passes = each_start(guesses)
         profiles = profiles._replace(expansion=joint.with_ties_pooled(profiles.expansion))
         modes = Modes.of(Optimum(profiles.point, profiles.expansion, passes), constraints.free)
         best, passes = modes.best((profiles, passes))
@@ -155,7 +158,8 @@ class CoxCureEstimator(CureEstimator, Penalisable):
             exits = jnp.where(design.mask, design.time, jnp.inf)
             passed = jnp.stack([passed[0], jnp.searchsorted(exits, design.entry, "right")])
         constraints = self.restrictions.constraints(like, self.intercept)
-        return JointLikelihood(design, sets, like, constraints, standard, fails, passed)
+        wide = WideCovariates.of(design, standard)
+        return JointLikelihood(design, sets, like, constraints, standard, fails, passed, wide=wide)
 
     def _start(self, joint: JointLikelihood, fates: Array) -> tuple[Array, Array]:
         """No covariate effects, and the odds and jumps of an M-step for the guessed fates."""

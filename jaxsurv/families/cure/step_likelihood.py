@@ -21,6 +21,7 @@ from jaxsurv.core.design import Design
 from jaxsurv.estimation.likelihood import less_penalty
 from jaxsurv.families.cure.likelihood import CERTAIN, cumulative, surviving, with_outcome
 from jaxsurv.families.cure.parameters import CureCovariates, CureParameters, LinearConstraints
+from jaxsurv.families.cure.wide import WideCovariates
 from jaxsurv.numerics.derivatives import Expansion, by_row_block
 from jaxsurv.numerics.riccati import Elimination
 from jaxsurv.numerics.risk_sets import RiskSets
@@ -42,6 +43,21 @@ class Profile(NamedTuple):
     distance: Float[Array, ""]
 
 
+class _Derivatives(NamedTuple):
+    """Of the rows' log-likelihood, less the logs of the jumps.
+
+    Attributes:
+        expansion: In the point.
+        slope: In the cumulative baseline hazards at each row's exit, and then at each entry.
+        curvature: The slope's own derivative in each cause's hazard; `mixed` is that in the point.
+    """
+
+    expansion: Expansion
+    slope: Float[Array, "ends*rows causes"]
+    curvature: Float[Array, "ends*rows causes causes"]
+    mixed: Float[Array, "ends*rows causes parameters"]
+
+
 class JointLikelihood(NamedTuple):
     """The log-likelihood of one sorted design.
 
@@ -58,6 +74,7 @@ class JointLikelihood(NamedTuple):
     fails: Bool[Array, "causes rows"]
     passed: Int[Array, "ends rows"]
     penalty: Callable[[Array], Array] | None = None
+    wide: WideCovariates | None = None
 
     def loglik(self, point: Array, log_jumps: Float[Array, " rows"]) -> Float[Array, ""]:
         """The definition, in the coefficients and a log jump for each row that fails."""
@@ -94,7 +111,17 @@ class JointLikelihood(NamedTuple):
     ) -> Float[Array, ""]:
         """Of some rows, less the logs of their jumps."""
         parameters = self.like.with_vector(self.constraints(point))
-        log_odds, predictor, _ = parameters.predictors(standard, design.offset)
+        predictors = parameters.predictors(standard, design.offset)
+        return self._given_predictors(design, outlived, predictors, baseline)
+
+    @staticmethod
+    def _given_predictors(
+        design: Design,
+        outlived: Bool[Array, "causes ends rows"],
+        predictors: CureCovariates,
+        baseline: Float[Array, "causes ends rows"],
+    ) -> Float[Array, ""]:
+        log_odds, predictor, _ = predictors
         so_far = baseline * cumulative(predictor)[:, None]
         so_far = jnp.where(outlived, jnp.exp(CERTAIN), so_far)
         joint = with_outcome(surviving(log_odds, so_far[:, 0]), predictor, design.cause)
@@ -109,22 +136,12 @@ class JointLikelihood(NamedTuple):
     def profile(self, point: Array, log_jumps: Array) -> Profile:
         """Expand in the coefficients and the log jumps, and eliminate the jumps."""
         jumps, events = self.fails.T * jnp.exp(log_jumps)[:, None], self.events
-        *totals, jump_score, curvatures = by_row_block(
-            partial(self._derivatives, point),
-            replace(self.design, key=None),
-            (self.standard, self.outlived, self._baseline(jumps)),
+        differentiate = self._by_parameters if self.wide is None else self._by_predictors
+        (value, score, information), *by_end = differentiate(point, self._baseline(jumps))
+        slope, curvature, mixed = (
+            -jax.ops.segment_sum(values, self.passed.ravel() - 1, len(jumps)) for values in by_end
         )
-        value, score, hessian = (part.sum(axis=0) for part in totals)
-
-        def by_step(values: Float[Array, "blocks ... ends rows"]) -> Float[Array, "rows ..."]:
-            by_end = jnp.moveaxis(values, (-2, -1), (0, 2))
-            by_end = by_end.reshape(self.passed.size, *values.shape[1:-2])
-            return -jax.ops.segment_sum(by_end, self.passed.ravel() - 1, len(jumps))
-
-        mixed, curvature = (
-            by_step(a.swapaxes(1, 2)) for a in jnp.split(curvatures, [point.size], axis=1)
-        )
-        expected = (jumps * running_total(by_step(jump_score), reverse=True)).sum(axis=1)
+        expected = (jumps * running_total(slope, reverse=True)).sum(axis=1)
 
         # The last of the other variables is the constant one, and carries the jumps' scores.
         elimination = Elimination.of(
@@ -135,10 +152,51 @@ class JointLikelihood(NamedTuple):
             jnp.pad(mixed, ((0, 0), (0, 0), (0, 1))),
         )
         gain = elimination.gain()
-        information = -hessian - gain[:-1, :-1]
+        information -= gain[:-1, :-1]
         plain = Expansion(value + events @ log_jumps, score + gain[:-1, -1], information)
         expansion = less_penalty(lambda _: plain, self.penalty, self.constraints.__call__)(point)
         return Profile(point, log_jumps, expansion, elimination, gain[-1, -1])
+
+    def _by_parameters(
+        self, point: Array, baseline: Float[Array, "causes ends rows"]
+    ) -> _Derivatives:
+        """By a pass of autodiff for each parameter."""
+        *totals, slope, curvatures = by_row_block(
+            partial(self._derivatives, point),
+            replace(self.design, key=None),
+            (self.standard, self.outlived, baseline),
+        )
+        value, score, hessian = (part.sum(axis=0) for part in totals)
+
+        def by_end(values: Float[Array, "blocks ... ends rows"]) -> Float[Array, "ends*rows ..."]:
+            moved = jnp.moveaxis(values, (-2, -1), (0, 2))
+            return moved.reshape(self.passed.size, *values.shape[1:-2])
+
+        mixed, curvature = (
+            by_end(a.swapaxes(1, 2)) for a in jnp.split(curvatures, [point.size], axis=1)
+        )
+        return _Derivatives(Expansion(value, score, -hessian), by_end(slope), curvature, mixed)
+
+    def _by_predictors(
+        self, point: Array, baseline: Float[Array, "causes ends rows"]
+    ) -> _Derivatives:
+        """By a pass for each linear predictor, which suits a wide design."""
+        assert self.wide is not None
+        causes, ends, rows = baseline.shape
+
+        def total(_: Array, predictors: CureCovariates, hazards: Array) -> Float[Array, ""]:
+            hazards = hazards.reshape(baseline.shape)
+            return self._given_predictors(self.design, self.outlived, predictors, hazards)
+
+        def by_end(values: Array) -> Float[Array, "ends*rows causes ..."]:
+            return values.reshape(causes, ends * rows, *values.shape[2:]).swapaxes(0, 1)
+
+        parameters = self.like.with_vector(self.constraints(point))
+        found = self.wide.expand(total, parameters, baseline.reshape(-1, rows))
+        curvature = found.curvature.reshape(-1, causes, ends, rows).sum(axis=2).swapaxes(1, 2)
+        # With Cox latencies the constraints only hold parameters, and never tie them together.
+        by_row = found.score, curvature, found.mixed * self.constraints.free
+        return _Derivatives(self.constraints.restricted(found.expansion), *map(by_end, by_row))
 
     def _derivatives(self, point: Array, design: Design, columns: tuple) -> tuple[Array, ...]:
         """Expand the log-likelihood of some rows, less the logs of the jumps.
