@@ -3,14 +3,13 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from jaxsurv.cli import inputs, outputs
 from jaxsurv.core.errors import DataError
 
 
 def predict(
-    context: Context,
     fit: Annotated[Path, Argument(help="A file that `jaxsurv fit --save` or Fit.save wrote.")],
     data: Annotated[
         str | None,
@@ -42,7 +41,7 @@ def predict(
         if data is None
         else inputs.table(data, record_of(result).coding.wording, decimal, encoding)
     )
-    with inputs.compiling_for(0 if new is None else len(new), alone=context.obj):
+    with inputs.compiling_for(0 if new is None else len(new)):
         table = result.predict(new, grid, **options)
     print(outputs.as_json(table.to_dict("records")) if as_json else to_csv(table).rstrip("\n"))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsurv.core.design import Design
+from jaxsurv.core.shapes import Axis, resized
 from jaxsurv.likelihoods.partial import Evaluation, representable
 from jaxsurv.numerics.risk_sets import RiskSets
 
@@ -55,6 +56,13 @@ class Increments(NamedTuple):
     def _placed(cls, design: Design, jumping: Array, *fields: Array) -> "Increments":
         stratum = jnp.int32(0) if design.strata is None else design.strata.code
         return cls(*(jnp.where(jumping, column, 0) for column in (design.time, stratum)), *fields)
+
+    def resized(self, rows: int, slopes: Axis) -> "Increments":
+        """In NumPy, for a design of so many rows, and with other `slopes`."""
+        steps = jax.tree.map(lambda a: resized(a, rows), self)
+        return steps._replace(
+            slopes=resized(steps.slopes, ..., slopes), cross=resized(steps.cross, ..., slopes)
+        )
 
     def with_cross(
         self, sets: RiskSets, risk: Array, total: Array, influence: Array
@@ -139,6 +147,11 @@ class Influence(NamedTuple):
         dilution = jnp.hstack([dilution, dilution * fade])[:, None]
         later = jnp.hstack([0 * risk, risk * weight])
         return cls(direct[:, None], dilution, jnp.hstack([risk, 0 * weight]), later)
+
+    def resized(self, rows: int, parameters: Axis) -> "Influence":
+        """In NumPy, for a design of so many rows, and with other `parameters`."""
+        found = jax.tree.map(lambda a: resized(a, rows), self)
+        return found._replace(parameters=resized(found.parameters, None, parameters))
 
     def joined(self, parameters: Float[Array, "rows parameters"]) -> "Influence":
         """From `of` for each cause, stacked along a first axis."""
