@@ -16,6 +16,7 @@ TOLERANCE = 1e-12
 _SMALLEST_EIGENVALUE = 1e-14
 _SMALLEST_FRACTION = 1e-10
 _SAFE_PIVOT = 1e-3
+_MANY_PARAMETERS = 100
 
 
 class Curvature(NamedTuple):
@@ -90,6 +91,7 @@ class Optimum(NamedTuple):
 class _State(NamedTuple):
     best: Optimum
     step: Array
+    distance: Array
     fraction: Array
     done: Array
 
@@ -165,20 +167,26 @@ def newton(
         best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
         best = best._replace(iterations=trial.iterations)
 
-        step, distance = ascent(best.expansion, free) if propose is None else propose(best, free)
+        def proposal() -> tuple[Array, Array]:
+            return ascent(best.expansion, free) if propose is None else propose(best, free)
+
+        if start.size < _MANY_PARAMETERS:
+            step, distance = proposal()
+        else:  # A rejected trial would repeat the last proposal, at a cost cubic in the parameters.
+            step, distance = jax.lax.cond(accept, proposal, lambda: (state.step, state.distance))
         # Far from the optimum the quadratic model can ask for absurd moves.
         stretch = jnp.max(jnp.abs(step) / (3 + jnp.abs(best.point)), initial=1.0)
         fraction = jnp.where(accept, 1 / stretch, 0.4 * state.fraction)
         stalled = (fraction * stretch < _SMALLEST_FRACTION) | ~_is_finite(best.expansion, free)
         step = jnp.where(accept, step, state.step)
         arrived = (distance < TOLERANCE) & ~(is_first & always_step)
-        return _State(best, step, fraction, arrived | stalled)
+        return _State(best, step, distance, fraction, arrived | stalled)
 
     def unfinished(state: _State) -> Array:
         return ~state.done & (state.best.iterations < max_iterations)
 
     whole = jnp.ones((), start.dtype)
-    first = _State(Optimum.unseen(start), jnp.zeros_like(start), whole, jnp.array(False))
+    first = _State(Optimum.unseen(start), jnp.zeros_like(start), whole, whole, jnp.array(False))
     return jax.lax.while_loop(unfinished, iterate, first).best
 
 

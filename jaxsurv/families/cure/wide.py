@@ -10,7 +10,7 @@ from jaxsurv.core.design import Design
 from jaxsurv.families.cure.parameters import CureCovariates, CureParameters
 from jaxsurv.numerics.wide import Columns, RowExpansion, expand_by_predictors
 
-WIDE_FROM = 64
+WIDE_FROM = 100
 """Columns of all the formulas together."""
 
 

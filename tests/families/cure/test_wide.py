@@ -19,9 +19,9 @@ FORMULA = "Surv(start, time, cause) ~ x + C(g) + offset(o)"
 
 
 def planned(formula=FORMULA, **options):
-    """Two causes, delayed entry, weights, and a factor with 36 levels."""
+    """Two causes, delayed entry, weights, and a factor with 52 levels."""
     rng, data = np.random.default_rng(0), simulated().rename(columns={"entry": "start"})
-    data = data.assign(g=data.index % 36, o=0.1 * rng.normal(size=len(data)))
+    data = data.assign(g=data.index % 52, o=0.1 * rng.normal(size=len(data)))
     job = js.cure.plan(formula, data, **options)
     design = job.data.design
     return job.estimator, replace(design, weight=rng.exponential(size=len(design.time)))
