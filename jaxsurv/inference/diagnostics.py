@@ -11,6 +11,9 @@ from jaxsurv.core.estimate import Estimate, Label, Status
 # A finer rule is material beyond these: a share of a standard error, and a log-likelihood.
 _MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
 
+# If it would multiply a standard error by this, the peak is mostly the coarse rule's error.
+_FALSE_PEAK = 2.0
+
 # A sandwich from so few clusters draws a warning; from under the second, a line in the summary.
 FEW_CLUSTERS, ENOUGH_CLUSTERS = 10, 30
 
@@ -91,12 +94,16 @@ def coarse_quadrature(
     if estimate_shift is not None and status.converged and estimate_shift > _MATERIAL_SHIFT:
         moves.append(f"an estimate by {float(estimate_shift):.2g} standard errors")
     if status.converged and error_growth > 1 + _MATERIAL_SHIFT:
-        moves.append(f"a standard error up by {float(error_growth) - 1:.0%}")
+        extent = f"by {float(error_growth) - 1:.0%}" if error_growth < np.inf else "without limit"
+        moves.append(f"a standard error up {extent}")
     if not moves:
         return []
+    doubt = "Its own error gives most of the curvature here, so this maximum may be false. "
+    doubt *= bool(status.converged and error_growth > _FALSE_PEAK)
+    advised = min(max(2 * nodes, 10), 100)  # No model takes more.
     return [
         f"The quadrature is too coarse: more than its {nodes} nodes would move "
-        f"{' and '.join(moves)}. Use adaptive quadrature with nodes={max(2 * nodes, 10)}."
+        f"{' and '.join(moves)}. {doubt}Use adaptive quadrature with nodes={advised}."
     ]
 
 

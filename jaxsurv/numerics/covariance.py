@@ -103,10 +103,14 @@ def _is_on_ridge(curvature: Curvature, information: Array, nearby: Array) -> Boo
 
 
 def error_growth(information: Array, better: Array, free: Array) -> Float[Array, ""]:
-    """The largest ratio of a standard error from a `better` information to the one in use."""
-    both = jax.vmap(lambda matrix: jnp.diag(Curvature.of(matrix, free).inverse()))
-    now, then = both(jnp.stack([information, better]))
-    return jnp.sqrt(jnp.max(then / now, where=free, initial=1.0))
+    """The largest ratio of a standard error from a `better` information to the one in use.
+
+    It is infinite if the `better` one shows that the point is no maximum.
+    """
+    both = jax.vmap(Curvature.of, (0, None))(jnp.stack([information, better]), free)
+    now, then = jnp.diagonal(jax.vmap(Curvature.inverse)(both), axis1=1, axis2=2)
+    is_saddle = Curvature(both.eigenvalues[1], both.directions[1]).is_saddle
+    return jnp.where(is_saddle, jnp.inf, jnp.sqrt(jnp.max(then / now, where=free, initial=1.0)))
 
 
 def delta_method(

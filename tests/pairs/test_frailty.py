@@ -249,6 +249,15 @@ def is_free_of_origin(case):
     return has_level(case) or (case.baseline == "own" and case.method != "reml")
 
 
+def has_no_maximum(case):
+    """The restricted likelihood rises with the outer variance, as the gamma shape runs away.
+
+    It is all but flat near a variance of one, where the ripples of fixed nodes make a peak.
+    """
+    model = case.baseline, case.terms, case.outcome, case.method, case.form
+    return model == ("gamma", "nested", "truncated", "reml", "varying1")
+
+
 def submodel(case):
     """A fit that is nested in that of `case`, by the default methods."""
     covariates = "x + z"
@@ -276,7 +285,11 @@ def test_frailty(case):
     error = 1e-6 if not is_normal(case) and not is_reml else 1e-3
     model = Printed(case, fit)
     expected = model.restricted_loglik() if is_reml else model.loglik(model.point)
-    assert_allclose(fit.loglik, expected, rtol=0, atol=error)
+    shift = 0.0
+    assert any("may be false" in note for note in fit.notes) == has_no_maximum(case), fit.notes
+    if has_no_maximum(case):  # The finer rule on which that note rests must then be right.
+        shift = fit._record.estimate.details.loglik_shift
+    assert_allclose(fit.loglik + shift, expected, rtol=0, atol=error)
     survival, hazard = model.curves()
     assert_allclose(predicted(fit, "survival"), survival, rtol=error)
     assert_allclose(predicted(fit, "hazard"), hazard, rtol=error)

@@ -15,18 +15,16 @@ from jaxsurv.core.design import Design, Names
 from jaxsurv.core.estimate import Estimate, Label, Shareable, Simulator, status_code
 from jaxsurv.core.shapes import LIGHT_WORK, roomy
 from jaxsurv.estimation.jackknife import Correctable, corrected
-from jaxsurv.estimation.likelihood import Likelihood, less_penalty, maximum
+from jaxsurv.estimation.likelihood import Likelihood, maximum
 from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.frailty import rows as frailty_rows
 from jaxsurv.families.frailty import sharing
 from jaxsurv.families.frailty.conditional import Rows, log_hazards
 from jaxsurv.families.frailty.effects.base import Frailties
-from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.families.frailty.likelihood import expansion, marginal_likelihood
 from jaxsurv.families.frailty.reml import restricted
 from jaxsurv.families.frailty.solution import FrailtySolution
 from jaxsurv.families.frailty.start import start
-from jaxsurv.likelihoods.normal_effects import SAFE_NODES
 from jaxsurv.numerics.covariance import delta_method, error_growth
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.optimize import optimize
@@ -41,7 +39,8 @@ class FrailtyDetails(NamedTuple):
         loglik_shift: What that would add to the log-likelihood.
         negative_hazard: Whether the fitted hazard is negative at some row's time.
         evidence: On the clusters' effects; see `Frailties.evidence`.
-        error_growth: The most that the finer rule would multiply a standard error by.
+        error_growth: The most that the finer rule would multiply a standard error by; infinite if
+            it has no maximum there.
     """
 
     solution: FrailtySolution
@@ -87,8 +86,7 @@ class FrailtyEstimator(Correctable, Penalisable, Shareable, Simulator):
             adjusted if self.reml else likelihood, max_iterations=self.max_iterations, **solver
         )
         solution = replace(solution, point=assessment.point, covariance=assessment.covariance)
-        plain = likelihood.expand(solution.point) if self.reml else optimum.expansion
-        details = self._details(solution, rows, plain, likelihood.penalty)
+        details = self._details(solution, rows, optimum.expansion, likelihood)
         if design.cluster is not None:
             units = design.cluster
             if design.groups:
@@ -202,20 +200,21 @@ class FrailtyEstimator(Correctable, Penalisable, Shareable, Simulator):
         return start(design, self.baseline, self.frailties, *options)
 
     def _details(
-        self, solution: FrailtySolution, rows: Rows, at: Expansion, penalty: Any
+        self, solution: FrailtySolution, rows: Rows, at: Expansion, likelihood: Likelihood
     ) -> FrailtyDetails:
         shift, change, negative = jnp.zeros(()), jnp.zeros(()), jnp.array(False)
         growth = jnp.ones(())
         if (finer := solution.frailties.refined()) is not None:
             finely = partial(expansion, finer, solution.parameters, rows)
-            value, score, information = less_penalty(finely, penalty, solution.report)(
-                solution.point
-            )
-            step = solution.covariance @ (score - at.score if self.reml else score)
+            better = replace(likelihood, quicker=finely)
+            # The adjustment is made of second derivatives, so it has the larger quadrature error.
+            better = restricted(better, solution, solution.point) if self.reml else better
+            value, score, information = better.problem().expand(solution.point)
+            step = solution.covariance @ score
             variance = jnp.diag(solution.covariance)
             shift = jnp.max(jnp.abs(step) / jnp.sqrt(jnp.where(variance > 0, variance, 1)))
             change = value - at.value
-            if isinstance(used := solution.frailties, NormalFrailties) and used.nodes < SAFE_NODES:
+            if solution.frailties.has_rough_information:
                 growth = error_growth(at.information, information, variance > 0)
         if solution.may_fall:
             log_hazard = log_hazards(solution.parameters(solution.point), rows)[1]

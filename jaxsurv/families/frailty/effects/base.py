@@ -145,6 +145,11 @@ class Frailties(eqx.Module):
         """A copy with twice the quadrature nodes, or None if the integrals are exact."""
         return None
 
+    @property
+    def has_rough_information(self) -> bool:
+        """Whether the rule can misjudge the curvature even where its value and score are good."""
+        return False
+
     def evidence(self, unpack: Unpack, point: Float[Array, " coordinates"], rows: Rows) -> Any:
         """What a fit keeps of the rows, so that `effects` needs none of them."""
         if rows.clusters is None:

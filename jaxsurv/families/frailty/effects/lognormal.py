@@ -60,6 +60,11 @@ class LognormalFrailties(Frailties):
     def refined(self) -> Self:
         return replace(self, nodes=2 * self.nodes)
 
+    @property
+    def has_rough_information(self) -> bool:
+        """Nodes that do not follow a posterior slide across it, which ripples the likelihood."""
+        return self.rule != "adaptive"
+
     def effects(self, unpack: Unpack, point: Array, evidence: Evidence) -> tuple[Effects, ...]:
         parents = evidence.totals.parents
 

@@ -153,6 +153,10 @@ class NormalFrailties(Frailties):
     def refined(self) -> Self:
         return replace(self, nodes=math.ceil(self.nodes * 2 ** (1 / sum(self.sizes))))
 
+    @property
+    def has_rough_information(self) -> bool:
+        return self.nodes < normal_effects.SAFE_NODES
+
     def evidence(self, unpack: Unpack, point: Array, rows: Rows) -> tuple[Effects, ...]:
         nesting, placement = rows.nesting, self._place(unpack(point), rows)
         assert nesting is not None

@@ -1,5 +1,7 @@
 """Hand-derived fits, the optimisers, and doubtful fits."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,6 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxsurv as js
+from jaxsurv.core.estimate import Status
+from jaxsurv.inference.diagnostics import coarse_quadrature
+from jaxsurv.numerics.covariance import error_growth
 from tests.contract.cases import clustered_table
 
 NESTED = "Surv(time, status) ~ x + z + (1 | centre/doctor)"
@@ -132,6 +137,16 @@ def test_inner_labels_may_repeat_across_parents():
     assert_allclose(
         js.frailty(NESTED, repeated).loglik, js.frailty(NESTED, data).loglik, rtol=1e-12
     )
+
+
+def test_a_peak_that_a_finer_rule_lacks_is_called_false(x64):
+    peak, saddle, free = np.eye(2), np.diag([1.0, -1.0]), np.ones(2, bool)
+    assert error_growth(peak, saddle, np.array([True, False])) == pytest.approx(1)
+    converged = SimpleNamespace(status=Status.CONVERGED)
+    for finer, is_false in ((peak / 2, False), (peak / 9, True), (saddle, True)):
+        (note,) = coarse_quadrature(converged, 60, 0.0, 0.0, error_growth(peak, finer, free))
+        assert ("may be false" in note) == is_false
+        assert note.endswith("nodes=100.")
 
 
 def test_coarse_quadrature_is_reported():
