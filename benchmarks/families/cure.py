@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
+from benchmarks.findings import Measure
 from benchmarks.peers import python_peer, r_peer
 from benchmarks.race import growth, race
 from benchmarks.timing import Ours
@@ -40,6 +41,26 @@ def table(rows):
     failure, end = np.where(uncured, failure, np.inf), rng.uniform(1, 10, rows)
     data = pd.DataFrame(x, columns=["a", "b", "c"])
     return data.assign(time=np.minimum(failure, end), status=1 * (failure <= end))
+
+
+def wide_table(rows=5_000, levels=300):
+    """A factor that acts on both the incidence and the latency. Some levels have nobody cured."""
+    rng = np.random.default_rng(0)
+    level, x = rng.integers(levels, size=rows), rng.normal(size=rows)
+    on_incidence, on_latency = 0.3 * x + 0.3 * rng.normal(size=(2, levels))[:, level]
+    uncured = rng.logistic(size=rows) < 0.5 + on_incidence
+    failure = (rng.exponential(size=rows) / np.exp(on_latency)) ** 0.8
+    failure, end = np.where(uncured, failure, np.inf), rng.uniform(1, 10, rows)
+    data = pd.DataFrame({"x": x, "g": [f"g{k}" for k in level]})
+    return data.assign(time=np.minimum(failure, end), status=1 * (failure <= end))
+
+
+def with_many_levels(latency):
+    data = wide_table()
+    call = Ours(lambda: js.cure("Surv(time, status) ~ x + g", data, latency=latency))
+    work = f"{latency.capitalize()} latency, 300 levels in both formulas, {len(data):,} rows"
+    yield Measure(f"{work}: first call", call.first, "s")
+    yield Measure(f"{work}: warm", call(), "s")
 
 
 def timed(data, latency):
@@ -84,6 +105,7 @@ def run():
     for latency in ("weibull", "cox"):
         fit = partial(js.cure, FORMULA, latency=latency)
         yield growth(f"{latency.capitalize()} latency", fit, table(5_000), table(50_000))
+        yield from with_many_levels(latency)
     yield (
         "smcure and greenwood run their default 100 bootstrap fits, and stop each EM short of the "
         "maximum. Our Weibull fit runs two starts, and lifelines one. The Python package survival "
