@@ -150,10 +150,10 @@ class MixtureLikelihood(NamedTuple):
 
 def _of_outcome(
     joint: Float[Array, "fates rows"],
-    fates: Float[Array, "fates rows"],
+    fates: Float[Array, "fates rows"] | None,
     are_known: Bool[Array, ""] | bool,
 ) -> Float[Array, " rows"]:
-    if are_known is False:
+    if fates is None or are_known is False:
         return logsumexp(joint, axis=0)
     expected = (fates * jnp.where(fates > 0, joint, 0.0)).sum(axis=0)
     return jnp.where(are_known, expected, logsumexp(joint, axis=0))
