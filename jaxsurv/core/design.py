@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Real, Shaped, UInt32
 
 from jaxsurv.core.sharding import dealt_out
+from jaxsurv.numerics.totals import added_by_group, group_totals
 
 CENSORED = 0
 UNKNOWN_CAUSE = -1
@@ -52,13 +53,13 @@ class Grouping:
 
     def sum(self, values: Real[Array, "rows *rest"]) -> Real[Array, "groups *rest"]:
         """Totals of `values` over each group's rows. Padding must hold zeros."""
-        return dealt_out(jax.ops.segment_sum(dealt_out(values), self.code, self.size))
+        return dealt_out(group_totals(dealt_out(values), self.code, self.size))
 
     def added(
         self, totals: Float[Array, "groups *rest"], values: Float[Array, "rows *rest"]
     ) -> Float[Array, "groups *rest"]:
         """`totals` plus `sum(values)`, with no second array as large as the totals."""
-        return dealt_out(totals.at[self.code].add(dealt_out(values)))
+        return dealt_out(added_by_group(totals, dealt_out(values), self.code))
 
     def parents(self, outer: "Grouping", mask: Bool[Array, " rows"]) -> "Grouping":
         """Our groups, themselves grouped by the `outer` level in which they nest."""

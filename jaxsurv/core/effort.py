@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxsurv.numerics import platform
+
 COMPILE_VARIABLE = "JAXSURV_COMPILE"
 
 # About a quarter of the time to compile, and six times the time to run.
@@ -68,7 +70,7 @@ class Effort(NamedTuple):
 
     def options(self) -> dict[str, Any]:
         """XLA's options."""
-        if jax.default_backend() != "cpu":
+        if platform.hardware() != "cpu":
             return {}
         skipped = _LOOP_PASSES * self.quick + (_BARRIER_PASS,) * (not self.quick)
         skipped += (_LONG_SUM_PASS,) * self.small

@@ -19,6 +19,7 @@ import numpy as np
 from jaxsurv.core.effort import Effort
 from jaxsurv.core.executables import executable, flat_call
 from jaxsurv.core.skeleton import Skeleton
+from jaxsurv.numerics import platform
 
 MOST_PROGRAMS = 256
 MOST_SHARE_OF_MAPS = 0.5
@@ -45,7 +46,7 @@ def run(call: Skeleton, arrays: list, effort: Effort) -> tuple[list, Skeleton]:
     """Evaluate a split `(function, args, kwargs)`. The result is split, and stays on its device."""
     check_process()
     devices = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device  # type: ignore[attr-defined]
-    placement = (*devices, *map(_kind, arrays))
+    placement = (platform.target(), *devices, *map(_kind, arrays))
     key = call, effort, placement
     program = _held.get(key) or _held.setdefault(key, _Program())
     program.last_used = next(_clock)

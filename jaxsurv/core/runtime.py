@@ -13,6 +13,7 @@ from jaxsurv.core import programs
 from jaxsurv.core.effort import Effort
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.skeleton import split
+from jaxsurv.numerics import platform
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -86,7 +87,7 @@ def compiled(
         if short_steps and effort.small:
             effort = effort._replace(short_steps=True)
         results, shell = programs.run(call, arrays, effort)
-        on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.
+        on_cpu = platform.is_cpu()  # Elsewhere, all the copies should start at once.
         return shell.filled(map(_fetched, results) if on_cpu else jax.device_get(results))
 
     return wrapper

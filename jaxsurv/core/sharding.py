@@ -8,12 +8,14 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from jaxsurv.numerics import platform
+
 _AXIS = "jaxsurv_shards"
 
 
 def local_mesh() -> Mesh:
     """As many local devices as the largest power of two, which divides every padded size."""
-    devices = jax.local_devices()
+    devices = platform.devices()
     return Mesh(np.array(devices[: 1 << (len(devices).bit_length() - 1)]), (_AXIS,))
 
 

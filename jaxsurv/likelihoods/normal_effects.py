@@ -21,6 +21,7 @@ from jaxsurv.core.errors import DataError
 from jaxsurv.likelihoods.nesting import Integrand as Integrand
 from jaxsurv.likelihoods.nesting import Nesting as Nesting
 from jaxsurv.likelihoods.nesting import Placement, posterior_mode
+from jaxsurv.numerics import platform
 from jaxsurv.numerics.derivatives import Expansion, expand, recomputed
 from jaxsurv.numerics.quadrature import gauss_hermite
 
@@ -37,6 +38,7 @@ MOST_POINTS = 30_000_000
 
 _MOST_RECENTRINGS = 8
 _MANY_ROWS, _POINTS_AT_ONCE = 4096, 2**19
+_POINTS_ON_ACCELERATOR = 2**23
 
 
 class Posterior(NamedTuple):
@@ -120,7 +122,8 @@ def expansion(
         values = log_integrals(integrand(moved), nesting, nodes, placement)
         return (values if weights is None else weights * values).sum()
 
-    columns = nesting.mask.size if _at_once(nesting, nodes) else nesting.leaves.size
+    is_by_point = platform.is_cpu() and not _at_once(nesting, nodes)
+    columns = nesting.leaves.size if is_by_point else nesting.mask.size
     return expand(total, point, width * columns * nodes ** len(nesting.levels))
 
 
@@ -191,6 +194,13 @@ def _by_leaf(
         by_row = jax.vmap(integrand.row_loglik)(shift.reshape(-1, *shift.shape[-2:]))
         return nesting.from_rows(by_row)
 
+    if not platform.is_cpu():
+        grid = _grid(z)
+        most = max(_POINTS_ON_ACCELERATOR // nesting.mask.size, 1)
+        share = max(count for count in range(1, most + 1) if len(grid) % count == 0)
+        of_point = recomputed(lambda at: nesting.from_rows(integrand.row_loglik(shifts(at))))
+        return jax.lax.map(of_point, grid, batch_size=share)
+
     @recomputed
     def at_point(effects: Float[Array, "effects leaves"]) -> Float[Array, " rows"]:
         return integrand.row_loglik(shifts(effects))
@@ -206,9 +216,13 @@ def _by_leaf(
 
 
 def _at_once(nesting: Nesting, nodes: int) -> bool:
-    """Whether to take all rows at all points together. If not, a point's rows stay in cache."""
+    """Whether to take all rows at all points together.
+
+    If not, a CPU takes one point, whose rows stay in cache, and a GPU as many as bound its memory.
+    """
     rows = nesting.mask.size
-    return rows < _MANY_ROWS or rows * nodes ** len(nesting.levels) <= _POINTS_AT_ONCE
+    most = _POINTS_AT_ONCE if platform.is_cpu() else _POINTS_ON_ACCELERATOR
+    return rows < _MANY_ROWS or rows * nodes ** len(nesting.levels) <= most
 
 
 def _grid(z: list[Float[Array, "... leaves"]]) -> Float[Array, "points effects leaves"]:

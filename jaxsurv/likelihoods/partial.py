@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.core.design import Design
+from jaxsurv.numerics import platform
 from jaxsurv.numerics.derivatives import Expansion
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.running import along_rows, running_sum
@@ -213,7 +214,7 @@ class Evaluation(NamedTuple):
     def _sweeps(self) -> bool:
         """Whether each risk set is a stratum's later rows, and a loop over rows is quick."""
         sets = self.partial.sets
-        return sets.entries is None and sets.lingering is None and jax.default_backend() == "cpu"
+        return sets.entries is None and sets.lingering is None and platform.is_cpu()
 
     def _tails(self, factors: list[Float[Array, " rows"]]) -> list[Tail]:
         """S, the sum of risk * x to the stratum's end, and T, that over the tied events to come."""

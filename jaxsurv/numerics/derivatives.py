@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurv.numerics import platform
+
 Objective = Callable[[Array], Array]
 
 # Intermediate arrays of a Hessian pass are kept to about this many elements.
@@ -96,7 +98,7 @@ def by_row_block(function: Callable[[Any, Any], Any], by_row: Any, by_column: An
     lengths = {jnp.shape(a)[:1] for a in jax.tree.leaves(by_row)}
     rows = math.prod(lengths.pop()) if len(lengths) == 1 else 0
     size = math.gcd(rows, _ROWS_PER_BLOCK)
-    if rows <= 2 * _ROWS_PER_BLOCK or 4 * size < _ROWS_PER_BLOCK or jax.default_backend() != "cpu":
+    if rows <= 2 * _ROWS_PER_BLOCK or 4 * size < _ROWS_PER_BLOCK or not platform.is_cpu():
         return jax.tree.map(lambda a: a[None], function(by_row, by_column))
 
     def block(first: Array | int) -> tuple:
@@ -111,15 +113,14 @@ def by_row_block(function: Callable[[Any, Any], Any], by_row: Any, by_column: An
 
 
 def scan_row_blocks(step: Callable, carry: Any, by_row: Any, width: int) -> tuple[Any, Any]:
-    """`jax.lax.scan` over blocks of rows, whose results are joined up again.
+    """`jax.lax.scan` over blocks of rows, whose results are joined up again. A GPU takes one block.
 
     Args:
         width: Elements for each row in the arrays that `step` works on most.
     """
     rows = size = len(jax.tree.leaves(by_row)[0])
-    on_one_cpu = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    most = _ELEMENTS_IN_CACHE if on_one_cpu else _ELEMENTS_PER_PASS
-    while size % 2 == 0 and size * width > most:
+    most = _ELEMENTS_IN_CACHE if jax.sharding.get_abstract_mesh().empty else _ELEMENTS_PER_PASS
+    while platform.is_cpu() and size % 2 == 0 and size * width > most:
         size //= 2
     if size == rows:
         return step(carry, by_row)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv.numerics.branching import replaced_if
 from jaxsurv.numerics.derivatives import Expansion
 
 # On the squared distance to the optimum, measured in standard errors.
@@ -99,16 +100,14 @@ def ascent(expansion: Expansion, free: Array) -> tuple[Array, Array]:
     block, scale = _scaled(expansion.information, free)
     score = jnp.where(free, expansion.score, 0.0)
     factor = jnp.linalg.cholesky(block)
+    step = scale * cho_solve((factor, True), scale * score)
 
-    def concave() -> tuple[Array, Array]:
-        step = scale * cho_solve((factor, True), scale * score)
-        return step, score @ step
-
-    def otherwise() -> tuple[Array, Array]:
+    def by_eigenvalues() -> tuple[Array, Array]:
         return _uphill(Curvature.of(expansion.information, free), score)
 
     # Eigenvalues cost several times as much, and matter only if some are small or negative.
-    return jax.lax.cond(jnp.all(jnp.diag(factor) > _SAFE_PIVOT), concave, otherwise)
+    is_safe = jnp.all(jnp.diag(factor) > _SAFE_PIVOT)
+    return replaced_if(~is_safe, by_eigenvalues, (step, score @ step))
 
 
 def is_concave(information: Array, free: Array) -> Bool[Array, ""]:

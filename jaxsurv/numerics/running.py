@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurv.numerics import platform
+
 
 def along_rows(column: Array, values: Array) -> Array:
     """`column` shaped to broadcast over the trailing axes of `values`."""
@@ -40,7 +42,7 @@ def running_sum(
             combine(total, value),
         )
 
-    if jax.default_backend() != "cpu":
+    if not platform.is_cpu():
         return jax.lax.associative_scan(
             lambda a, b: (extend(a[0], b), a[1] | b[1]), (values, restart), reverse=reverse
         )[0]

@@ -13,6 +13,7 @@ import jaxsurv as js
 from jaxsurv.core.estimate import Status
 from jaxsurv.core.runtime import compiled
 from jaxsurv.estimation.likelihood import LikelihoodEstimator
+from jaxsurv.numerics import platform
 from jaxsurv.numerics.derivatives import expand
 
 
@@ -132,7 +133,8 @@ def test_lowers_for_cuda_without_host_callbacks(case, x64):
         estimator, design = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
         return [a for a in jax.tree.leaves(estimator(design)) if eqx.is_array(a)]
 
-    program = jax.jit(run).trace(leaves).lower(lowering_platforms=("cuda",)).as_text()
+    with platform.targeting("gpu"):
+        program = jax.jit(run).trace(leaves).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in program
     assert "lapack" not in program
 

@@ -23,11 +23,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
+from jaxsurv.numerics import platform
 from jaxsurv.numerics.normal import FARTHEST, scaled_tail
 
-# A block of this many pairs stays in the processor's cache.
-_PAIRS_PER_BLOCK = {"cpu": 2**14}
-_PAIRS_ON_ACCELERATOR = 2**22
+# A block of the first many pairs stays in a CPU's cache, and one of the second fills a GPU.
+_PAIRS_ON_CPU, _PAIRS_ON_ACCELERATOR = 2**14, 2**24
 
 
 class Pairs(NamedTuple):
@@ -119,7 +119,8 @@ def rank_equations(
         share = pairs.event_weight[a] / jnp.where(at_risk > 1e-100, at_risk, jnp.inf)
         return share * (pairs.risk_weight * step) @ d
 
-    return jax.lax.map(of_event, jnp.arange(residual.size), batch_size=16).sum(axis=0)
+    height = 16 if platform.is_cpu() else max(_PAIRS_ON_ACCELERATOR // max(pairs.x.size, 1), 16)
+    return jax.lax.map(of_event, jnp.arange(residual.size), batch_size=height).sum(axis=0)
 
 
 def rank_sums(
@@ -179,7 +180,7 @@ def _fold(
     start: Any,
 ) -> Any:
     """Accumulate `add(total, block)` over the blocks of events, from the total `start`."""
-    size = _PAIRS_PER_BLOCK.get(jax.default_backend(), _PAIRS_ON_ACCELERATOR)
+    size = _PAIRS_ON_CPU if platform.is_cpu() else _PAIRS_ON_ACCELERATOR
     height = min(max(size // residual.size, 8), residual.size)
     columns = _columns(pairs, residual)
     # Differences of these give h without cancellation, and exactly zero for equal covariates.

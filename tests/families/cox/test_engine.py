@@ -8,6 +8,7 @@ from jaxsurv.core.design import Design, Grouping
 from jaxsurv.core.runtime import compiled
 from jaxsurv.likelihoods.partial import Partial, risk_sets
 from jaxsurv.likelihoods.subdistribution import Censoring, subdistribution_sets
+from jaxsurv.numerics import platform
 from jaxsurv.numerics.risk_sets import RiskSets
 from jaxsurv.numerics.running import precise_running_sum, running_sum
 
@@ -126,13 +127,12 @@ def test_huge_risks_do_not_swamp_other_strata_or_earlier_times():
     np.testing.assert_allclose(exposure, [1 / 3e17, 4 / 3e17, 5, 15], rtol=1e-14)
 
 
-def test_running_sums_are_the_same_on_other_devices(monkeypatch):
+def test_running_sums_are_the_same_on_other_devices():
     def sums(values, restart):
         return running_sum(values, restart, reverse=True), sum(precise_running_sum(values, restart))
 
     values, restart = np.arange(14.0).reshape(7, 2), np.arange(7) % 3 == 0
     on_cpu = compiled(sums)(values, restart)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    elsewhere = compiled(lambda *a: sums(a[0][:, :1], a[1]))(values, restart)
-    np.testing.assert_array_equal(elsewhere, np.array(on_cpu)[..., :1])
+    with platform.targeting("gpu"):
+        np.testing.assert_array_equal(compiled(sums)(values, restart), on_cpu)
     np.testing.assert_array_equal(on_cpu[1][:, 0], [0, 2, 6, 6, 14, 24, 12])
