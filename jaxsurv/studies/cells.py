@@ -1,6 +1,7 @@
 """A study's cells, one for each scenario and method: plan them, run them and tabulate them."""
 
 from collections import defaultdict
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +11,17 @@ import pandas as pd
 
 from jaxsurv.core import batch
 from jaxsurv.core.errors import check_count
+from jaxsurv.core.lanes import MOST_LANES, Capacity
+from jaxsurv.numerics import platform
 from jaxsurv.reporting.progress import progress_bar
-from jaxsurv.studies import tables
+from jaxsurv.studies import cluster, tables
 from jaxsurv.studies.boundary import REJECTED
 from jaxsurv.studies.config import Config
 from jaxsurv.studies.folder import Folder
 from jaxsurv.studies.measures import Test, Tests
-from jaxsurv.studies.methods import Comparison, Method, Planned, Setting, methods_of
+from jaxsurv.studies.methods import Comparison, Method, Setting, methods_of
 from jaxsurv.studies.replicates import Cell, Results, joined
-from jaxsurv.studies.runner import Replicate, Task, execute, plan_scenario
+from jaxsurv.studies.runner import Replicate, Task, plan_scenario
 from jaxsurv.studies.sources import Source
 
 # Code that runs a replicate at a time gets short chunks, so that it stops and saves soon.
@@ -27,7 +30,7 @@ _SINGLE_CHUNK = 16
 
 @dataclass(frozen=True)
 class Running:
-    """Where and in what pieces replicates run; see `jaxsurv.study`. No result depends on it."""
+    """Where and in what pieces replicates run; see `jaxsurv.study`. Only rounding depends on it."""
 
     scheduler: Any = None
     chunk_size: int | None = None
@@ -36,16 +39,59 @@ class Running:
     title: str = "Fitting"
 
     def __post_init__(self) -> None:
-        for name, most in (("chunk_size", 10**9), ("lanes", 4096)):
+        for name, most in (("chunk_size", 10**9), ("lanes", MOST_LANES)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), 1, most)
 
-    def chunks(self, numbers: np.ndarray, plan: Planned) -> list[np.ndarray]:
-        """The replicates of each task."""
-        each = 5 if self.scheduler is None else 10  # A cluster has more workers than we do.
-        pieces = batch.chunks(numbers, self.chunk_size or self.lanes, each=each)
+    def execute(
+        self, replicates: dict[Cell, Replicate], left: dict[Cell, np.ndarray]
+    ) -> Generator[tuple[Cell, Results], None, None]:
+        """Run the numbers that are `left` of each cell, and yield each task's as it finishes."""
+        if self.scheduler is None:
+            yield from batch.in_parallel(list(self.tasks(replicates, left, batch.capacity())))
+            return
+        with cluster.connected(self.scheduler) as client:
+            if left:
+                tasks = list(self.tasks(replicates, left, cluster.capacity(client)))
+                yield from cluster.execute(tasks, client)
+
+    def tasks(
+        self, replicates: dict[Cell, Replicate], left: dict[Cell, np.ndarray], room: Capacity
+    ) -> Iterator[Task]:
+        """In pieces that suit the workers, which need not be of this machine's kind."""
+        for cell, numbers in left.items():
+            replicate = replicates[cell]
+            if room.platform == "cpu" or replicate.plan.run is None:
+                lanes, pieces = self.lanes, self._chunks(numbers, replicate, room)
+            else:  # Whole cells are dealt out first, so that their programs stay wide.
+                share = room._replace(workers=-(-room.workers // len(left)))
+                lanes, pieces = self._blocks(numbers, replicate, share)
+            yield from (Task(cell, replicate, piece, lanes) for piece in pieces)
+
+    def _blocks(
+        self, numbers: np.ndarray, replicate: Replicate, room: Capacity
+    ) -> tuple[int | None, list[np.ndarray]]:
+        """The lanes and chunks for accelerators. Tables from Python get lanes as they are drawn."""
+        is_known = replicate.stays_on_device
+        with platform.targeting(room.platform):
+            need = replicate.memory_needed() if is_known and not self.lanes else 0
+        count = min(len(numbers), (self.chunk_size or len(numbers)) * room.workers)
+        lanes = self.lanes or room.lanes(need, count)
+        if self.chunk_size:
+            pieces = batch.chunks(numbers, self.chunk_size)
+        else:
+            pieces = batch.whole_blocks(numbers, lanes, room)
+        return lanes if is_known else self.lanes, pieces
+
+    def _chunks(
+        self, numbers: np.ndarray, replicate: Replicate, room: Capacity
+    ) -> list[np.ndarray]:
+        each = 5 if self.scheduler is None else 10  # A cluster may yet grow.
+        pieces = batch.chunks(
+            numbers, self.chunk_size or self.lanes, each=each, takers=room.workers
+        )
         if (
-            plan.run is None
+            replicate.plan.run is None
             and not self.chunk_size
             and max(map(len, pieces), default=0) > _SINGLE_CHUNK
         ):
@@ -104,15 +150,14 @@ class Cells:
             elif self.replicates[cell].plan.on_edge and _lacks_tests(results):
                 continue
             chunks[cell].append(results)
-        tasks = []
-        for cell, replicate in self.replicates.items():
+        left = {}
+        for cell in self.replicates:
             done = [number for results in chunks[cell] for number in results["replicate"]]
-            left = np.setdiff1d(np.arange(count), np.array(done, int))
-            pieces = running.chunks(left, replicate.plan)
-            tasks += [Task(cell, replicate, numbers, running.lanes) for numbers in pieces]
-        total, left_in_all = len(self.replicates) * count, sum(len(task.numbers) for task in tasks)
+            if len(numbers := np.setdiff1d(np.arange(count), np.array(done, int))):
+                left[cell] = numbers
+        total, left_in_all = len(self.replicates) * count, sum(map(len, left.values()))
         bar = progress_bar(running.title, total, done=total - left_in_all, show=running.progress)
-        with bar as advance, closing(execute(tasks, running.scheduler)) as finished:
+        with bar as advance, closing(running.execute(self.replicates, left)) as finished:
             for cell, results in finished:
                 if folder is not None:
                     folder.save_chunk(cell, results)

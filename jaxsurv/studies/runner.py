@@ -1,9 +1,8 @@
-"""Turn a config into replicates, and run them here or on a Dask cluster."""
+"""Turn a config into replicates, and those into tasks."""
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,9 +42,18 @@ class Replicate:
     plan: Planned
     level: float
 
+    @property
+    def stays_on_device(self) -> bool:
+        """Whether its tables go straight from generator to fit, and so all have one shape."""
+        return self.plan.run is not None and self.plan.arrays is None
+
+    def memory_needed(self) -> int:
+        """The bytes for one lane, if it `stays_on_device`."""
+        return batch.memory_needed(self._on_device, np.arange(1))
+
     def __call__(self, numbers: np.ndarray, device: Any, lanes: int | None) -> Results:
         rows = self.source.tables.rows
-        if self.plan.run is not None and self.plan.arrays is None:
+        if self.stays_on_device:
             found = batch.run_blocks(self._on_device, numbers, device, lanes, rows)
             return found | {"replicate": numbers}
         shares = np.array_split(numbers, min(len(numbers), 1 + len(numbers) * rows // _ROWS_HELD))
@@ -131,46 +139,3 @@ def _object_to_repeats(generator: Callable) -> None:
     if {"random", "default_rng", "RandomState", "seed", "rvs"}.intersection(names):
         raise DataError(f"{message} {advice}")
     warn(message, UserWarning)
-
-
-def execute(tasks: list[Task], scheduler: Any = None) -> Generator[tuple, None, None]:
-    """Yield each task's cell and results as it finishes.
-
-    Args:
-        scheduler: A Dask client or a scheduler's address; None runs on this machine.
-    """
-    if scheduler is None:
-        yield from batch.in_parallel(tasks)
-        return
-    try:
-        import distributed
-    except ImportError:
-        raise DataError("A scheduler needs Dask: install jaxsurv with its 'dask' extra.") from None
-    with ExitStack() as stack:
-        client = scheduler
-        if not isinstance(client, distributed.Client):
-            try:
-                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
-            except (OSError, ValueError, TypeError) as error:
-                raise DataError(
-                    f"Cannot reach the Dask scheduler {scheduler!r}: {error}"
-                ) from error
-        # Tasks are pure, so Dask may rerun those that a lost worker held.
-        futures = [client.submit(_on_worker, *job, pure=False) for job in _shipped(tasks)]
-        stack.callback(client.cancel, futures)
-        for future in distributed.as_completed(futures, loop=client.loop):
-            yield future.result()
-
-
-def _shipped(tasks: list[Task]) -> Iterator[tuple]:
-    from jaxsurv.studies.shipping import packed
-
-    replicates = {task.cell: task.replicate for task in tasks}
-    packages = {cell: packed(replicate) for cell, replicate in replicates.items()}
-    return ((task.cell, packages[task.cell], task.numbers, task.lanes) for task in tasks)
-
-
-def _on_worker(cell: tuple[int, int], package: bytes, numbers: np.ndarray, lanes: Any) -> tuple:
-    from jaxsurv.studies.shipping import unpacked
-
-    return Task(cell, unpacked(package), numbers, lanes)()

@@ -34,7 +34,8 @@ def study(
 ) -> Study:
     """Run a simulation study: every method on the same data sets, in every scenario.
 
-    Results depend on the config alone, not on chunks, cores, workers or resuming.
+    Results depend on the config alone, not on chunks, cores, workers or resuming. On a GPU that
+    holds up to rounding.
 
     Args:
         config: A TOML file, or a dict with the same keys, which may also hold your own generator,
@@ -49,7 +50,7 @@ def study(
         scheduler: A Dask client or address. By default, all local cores or devices are used.
         chunk_size: Replicates per task, and per file in `out`.
         lanes: Replicates that one `vmap` fits together: by default one on a CPU, where that is
-            fastest, and 64 on a GPU. It changes results only by rounding.
+            fastest, and on a GPU as many as its memory holds. It changes results only by rounding.
         progress: Whether to show a bar; by default only in a terminal or notebook.
         plots: Whether to draw the plots in `out`.
     """
