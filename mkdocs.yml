@@ -35,6 +35,7 @@ nav:
       - saving.md
       - ecosystem.md
       - process.md
+      - gpu.md
       - command-line.md
   - Simulation:
       - methods-paper.md

@@ -1,39 +1,20 @@
 """Run the benchmarks, each section in a new process with an empty cache, and write their page."""
 
 import argparse
-import datetime
 import importlib
 import os
 import pkgutil
-import platform
-import re
 import subprocess
 import sys
 import tempfile
-from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks import families
 from benchmarks.findings import markdown
+from benchmarks.machine import machine
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 SECTIONS = [module.name for module in pkgutil.iter_modules(families.__path__)]
-
-
-def machine():
-    import jax
-
-    from jaxsurv.core.batch import cores
-
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    processor = named[1] if named else platform.processor()
-    device = jax.devices()[0]
-    return (
-        f"*{datetime.date.today()}; {cores()} cores of {processor}"
-        f"{'' if device.platform == 'cpu' else f' and {device.device_kind}'}; Python "
-        f"{platform.python_version()}, jax {version('jax')}, jaxsurv {version('jaxsurv')}.*"
-    )
 
 
 def measure(name):
@@ -59,7 +40,12 @@ def write(name, text):
 
 
 def main():
+    if sys.argv[1:2] == ["gpu"]:
+        from benchmarks.gpu import command
+
+        command.main(sys.argv[2:])
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.epilog = "`python -m benchmarks gpu` sets a GPU against the CPU, and has its own --help."
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--print-only", action="store_true", help=f"leave {PAGE.name} as it is")
     parser.add_argument("--into", type=Path, help=argparse.SUPPRESS)

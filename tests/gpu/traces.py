@@ -21,5 +21,12 @@ def counted_loops(program):
     return {
         loop["body_jaxpr"].jaxpr.debug_info.func_name
         for loop in loops
-        if [step.primitive.name for step in loop["cond_jaxpr"].eqns] == ["lt"]
+        if _counts(loop["cond_jaxpr"].jaxpr)
     }
+
+
+def _counts(test):
+    """`fori_loop` carries its counter and its bound first, and only compares them."""
+    return [(step.primitive.name, list(step.invars)) for step in test.eqns] == [
+        ("lt", list(test.invars[:2]))
+    ]
