@@ -66,6 +66,8 @@ def fitting(model, formula, make=table, **options):
             fit = model(formula, data, **options)
             if not fit.converged:
                 raise RuntimeError(f"The fit ended as {fit.status!r}.")
+            if fit.coef.empty:  # A curve, whose table has its last values.
+                return fit.tidy()[["estimate", "std_error"]].to_numpy().ravel()
             return np.concatenate([fit.coef, fit.se, fit.variances])
 
         return call

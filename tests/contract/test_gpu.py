@@ -11,6 +11,7 @@ from jaxsurv.core import batch
 from jaxsurv.core.estimate import Status
 from jaxsurv.numerics import platform
 from tests.contract.cases import all_cases
+from tests.contract.predicting import rows_and_times
 from tests.gpu.traces import counted_loops, scan_lengths
 
 # Loops whose counts are not in the trace, and what they count.
@@ -40,13 +41,18 @@ def summary(estimate):
 
 @every_case("cox")
 def test_a_gpus_branches_give_a_cpus_numbers(name):
-    case, fits = all_cases()[name], []
-    for target in ("cpu", "gpu"):
+    case = all_cases()[name]
+
+    def numbers(target):
         with platform.targeting(target):
-            fits.append(case.fit())
-    assert fits[1].status == "converged"
-    for member in ("coef", "se", "variances", "loglik"):
-        assert_same(case, *(getattr(fit, member) for fit in reversed(fits)))
+            fit = case.fit()
+            assert fit.status == "converged"
+            tables = fit.tidy()[["estimate", "std_error"]], fit.predict(*rows_and_times(case, fit))
+        return fit.loglik, *(table.select_dtypes(float) for table in tables)
+
+    for gpu, cpu in zip(numbers("gpu"), numbers("cpu"), strict=True):
+        assert np.size(cpu)
+        assert_same(case, gpu, cpu)
 
 
 class Whole(eqx.Module):
