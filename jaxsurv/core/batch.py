@@ -139,12 +139,12 @@ def run_blocks(
     Args:
         inputs: One for each replicate, along the first axis.
         lanes: How many replicates one `vmap` takes: by default one on a CPU, and otherwise as many
-            as fit. They are halved whenever memory runs out.
+            as fit. An accelerator's are halved whenever its memory runs out.
         rows: The length of what one replicate passes from step to step.
     """
     device = device or platform.devices()[0]
-    if lanes == 1 or (lanes is None and platform.is_cpu()):
-        return _in_blocks(run, inputs, device, 1, rows)
+    if lanes == 1 or platform.is_cpu():
+        return _in_blocks(run, inputs, device, lanes or 1, rows)
     need = memory_needed(run, inputs)
     lanes = lanes or Capacity(platform.target(), 1, device_memory(device)).lanes(need, len(inputs))
     while True:

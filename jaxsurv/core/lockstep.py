@@ -142,8 +142,9 @@ class _Replay:
             results, active = self(params["jaxpr"], [*fixed, *carried[0], *row], carried[1])
             return (results[: len(first)], active), results[len(first) :]
 
+        start: _Replayed = first, active
         (last, active), stacked = jax.lax.scan(
-            advance, (first, active), rows, params["length"], params["reverse"]
+            advance, start, rows, params["length"], params["reverse"]
         )
         return [*last, *stacked], active
 

@@ -201,3 +201,29 @@ def test_the_footprint_is_near_what_the_compiler_allots(gpu, x64, model):
     allotted = jax.jit(wide).lower(designs).compile().memory_analysis().temp_size_in_bytes / 8
     need, _ = lanes.footprint(fit, (designs,))
     assert allotted / 2 < need < 4 * allotted  # Lanes are given half of the device.
+
+
+def seldom_separated(key, n=40):
+    """In one table in a hundred the covariate orders the times, and Newton's method crawls."""
+    x, noise, rare = jax.random.normal(key, (3, n))
+    time = jnp.exp(x + noise * (rare[0] < 2.3))
+    return {"time": time, "status": jnp.ones(n, int), "x": x}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_fits_that_were_left_behind_end_as_on_a_cpu(gpu):
+    config = {
+        "generator": seldom_separated,
+        "replicates": 500,
+        "estimands": {"beta": {"term": "x", "truth": -1.0}},
+        "methods": {"cox": {"model": "cox", "formula": "Surv(time, status) ~ x"}},
+    }
+    found = js.study(config).replicates
+    failed = (~found.converged).sum()
+    assert failed > 0
+    assert [block for block in gpu if block[0] > 1] == [(512, 500)] * 2 + [(32, failed)] * 2
+    with platform.targeting("cpu"):
+        wanted = js.study(config).replicates
+    assert_array_equal(found.status, wanted.status)
+    pd.testing.assert_frame_equal(found[found.converged], wanted[wanted.converged], rtol=1e-6)
