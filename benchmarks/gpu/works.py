@@ -116,7 +116,7 @@ WORKS = {
         "Bootstrap of your own model with a random effect, 1,000 rows",
         *(bootstrapping, (2000, 200), 40, 10, "replicates"),
     ),
-    "own": Work("Your own model, nested", fitting(partial(js.fit, Weibull()), NESTED), _LARGE),
+    "own": Work("Your own model, nested", fitting(partial(js.fit, Weibull()), NESTED), (20_000,)),
     "cox_frailty": Work("Cox frailty", fitting(js.cox_frailty, SHARED), (10_000,)),
     "cure": Work("Cure, Weibull latency", fitting(js.cure, CAUSES, _cured), _LARGE),
     "cure_cox": Work("Cure, Cox latency", fitting(js.cure, PLAIN, _cured, latency="cox"), _LARGE),
