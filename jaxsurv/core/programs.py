@@ -23,6 +23,7 @@ from jaxsurv.core.effort import Effort
 from jaxsurv.core.executables import executable, flat_call
 from jaxsurv.core.skeleton import Skeleton
 from jaxsurv.core.waiting import announced
+from jaxsurv.numerics import platform
 
 MOST_PROGRAMS = 256
 MOST_SHARE_OF_MAPS = 0.5
@@ -71,7 +72,7 @@ def program(call: Skeleton, arrays: list, effort: Effort) -> Program:
     """The one for this call: from memory, from disk or from the compiler."""
     check_process()
     devices = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device  # type: ignore[attr-defined]
-    placement = (*devices, *map(_kind, arrays))
+    placement = (platform.target(), *devices, *map(_kind, arrays))
     key = call, effort, placement
     found = _held.get(key) or _held.setdefault(key, Program())
     found.last_used = next(_clock)

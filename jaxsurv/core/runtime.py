@@ -16,6 +16,7 @@ from jaxsurv.core.effort import Effort, wants_quick
 from jaxsurv.core.errors import DataError
 from jaxsurv.core.skeleton import Skeleton, split
 from jaxsurv.core.waiting import announced
+from jaxsurv.numerics import platform
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -140,7 +141,7 @@ def _result(
         one_blas_thread() if effort.short_steps or effort.quick else contextlib.nullcontext(),
     ):
         results, shell = program(arrays)
-        on_cpu = jax.default_backend() == "cpu"  # Elsewhere, all the copies should start at once.
+        on_cpu = platform.is_cpu()  # Elsewhere, all the copies should start at once.
         fetched = list(map(_fetched, results)) if on_cpu else jax.device_get(results)
     seconds = time.perf_counter() - start
     program.may_be_long = seconds > _BRIEF

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv.numerics import platform
 from jaxsurv.numerics.derivatives import Expansion, along
 
 # If more than one column in so many departs from its usual value, a dense product is quicker.
@@ -77,7 +78,7 @@ class Columns(NamedTuple):
             rest += jnp.outer(departed, other.usual)
             return jax.lax.fori_loop(0, self.most * other.most, add, rest)
 
-        if not (len(self.place) and len(other.place)) or jax.default_backend() != "cpu":
+        if not (len(self.place) and len(other.place)) or not platform.is_cpu():
             return dense()
         is_sparse = (self.most <= len(self.place)) & (other.most <= len(other.place))
         return jax.lax.cond(is_sparse, sparse, dense)

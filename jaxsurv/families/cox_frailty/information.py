@@ -23,6 +23,7 @@ from jaxtyping import Array, Float
 from jaxsurv.families.cox_frailty.likelihood import Hierarchy, Ingredients, Term, flat
 from jaxsurv.families.cox_frailty.products import information
 from jaxsurv.families.cox_frailty.spans import span_means
+from jaxsurv.numerics import platform
 from jaxsurv.numerics.sparse import sparse_times
 
 _PANELS_FROM = 300
@@ -211,7 +212,7 @@ def _through(
     """
     effects = sum(block.term.groups.size * block.term.size for block in outer)
     entries = expected.shape[1] * inner.term.size * sum(block.term.size for block in outer)
-    is_thin = _CELLS_PER_ENTRY * entries < effects * len(cross) and jax.default_backend() == "cpu"
+    is_thin = _CELLS_PER_ENTRY * entries < effects * len(cross) and platform.is_cpu()
     if model.needs_forward_mode or not is_thin:
         return cross.T @ reach
     rows = [block.cross_times(inner, expected, reach) for block in outer]
