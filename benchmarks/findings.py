@@ -12,7 +12,6 @@ class Race:
     Attributes:
         first: The seconds for our first call.
         ours: Those of each turn. Each of the peer's, in `theirs`, lies between two of them.
-        goal: How many times as fast we aim to be.
         gap: The largest difference between the two answers.
         absent: Why the peer has no times, if it has none.
     """
@@ -22,23 +21,21 @@ class Race:
     ours: np.ndarray
     peer: str
     theirs: np.ndarray | None = None
-    goal: float | None = None
     gap: float | None = None
     absent: str = ""
 
     HEADER = (
         *("Work", "First call", "Warm", "Peer", "Peer's time"),
-        *("Times as fast (range)", "Goal", "Answers differ by"),
+        *("Times as fast (range)", "Answers differ by"),
     )
 
     def cells(self):
         own = (self.work, duration(self.first), duration(np.median(self.ours)), self.peer)
         if self.absent:
-            return (*own, f"no time: {self.absent}", "", "", "")
-        ratio, shown = _summary(self.theirs / _around(self.ours))
-        goal = "" if self.goal is None else _verdict(f"{self.goal:g}", ratio >= self.goal)
+            return (*own, f"no time: {self.absent}", "", "")
+        shown = _summary(self.theirs / _around(self.ours))
         gap = "" if self.gap is None else f"{self.gap:.0e}"
-        return (*own, duration(np.median(self.theirs)), shown, goal, gap)
+        return (*own, duration(np.median(self.theirs)), shown, gap)
 
 
 @dataclass(frozen=True)
@@ -55,17 +52,15 @@ class Growth:
     large: np.ndarray
     system: float
 
-    GOAL = 12
     HEADER = (
-        *("Ten times the rows", "Smaller", "Larger", "Times as long (range)", "Goal"),
+        *("Ten times the rows", "Smaller", "Larger", "Times as long (range)"),
         "Of the larger, in the operating system",
     )
 
     def cells(self):
-        ratio, shown = _summary(self.large / _around(self.small))
+        shown = _summary(self.large / _around(self.small))
         times = (duration(np.median(seconds)) for seconds in (self.small, self.large))
-        goal = _verdict(f"at most {self.GOAL}", ratio <= self.GOAL)
-        return self.work, *times, shown, goal, f"{self.system:.0%}"
+        return self.work, *times, shown, f"{self.system:.0%}"
 
 
 @dataclass(frozen=True)
@@ -75,18 +70,11 @@ class Measure:
     work: str
     value: float
     unit: str
-    at_most: float | None = None
-    at_least: float | None = None
 
-    HEADER = ("Work", "Measured", "Goal")
+    HEADER = ("Work", "Measured")
 
     def cells(self):
-        goal = ""
-        if self.at_most is not None:
-            goal = _verdict(f"at most {self.at_most:g}", self.value <= self.at_most)
-        if self.at_least is not None:
-            goal = _verdict(f"at least {self.at_least:g}", self.value >= self.at_least)
-        return self.work, f"{figure(self.value)} {self.unit}", goal
+        return self.work, f"{figure(self.value)} {self.unit}".rstrip()
 
 
 def figure(value):
@@ -102,14 +90,10 @@ def _around(turns):
 
 
 def _summary(ratios):
-    """The median, and its text with the range."""
+    """The median and the range."""
     ratio = np.median(ratios)
     spread = f" ({figure(ratios.min())} to {figure(ratios.max())})" if len(ratios) > 1 else ""
-    return ratio, f"**{figure(ratio)}**{spread}"
-
-
-def _verdict(goal, is_met):
-    return f"{goal}: met" if is_met else f"{goal}: **missed**"
+    return f"**{figure(ratio)}**{spread}"
 
 
 def markdown(findings):

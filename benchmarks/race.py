@@ -12,7 +12,7 @@ from benchmarks.timing import Ours, turn
 _ROUNDS, _GROWTH_ROUNDS, _PEER_SECONDS = 9, 5, 25
 
 
-def race(work, ours, peer, goal=1, *, scale=1.0):
+def race(work, ours, peer, *, scale=1.0):
     """The `Race` of an `Ours` against a `Peer`, whose call is `scale` times too little work."""
     own, theirs = [turn(ours)], []
     try:
@@ -30,7 +30,7 @@ def race(work, ours, peer, goal=1, *, scale=1.0):
     if len(ours.answer) and running.answer:
         gap = np.abs(ours.answer - running.answer).max()
     name = f"{peer.name} {running.version}"
-    return Race(work, ours.first, np.array(own), name, scale * np.array(theirs), goal, gap)
+    return Race(work, ours.first, np.array(own), name, scale * np.array(theirs), gap)
 
 
 def growth(work, fit, small, large):

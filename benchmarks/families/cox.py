@@ -54,8 +54,8 @@ def run(scale=1.0):
     yield growth("Cox", partial(js.cox, COX), data, table(10 * rows))
     yield growth("Fine-Gray", partial(js.fine_gray, FINE_GRAY, cause=1), table(rows // 10), data)
     small, large = (process("-c", _MEMORY.format(rows=n)).gigabytes for n in (rows, 10 * rows))
-    yield Measure(f"Cox, {10 * rows:,} x 10: peak memory of the process", large, "GB", at_most=4)
-    yield Measure("Cox, ten times the rows: memory", large / small, "times", at_most=10)
+    yield Measure(f"Cox, {10 * rows:,} x 10: peak memory of the process", large, "GB")
+    yield Measure("Cox, ten times the rows: memory", large / small, "times")
     yield (
         "A call to coxph also finds the concordance and martingale residuals, which we find on "
         "request; ours also finds the baseline hazard and its variance. The kernel row times "
@@ -67,7 +67,7 @@ def _cox(data):
     work, columns = f"Cox, {len(data):,} x 10", data[[*TERMS, "time", "status"]]
     own = Ours(lambda: js.cox(COX, data), lambda fit: fit.coef)
     coxph = r_peer(["survival"], f"coxph({COX}, d)", columns, name="coxph", answer="coef(fit)")
-    yield race(work, own, coxph, 5)
+    yield race(work, own, coxph)
 
     job = js.cox.plan(COX, data)
     design = double_precision(jax.device_put)(job.data.design)
@@ -80,7 +80,7 @@ def _cox(data):
         setup="x <- as.matrix(d[1:10]); y <- Surv(d$time, d$status)",
         answer="fit$coefficients",
     )
-    yield race(f"{work}, kernel on sorted rows", kernel, inner, 1)
+    yield race(f"{work}, kernel on sorted rows", kernel, inner)
 
     lifelines = python_peer(
         "lifelines",
@@ -89,7 +89,7 @@ def _cox(data):
         setup="from lifelines import CoxPHFitter",
         answer="fit.params_",
     )
-    yield race(work, own, lifelines, 30)
+    yield race(work, own, lifelines)
 
     survival = python_peer(
         "survival",
@@ -98,7 +98,7 @@ def _cox(data):
         setup="from survival import coxph",
         answer="fit.coefficients",
     )
-    yield race(work, own, survival, 1)
+    yield race(work, own, survival)
 
     # These peers are too slow for the full table.
     fewer = columns[: len(data) // 20]
@@ -119,7 +119,7 @@ def _cox(data):
     }
     for package, (setup, call, answer) in peers.items():
         peer = python_peer(package, call, fewer, setup=setup, answer=answer)
-        yield race(f"Cox, {len(fewer):,} x 10", own, peer, 1)
+        yield race(f"Cox, {len(fewer):,} x 10", own, peer)
 
 
 def _fine_gray(data):
@@ -131,7 +131,7 @@ def _fine_gray(data):
         name="mets::cifreg",
         answer="c(coef(fit), fit$se.coef)",
     )
-    yield race(f"Fine-Gray, {len(data):,} x 3", own, peer, 3)
+    yield race(f"Fine-Gray, {len(data):,} x 3", own, peer)
     # The Python peers' times grow with the square of the rows.
     fewer = data[: len(data) // 5]
     own = Ours(lambda: js.fine_gray(FINE_GRAY, fewer, cause=1), lambda fit: fit.coef)

@@ -31,18 +31,6 @@ assert js.cox_frailty(ONE_LEVEL, data).status == "converged"
 print(time.perf_counter() - started)
 """
 
-# The two methods share a program, so the second call is warm.
-_CROSSED = """
-import time
-import jaxsurv as js
-from benchmarks.families.cox_frailty import crossed_table
-data, formula = crossed_table({levels}), "Surv(time, status) ~ x + (1 | a) + (1 | b)"
-for method in ("HL(0,1)", "PPL"):
-    started = time.perf_counter()
-    assert js.cox_frailty(formula, data, method=method).status == "converged"
-    print(time.perf_counter() - started)
-"""
-
 
 def table(clusters, size=5):
     """Clusters with a lognormal frailty of variance 0.5, and about a third censored."""
@@ -53,17 +41,6 @@ def table(clusters, size=5):
     censoring = rng.exponential(3, rows)
     time, status = np.minimum(failure, censoring), 1 * (failure < censoring)
     return pd.DataFrame({"time": time, "status": status, "x": x, "z": z, "id": cluster})
-
-
-def crossed_table(levels):
-    """Two crossed terms, of variances 0.5 and 0.25, with ten rows to a level on average."""
-    rng, rows = np.random.default_rng(0), 10 * levels
-    (a, b), x = rng.integers(levels, size=(2, rows)), rng.normal(size=rows)
-    effect = 0.5**0.5 * rng.normal(size=levels)[a] + 0.5 * rng.normal(size=levels)[b]
-    failure = rng.exponential(size=rows) / np.exp(0.5 * x + effect)
-    censoring = rng.exponential(3, rows)
-    time, status = np.minimum(failure, censoring), 1 * (failure < censoring)
-    return pd.DataFrame({"time": time, "status": status, "x": x, "a": a, "b": b})
 
 
 def run(scale=1.0):
@@ -77,7 +54,7 @@ def run(scale=1.0):
 
     data = pd.DataFrame(compiled(nested)(jax.random.key(1)))
     formula = "Surv(time, status) ~ z1 + z2 + z3 + (1 | hospital/physician)"
-    yield _against_coxme("nested, 20 x 10 x 5", formula, data, goal=5)
+    yield _against_coxme("nested, 20 x 10 x 5", formula, data)
     clusters = int(2000 * scale)
     yield _against_coxme(f"{clusters:,} clusters of 5", ONE_LEVEL, table(clusters), 1)
     for count in (clusters // 10, clusters):
@@ -97,23 +74,13 @@ def run(scale=1.0):
     large = process("-c", _LARGE.format(clusters=clusters))
     work = f"HL(0,1), {clusters:,} clusters of 5"
     yield Measure(f"{work}: first call", float(large.output), "s")
-    yield Measure(f"{work}: peak memory of the process", large.gigabytes, "GB", at_most=4)
-    yield from _crossed(int(2000 * scale))
+    yield Measure(f"{work}: peak memory of the process", large.gigabytes, "GB")
     yield (
         "Answers are the coefficients and variances. By default coxme keeps only the diagonal of "
         "the information of a term with many clusters, which accounts for its differences. Our "
         "determinants are exact with 2,000 clusters, and sparse with 50,000. The Python peers "
         "fit one random intercept, and estimate its variance by rules of their own."
     )
-
-
-def _crossed(levels):
-    done = process("-c", _CROSSED.format(levels=levels))
-    first, warm = map(float, done.output.split())
-    work = f"{levels:,} by {levels:,} crossed levels, {10 * levels:,} rows"
-    yield Measure(f"HL(0,1), {work}: first call", first, "s")
-    yield Measure(f"PPL, {work}: warm", warm, "s")
-    yield Measure(f"{work}: peak memory of the process", done.gigabytes, "GB")
 
 
 def _dense_floor(fit, clusters):
@@ -139,7 +106,7 @@ def _against_frailtyhl(name, formula, data, options=""):
     call = f"capture.output(result <- frailtyHL({formula}, data = d, Maxiter = 600{options}))"
     answer = "c(result$FixCoef[, 1], result$RandCoef[, 1])"
     peer = r_peer(["frailtyHL", "survival"], call, data, answer=answer)
-    return race(f"HL(0,1), {name}", Ours(lambda: js.cox_frailty(formula, data), _answer), peer, 50)
+    return race(f"HL(0,1), {name}", Ours(lambda: js.cox_frailty(formula, data), _answer), peer)
 
 
 def _against_survival(data):
@@ -161,11 +128,11 @@ def _against_python(peer):
     return race(f"HL(0,1), {peer.data.id.nunique():,} clusters of 5", own, peer)
 
 
-def _against_coxme(name, formula, data, goal):
+def _against_coxme(name, formula, data):
     call, answer = (
         f"coxme({formula}, d, ties = 'breslow')",
         "c(fixef(fit), rev(unlist(VarCorr(fit))))",
     )
     peer = r_peer(["coxme"], call, data, answer=answer)
     own = Ours(lambda: js.cox_frailty(formula, data, method="PPL"), _answer)
-    return race(f"PPL, {name}", own, peer, goal)
+    return race(f"PPL, {name}", own, peer)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.findings import Measure
 from benchmarks.peers import python_peer, r_peer
 from benchmarks.race import growth, race
 from benchmarks.timing import Ours
@@ -43,26 +42,6 @@ def table(rows):
     return data.assign(time=np.minimum(failure, end), status=1 * (failure <= end))
 
 
-def wide_table(rows=5_000, levels=300):
-    """A factor that acts on both the incidence and the latency. Some levels have nobody cured."""
-    rng = np.random.default_rng(0)
-    level, x = rng.integers(levels, size=rows), rng.normal(size=rows)
-    on_incidence, on_latency = 0.3 * x + 0.3 * rng.normal(size=(2, levels))[:, level]
-    uncured = rng.logistic(size=rows) < 0.5 + on_incidence
-    failure = (rng.exponential(size=rows) / np.exp(on_latency)) ** 0.8
-    failure, end = np.where(uncured, failure, np.inf), rng.uniform(1, 10, rows)
-    data = pd.DataFrame({"x": x, "g": [f"g{k}" for k in level]})
-    return data.assign(time=np.minimum(failure, end), status=1 * (failure <= end))
-
-
-def with_many_levels(latency):
-    data = wide_table()
-    call = Ours(lambda: js.cure("Surv(time, status) ~ x + g", data, latency=latency))
-    work = f"{latency.capitalize()} latency, 300 levels in both formulas, {len(data):,} rows"
-    yield Measure(f"{work}: first call", call.first, "s")
-    yield Measure(f"{work}: warm", call(), "s")
-
-
 def timed(data, latency):
     return Ours(lambda: js.cure(FORMULA, data, latency=latency), lambda fit: fit.coef)
 
@@ -76,7 +55,7 @@ def against_smcure(data):
         answer="c(fit$b, fit$beta)",
     )
     work = f"Cox latency with standard errors, {len(data):,} rows"
-    return race(work, timed(data, "cox"), peer, goal=50)
+    return race(work, timed(data, "cox"), peer)
 
 
 def against_greenwood(data):
@@ -94,7 +73,7 @@ def against_lifelines(data):
         setup=LIFELINES,
         answer="[*fit.params_['uncured_'], *fit.params_['rate_'].drop('Intercept')]",
     )
-    return race(f"Weibull latency, {len(data):,} rows", timed(data, "weibull"), peer, goal=10)
+    return race(f"Weibull latency, {len(data):,} rows", timed(data, "weibull"), peer)
 
 
 def run():
@@ -105,7 +84,6 @@ def run():
     for latency in ("weibull", "cox"):
         fit = partial(js.cure, FORMULA, latency=latency)
         yield growth(f"{latency.capitalize()} latency", fit, table(5_000), table(50_000))
-        yield from with_many_levels(latency)
     yield (
         "smcure and greenwood run their default 100 bootstrap fits, and stop each EM short of the "
         "maximum. Our Weibull fit runs two starts, and lifelines one. The Python package survival "

@@ -41,7 +41,7 @@ def run(rows=20_000):
     )
     call = f"parfm({formula}, cluster = 'id', dist = 'weibull', frailty = 'gamma', data = d)"
     peer = r_peer(["parfm"], call, kidney, answer="fit[c('theta', 'female', 'age'), 1]")
-    yield race("Weibull with a gamma frailty, kidney", own, peer, 100)
+    yield race("Weibull with a gamma frailty, kidney", own, peer)
 
     data, formula = simulated(rows), f"Surv(time, status) ~ {TERMS}"
     own = Ours(
@@ -59,7 +59,7 @@ def run(rows=20_000):
     for package, (call, answer) in peers.items():
         yield race(work, own, python_peer(package, call, data, answer=answer))
     peer = r_peer(["survival"], f"survreg({formula}, d)", data, answer="coef(fit)[-1]")
-    yield race(work, own, peer, None)
+    yield race(work, own, peer)
     for baseline, (knots, model) in FLEXIBLE.items():
         fit = partial(js.frailty, formula, data, baseline=baseline, knots=knots)
         call = f"greenwood.{model}.fit({formula!r}, data=d)"

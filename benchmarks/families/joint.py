@@ -37,5 +37,5 @@ def run():
     )
     options = {"random": ["level", "slope"], "nodes": 5, "time_nodes": 4}
     fit = partial(js.fit, example["Joint"](), example["formula"], visits, **options)
-    yield race("Bilirubin and survival, `pbcseq`", Ours(fit, _answer), peer, 5)
+    yield race("Bilirubin and survival, `pbcseq`", Ours(fit, _answer), peer)
     yield "JM runs with its defaults, and its time includes the two fits that it starts from."

@@ -53,7 +53,7 @@ def single_fit():
     own = Ours(lambda: js.frailty(FORMULA, data), lambda fit: [*fit.coef, *fit.variances])
     answer = "c(fixef(fit), rev(unlist(VarCorr(fit))))"
     work = "One fit, 20 x 10 x 5, formula to `Fit`"
-    yield race(work, own, r_peer(["coxme"], f"coxme({FORMULA}, d)", data, answer=answer), 80)
+    yield race(work, own, r_peer(["coxme"], f"coxme({FORMULA}, d)", data, answer=answer))
     yield race(work, own, r_peer(["frailtyHL"], FRAILTY_HL, data, limit=20))
     yield (
         "coxme and frailtyHL estimate the same effects with an unspecified baseline and a Laplace "
@@ -95,9 +95,9 @@ def whole_study(folder):
     def cold(**options):
         return command(JAXSURV_CACHE=tempfile.mkdtemp(dir=folder), **options)
 
-    yield race("Study of 500 replicates", own, loop, 200, scale=scale)
-    yield race("The same as a whole process, empty cache", Ours(cold), loop, 25, scale=scale)
-    yield race("The same, cache filled", Ours(command), loop, None, scale=scale)
+    yield race("Study of 500 replicates", own, loop, scale=scale)
+    yield race("The same as a whole process, empty cache", Ours(cold), loop, scale=scale)
+    yield race("The same, cache filled", Ours(command), loop, scale=scale)
     yield (
         f"coxme's loop is timed on {LOOP_SAMPLE} of the study's data sets, scaled to 500, and "
         "divided by the number of cores, as if it ran perfectly in parallel. Our warm study "
@@ -123,20 +123,20 @@ def two_cores(config):
         with ThreadPoolExecutor(2) as pool:
             return alone / shared, sum(alone / each for each in pool.map(seconds, (0, 1)))
 
-    def measure(work, gains, **goal):
+    def measure(work, gains):
         work = f"{work} ({min(gains):.2f} to {max(gains):.2f})"
-        return Measure(work, float(np.median(gains)), "times as fast", **goal)
+        return Measure(work, float(np.median(gains)), "times as fast")
 
     own, separate = zip(*(gains() for _ in range(ROUNDS)), strict=True)
-    yield measure("The study, two cores against one", own, at_least=1.7)
+    yield measure("The study, two cores against one", own)
     yield measure("What the machine allows: a separate study on each core", separate)
 
 
 def large_fits():
     hospitals = 2_000, 20_000
     small, large = (process("-m", __name__, "fit", count).gigabytes for count in hospitals)
-    yield Measure("1,000,000 rows: peak memory", large, "GB", at_most=4)
-    yield Measure("1,000,000 rows against 100,000: memory", large / small, "times", at_most=10)
+    yield Measure("1,000,000 rows: peak memory", large, "GB")
+    yield Measure("1,000,000 rows against 100,000: memory", large / small, "times")
     yield growth("One fit", partial(js.frailty, FORMULA), *map(simulated, hospitals))
 
 

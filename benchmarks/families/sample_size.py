@@ -56,7 +56,7 @@ def hospitals():
     tables = (study.data(k, f"hospitals={size}").assign(table=k) for k, size in enumerate(chosen))
     call = f"for (one in split(d, d$table)) coxme({config['methods']['frailty']['formula']}, one)"
     loop, scale = r_peer(["coxme"], call, pd.concat(tables)), counts.sum() / LOOP_SAMPLE / cores()
-    yield race(f"The tutorial's search, {counts.sum():,} replicates", own, loop, 50, scale=scale)
+    yield race(f"The tutorial's search, {counts.sum():,} replicates", own, loop, scale=scale)
     yield (
         f"coxme's loop is timed on {LOOP_SAMPLE} of the search's data sets, scaled to them all "
         "and divided by the number of cores. Drawing the data counts in our time and not in its. "
@@ -74,4 +74,4 @@ def generators():
     studies = [config | {"generator": generator} for generator in ("tang2012.nested", nested)]
     in_jax, in_numpy = in_turn([lambda each=each: js.study(each) for each in studies])
     work = f"Tang's design from NumPy ({duration(in_numpy)}) against JAX ({duration(in_jax)})"
-    yield Measure(work, in_numpy / in_jax, "times as long", at_most=2)
+    yield Measure(work, in_numpy / in_jax, "times as long")

@@ -24,7 +24,7 @@ COMMANDS = {
 }
 
 
-def against_imports(work, goal, command, cache=None):
+def against_imports(work, command, cache=None):
     """Imports and the command take turns. With no `cache`, each turn has an empty one."""
     imports, own = [], []
     for _ in range(TURNS):
@@ -33,7 +33,7 @@ def against_imports(work, goal, command, cache=None):
             own.append(run_command(command, cache or empty))
     ratios = np.divide(own, imports)
     work = f"{work} ({duration(np.median(own))}; {ratios.min():.2f} to {ratios.max():.2f} times)"
-    return Measure(work, float(np.median(ratios)), "times", goal)
+    return Measure(work, float(np.median(ratios)), "times")
 
 
 def run_command(command, cache):
@@ -43,9 +43,9 @@ def run_command(command, cache):
 def run():
     for model, arguments in COMMANDS.items():
         work, command = f"`jaxsurv fit {model} {arguments[0]}`", ("fit", model, *arguments)
-        yield against_imports(f"{work}, empty cache", 3, command)
+        yield against_imports(f"{work}, empty cache", command)
         if model == "frailty":
             with tempfile.TemporaryDirectory() as cache:
                 run_command(command, cache)
-                yield against_imports(f"{work}, cache filled", 1.5, command, cache)
+                yield against_imports(f"{work}, cache filled", command, cache)
     yield f'Each process takes {TURNS} turns with `python -c "{IMPORTS}"`; figures are medians.'

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.core import programs
+from jaxsurv.core.blas import one_blas_thread
 from jaxsurv.core.effort import Effort
 from jaxsurv.core.errors import check_count
 from jaxsurv.core.lanes import Capacity, device_memory, footprint, is_out_of_memory
@@ -144,7 +145,8 @@ def run_blocks(
     """
     device = device or platform.devices()[0]
     if lanes == 1 or platform.is_cpu():
-        return _in_blocks(run, inputs, device, lanes or 1, rows)
+        with one_blas_thread():  # The other cores have replicates of their own.
+            return _in_blocks(run, inputs, device, lanes or 1, rows)
     need = memory_needed(run, inputs)
     lanes = lanes or Capacity(platform.target(), 1, device_memory(device)).lanes(need, len(inputs))
     while True:
