@@ -26,6 +26,7 @@ HOMES = {
     "load": "fitting.fit",
     "maximize": "families.custom.api_maximize",
     "missing_cause": "families.missing_cause.api",
+    "pool": "fitting.pooling",
     "read_table": "data.files",
     "sample_size": "studies.sample_size",
     "solve": "families.custom.api_solve",
@@ -33,5 +34,6 @@ HOMES = {
     "two_stage_fit": "families.two_stage.api",
     "two_stage_sample": "families.two_stage.api_sample",
     "uncompiled": "studies.uncompiled",
+    "validate": "fitting.validation",
     "vertical": "families.missing_cause.api_vertical",
 }

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxsurv import __version__
-from jaxsurv.cli import fit, info, outputs, predict, study, warm
+from jaxsurv.cli import after_fit, fit, info, outputs, predict, study, warm
 from jaxsurv.core.errors import DataError
 
 BAD_INPUT = 2
@@ -21,7 +21,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (fit.fit, predict.predict, study.study, study.sample_size, warm.warm, info.info):
+for command in (
+    *(fit.fit, predict.predict, after_fit.standardize, after_fit.validate),
+    *(study.study, study.sample_size, warm.warm, info.info),
+):
     app.command()(command)
 
 

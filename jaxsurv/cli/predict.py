@@ -30,7 +30,7 @@ def predict(
     """Predict from a saved fit, and print a long table as CSV."""
     options = inputs.options(settings, reserved=("data", "times", "kind", "level"))
     options |= {"level": level} | ({"kind": kind} if kind else {})
-    grid = None if times is None else _times(times)
+    grid = None if times is None else parsed_times(times)
 
     from jaxsurv.fitting.fit import load, record_of
     from jaxsurv.reporting.export import to_csv
@@ -46,7 +46,8 @@ def predict(
     print(outputs.as_json(table.to_dict("records")) if as_json else to_csv(table).rstrip("\n"))
 
 
-def _times(text: str) -> list[float]:
+def parsed_times(text: str) -> list[float]:
+    """The numbers of `--times`."""
     try:
         return [float(time) for time in text.split(",")]
     except ValueError:

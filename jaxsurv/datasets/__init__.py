@@ -48,6 +48,19 @@ _ABOUT = {
         "and its findings, such as bili (bilirubin, mg/dl) and albumin.",
         f"Mayo Clinic; Murtaugh et al. (1994), Hepatology 20, 126-134. {_SURVIVAL}",
     ),
+    "rotterdam": (
+        "2,982 primary breast cancers: pid; year of surgery; age; meno (1 postmenopausal); size "
+        "(mm, in three classes); grade; nodes; pgr and er (receptors, fmol/l); hormon and chemo (1 "
+        "treated); rtime and recur (days to recurrence); dtime and death.",
+        "The Rotterdam tumour bank; Royston and Altman (2013), BMC Medical Research Methodology "
+        f"13, 33. {_SURVIVAL}",
+    ),
+    "gbsg": (
+        "686 node-positive breast cancers in a trial: pid; age; meno; size (mm); grade; nodes; pgr; "
+        "er; hormon; rfstime (days); status (1 recurrence or death).",
+        "The German Breast Cancer Study Group; Royston and Altman (2013), BMC Medical Research "
+        f"Methodology 13, 33. {_SURVIVAL}",
+    ),
     "bmt": (
         "137 bone marrow transplants: group (1 ALL, 2 low-risk AML, 3 high-risk AML); t2 "
         "(disease-free days); covariates z1 to z10, of which z9 is the hospital. We added event "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice
-from jaxsurv.fitting import plots, predictions
+from jaxsurv.fitting import plots, predictions, standardised_plot, standardising
 from jaxsurv.inference import wald
 from jaxsurv.inference.bootstrap import Bootstrap, bootstrap, simulate
 from jaxsurv.inference.comparison import comparison
@@ -278,6 +278,35 @@ class Fit:
             data, cause = None, data
         return predictions.harrells_concordance(self._record, data, cause, options)
 
+    def standardize(
+        self,
+        values: Any,
+        times: Any = None,
+        kind: str = "survival",
+        data: Any = None,
+        contrast: str | None = None,
+        *,
+        weights: Any = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The mean curve over the covariates and any random effects, with some columns set.
+
+        It has those columns, then time, [cause,] estimate, std_error, conf_low and conf_high.
+
+        Args:
+            values: Such as {"arm": ["A", "B"]}. Several columns give every combination.
+            kind: "survival", "incidence", "restricted_mean", or a cure model's "cure".
+            data: A target population, taken as fixed. By default it is the fitted rows, and the
+                errors then allow for their being a sample.
+            contrast: "difference" or "ratio" sets each later value against the first.
+            weights: A column name or one number for each row. They multiply the fit's own weights
+                if the rows are the fit's own.
+            options: As for `predict`.
+        """
+        asked = standardising.Request(values, kind, data, contrast, weights, level, options)
+        return standardising.standardize(self._record, asked, times)
+
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's predicted effect: group, level, estimate, std_error and an interval."""
         raise DataError("This model has no random effects.")
@@ -333,6 +362,9 @@ class Fit:
 
     def _plot_forest(self, ax: "Axes | None", level: float = 0.95) -> "Axes":
         return plots.forest(self._record, self.confint(level), level, ax)
+
+    def _plot_standardized(self, ax: "Axes | None", values: Any = None, **options: Any) -> "Axes":
+        return standardised_plot.draw(self._record, ax, values, **options)
 
     def _plot_caterpillar(
         self, ax: "Axes | None", group: str | None = None, level: float = 0.95

@@ -14,6 +14,7 @@ from jaxsurv.data.coding import Coding, NewRows
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.data.revised import Revised, rebuilt
 from jaxsurv.data.sample import Sample
+from jaxsurv.estimation.increments import Influence
 from jaxsurv.estimation.jackknife import Correctable
 from jaxsurv.inference import wald
 from jaxsurv.inference.diagnostics import ENOUGH_CLUSTERS, few_clusters, status_notes
@@ -228,6 +229,14 @@ class Record:
 
     def check_curves(self, new: NewRows, times: np.ndarray, kind: str, curves: Curves) -> None:
         """Warn if the model cannot hold where it was asked to predict."""
+
+    def with_influence(self, hazards: Hazards) -> tuple[Hazards, Influence] | None:
+        """These hazards with a step baseline, and each fitted row's influence on it, if known."""
+        return None
+
+    def from_batch(self, estimate: Estimate) -> Estimate:
+        """An estimate as the estimator gives it, in the form that `hazards` needs."""
+        return estimate
 
     def expected_events(self, data: Prepared) -> np.ndarray:
         """Of each fitted row: for each of `modelled`, or for all in one column."""

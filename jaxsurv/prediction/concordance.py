@@ -63,11 +63,11 @@ def concordance(
     event_rank, closes = rank[event], opens[event] + span
     failures = (stop[event], event_rank, weight[event])
 
-    outlived_by = _by_rank(stop, rank, weight, stop[event] + 1, closes, event_rank)
+    outlived_by = by_rank(stop, rank, weight, stop[event] + 1, closes, event_rank)
     if design.entry is not None:
-        outlived_by -= _by_rank(start, rank, weight, stop[event], closes, event_rank)
-    tied = _by_rank(*failures, stop[event], stop[event] + 1, event_rank) @ weight[event]
-    pairs = _by_rank(*failures, start, stop, rank)[::-1]
+        outlived_by -= by_rank(start, rank, weight, stop[event], closes, event_rank)
+    tied = by_rank(*failures, stop[event], stop[event] + 1, event_rank) @ weight[event]
+    pairs = by_rank(*failures, start, stop, rank)[::-1]
     pairs[:, event] += outlived_by
 
     concordant, tied_risk, discordant = outlived_by @ weight[event]
@@ -83,8 +83,14 @@ def concordance(
     return Concordance(*map(float, found))
 
 
-def observed(coding: Coding, data: Any) -> Prepared:
-    """The outcomes of new rows, with the fit's weights and clusters if the rows have them."""
+def observed(
+    coding: Coding, data: Any, purpose: str = "The concordance", *, any_cause: bool = False
+) -> Prepared:
+    """The outcomes of new rows, with the fit's weights and clusters if the rows have them.
+
+    Args:
+        any_cause: Whether all failures count alike, so that their labels need not be the fit's.
+    """
     frame = as_frame(data, coding.wording)
     options = {"weights": coding.weights, "cluster": coding.cluster}
     present = {k: v for k, v in options.items() if v and set(variables(v)) <= set(frame.columns)}
@@ -92,11 +98,11 @@ def observed(coding: Coding, data: Any) -> Prepared:
         **{f"({k})": evaluate(v, Table.of(frame, variables(v))) for k, v in present.items()}
     )
     formula = f"{split(coding.formula.text, '~')[0]} ~ 1"
-    supports = Supports("The concordance", causes=True, unknown=True, entry=True)
+    supports = Supports(purpose, causes=True, unknown=True, entry=True)
     named: dict[str, Any] = {option: f"({option})" for option in present}
     found = prepare(formula, frame, supports, tie_tolerance=coding.tie_tolerance, **named)
     ours, theirs = coding.causes, found.coding.causes
-    if len(ours) == len(theirs) == 1:
+    if any_cause or len(ours) == len(theirs) == 1:
         return found
     if strangers := [cause for cause in theirs if cause not in ours]:
         raise DataError(
@@ -114,7 +120,7 @@ def predicted_risk(hazards: Hazards, cause: int | None) -> np.ndarray:
     return hazards.curves("incidence", times, 0.95).estimate[..., cause].mean(axis=1)
 
 
-def _by_rank(
+def by_rank(
     key: np.ndarray,
     rank: np.ndarray,
     weight: np.ndarray,

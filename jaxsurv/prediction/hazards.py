@@ -18,6 +18,7 @@ from jaxtyping import Float, Int
 
 from jaxsurv.core.errors import DataError, DataWarning
 from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.means import Mean
 
 KINDS = ("survival", "incidence", "cumulative_hazard", "restricted_mean")
 """The curves that all hazards give."""
@@ -52,6 +53,13 @@ class Linearised(NamedTuple):
         """The difference from estimates of the same parameters."""
         return self._replace(value=self.value - other.value, slopes=self.slopes - other.slopes)
 
+    def mapped(self, value: np.ndarray, slope: np.ndarray) -> "Linearised":
+        """A function of the estimates that has this value and slope, and no error where level."""
+        moving = (np.abs(slope) > 0)[..., None]
+        return self._replace(
+            value=value, slopes=np.where(moving, slope[..., None] * self.slopes, 0)
+        )
+
     def curves(self, inverse: Callable, level: float, causes: tuple[Any, ...] = ()) -> Curves:
         """Intervals for `inverse(value)`. The last axis is of `causes`, or else of length one."""
         if len(causes) > 1:
@@ -76,6 +84,18 @@ class Hazards(abc.ABC):
     @abc.abstractmethod
     def curves(self, kind: str, times: Float[np.ndarray, " times"], level: float) -> Curves:
         """One of `KINDS`, or of the family's own, for each subject and time."""
+
+    @abc.abstractmethod
+    def mean(
+        self, kind: str, times: Float[np.ndarray, " times"], weights: Float[np.ndarray, " rows"]
+    ) -> Mean:
+        """The weighted sum of "survival", "restricted_mean", or several causes' "incidence"."""
+
+    def estimates(
+        self, kind: str, times: Float[np.ndarray, " times"]
+    ) -> Float[np.ndarray, "rows times curves"]:
+        """The curves of `mean`, where no errors are wanted."""
+        return self.mean(kind, times, np.zeros(len(self))).each
 
     @abc.abstractmethod
     def expected_events(self, time: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows causes"]:

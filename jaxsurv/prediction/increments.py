@@ -41,6 +41,29 @@ def merged(steps: Any, times: np.ndarray) -> Any:
     return steps._replace(noise=noise, loadings=None)
 
 
+def coarsened(steps: Any, times: np.ndarray, most: int) -> tuple[Any, np.ndarray]:
+    """One stratum's steps in about `most` runs, none across any of `times`, and where each ends.
+
+    A run stands at the mean time of its hazard. Unlike `merged`, it stays correlated with others.
+    """
+    count, stretch = len(steps.time), np.unique(times).searchsorted(steps.time)
+    if count <= most:
+        return steps, steps.time
+    pooled = steps.hazard.sum(axis=1)
+    # Early jumps are many and late ones large, so runs are limited both in length and in hazard.
+    progress = np.arange(count) / count + np.cumsum(pooled) / (pooled.sum() or 1.0)
+    begins = np.diff(stretch + np.floor(progress * most / 2), prepend=-1) != 0
+    firsts = np.flatnonzero(begins)
+    if steps.carry is not None:
+        earlier = np.cumsum(steps.trail, axis=0) - steps.trail
+        within = steps.carry * (earlier - earlier[firsts][np.cumsum(begins) - 1])[:, None]
+        steps = steps._replace(noise=steps.noise + within + within.mT)
+    runs, ends = _added_up(steps, np.arange(count), begins), steps.time[np.roll(begins, -1)]
+    moment = np.add.reduceat(pooled * steps.time, firsts)
+    middle = moment / np.maximum(runs.hazard.sum(axis=1), 1e-300)
+    return runs._replace(time=np.clip(middle, runs.time, ends)), ends
+
+
 def _added_up(steps: Any, kept: np.ndarray, begins: np.ndarray) -> Any:
     """One step for each run of the `kept` ones, given which of them begin a run."""
     if begins.all():

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxsurv.core.errors import DataError
 from jaxsurv.prediction.curves import Curves, at_origin
 from jaxsurv.prediction.hazards import NO_HAZARD, Hazards, Linearised
+from jaxsurv.prediction.means import Mean
 from jaxsurv.prediction.quantiles import crossings, inverted
 
 FROM_LOG_CUMULATIVE_HAZARD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -22,6 +23,8 @@ FROM_LOG_CUMULATIVE_HAZARD: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 # The area under a continuous curve is a Gauss-Legendre sum over panels: some of equal width, and
 # some that grow by a ratio from a small share of the earliest time, where survival can be steep.
 _NODES, _EVEN_PANELS, _RATIO, _EARLIEST = 6, 32, 1.5, 1e-5
+
+_CELLS_PER_MEAN = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +47,11 @@ class LinearisedHazards(Hazards):
         raise NotImplementedError
 
     def curves(self, kind: str, times: Float[np.ndarray, " times"], level: float) -> Curves:
+        def areas(block: Self) -> Curves:
+            return block._restricted_mean(times).curves(lambda a: np.clip(a, 0, times), level)
+
         if kind == "restricted_mean":
-            width = _NODES * (2 * _EVEN_PANELS + times.size)
-            jumps = self.take(np.zeros(1, int)).jump_times()
-            width = width if jumps is None else jumps.size + times.size
-            return self.by_blocks(lambda block: block._restricted_mean(times, level), width)
+            return self.by_blocks(areas, self._width(kind, times))
         if kind != "hazard" and kind != "survival" and len(self.causes) > 1:
             return self.by_cause(kind, times, level)
 
@@ -61,6 +64,26 @@ class LinearisedHazards(Hazards):
             return block.log_cumulative_hazard(times[None]).curves(inverse, level)
 
         return self.by_blocks(curves, times.size)
+
+    def linearised(self, kind: str, times: Float[np.ndarray, " times"]) -> Linearised:
+        """A curve of `mean` on its own scale, shaped (rows, times, curves)."""
+        if kind == "restricted_mean":
+            return self._restricted_mean(times)
+        logs = self.log_cumulative_hazard(times[None])
+        cumulative = np.exp(logs.value)
+        return logs.mapped(np.exp(-cumulative), -np.exp(logs.value - cumulative))
+
+    def mean(
+        self, kind: str, times: Float[np.ndarray, " times"], weights: Float[np.ndarray, " rows"]
+    ) -> Mean:
+        count = min(len(self), 1 + len(self) * self._width(kind, times) // _CELLS_PER_MEAN)
+        each, total = [], 0.0
+        for block in np.array_split(np.arange(len(self)), count):
+            with np.errstate(all="ignore"):
+                value, slopes, covariance = self.take(block).linearised(kind, times)
+            each.append(value)
+            total += np.tensordot(weights[block], slopes, 1)
+        return Mean(np.concatenate(each), np.asarray(total), covariance, {})
 
     def expected_events(self, time: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 1"]:
         blocks = np.array_split(np.arange(len(self)), 1 + len(self) // 2**16)
@@ -80,7 +103,16 @@ class LinearisedHazards(Hazards):
     def log_hazard_ratio(self, reference: Self, times: Float[np.ndarray, " times"]) -> Linearised:
         return self.log_hazard(times[None]).less(reference.log_hazard(times[None]))
 
-    def _restricted_mean(self, times: np.ndarray, level: float) -> Curves:
+    def _width(self, kind: str, times: np.ndarray) -> int:
+        """The cells that a subject's curve needs."""
+        if kind != "restricted_mean":
+            return times.size
+        jumps = self.take(np.zeros(1, int)).jump_times()
+        return (
+            _NODES * (2 * _EVEN_PANELS + times.size) if jumps is None else jumps.size + times.size
+        )
+
+    def _restricted_mean(self, times: np.ndarray) -> Linearised:
         jumps = self.jump_times()
         edges = _panels(times, self.last_time) if jumps is None else np.minimum(jumps, times.max())
         edges = np.hstack([np.tile(np.append(times, 0.0), (len(edges), 1)), edges])
@@ -100,8 +132,7 @@ class LinearisedHazards(Hazards):
             totals = np.cumsum(np.insert(values.sum(axis=2), 0, 0.0, axis=1), axis=1)
             return totals[np.arange(len(self))[:, None], place][:, :, None]
 
-        mean = Linearised(up_to_times(strips), up_to_times(moves), covariance)
-        return mean.curves(lambda value: np.clip(value, 0, times), level)
+        return Linearised(up_to_times(strips), up_to_times(moves), covariance)
 
 
 def _panels(times: np.ndarray, last_time: float) -> Float[np.ndarray, "1 edges"]:

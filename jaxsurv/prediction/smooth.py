@@ -60,18 +60,18 @@ class SmoothHazards(LinearisedHazards):
         return self.pointwise("hazard", times)
 
     def by_cause(self, kind: str, times: Float[np.ndarray, " times"], level: float) -> Curves:
-        def on_grid(block: SmoothHazards, times: np.ndarray) -> Curves:
-            first = _EARLIEST * times.min(where=times > 0, initial=self.last_time)
-            grid = pad(times, _TIMES_PER_GRID, times[-1])
-            grid = np.append(grid, np.geomspace(first, max(times.max(), first), _STEPS))
-            place = np.argsort(np.argsort(grid))[: times.size]
-            value, slopes, covariance = block._evaluate(kind, np.sort(grid)[None], 4)
-            found = Linearised(value[:, place], slopes[:, place], covariance)
+        def curves(block: SmoothHazards) -> Curves:
+            found = block._on_grids(kind, times)
             return found.curves(FROM_LOG_CUMULATIVE_HAZARD[kind], level, self.causes)
 
-        spans = np.split(times, np.arange(_TIMES_PER_GRID, times.size, _TIMES_PER_GRID))
-        found = [self.by_blocks(lambda b, at=at: on_grid(b, at), _STEPS) for at in spans]  # type: ignore[misc]
-        return Curves.joined(found, axis=1)
+        return self.by_blocks(curves, _STEPS + times.size)
+
+    def linearised(self, kind: str, times: Float[np.ndarray, " times"]) -> Linearised:
+        if kind != "incidence":
+            return super().linearised(kind, times)
+        logs = self._on_grids(kind, times)
+        cumulative = np.exp(logs.value)
+        return logs.mapped(-np.expm1(-cumulative), np.exp(logs.value - cumulative))
 
     def pointwise(self, name: Any, times: Float[np.ndarray, "#rows times"]) -> Linearised:
         """A curve of the model whose value at one time needs no other time."""
@@ -82,12 +82,29 @@ class SmoothHazards(LinearisedHazards):
         value = value.reshape(*times.shape, -1)
         return Linearised(value, slopes.reshape(*value.shape, -1), covariance)
 
-    def _evaluate(self, name: Any, times: np.ndarray, height: int) -> Linearised:
+    def _on_grids(self, kind: str, times: np.ndarray) -> Linearised:
+        """A curve of each cause that is summed over small steps."""
+
+        def on_grid(times: np.ndarray) -> Linearised:
+            first = _EARLIEST * times.min(where=times > 0, initial=self.last_time)
+            grid = pad(times, _TIMES_PER_GRID, times[-1])
+            grid = np.append(grid, np.geomspace(first, max(times.max(), first), _STEPS))
+            place = np.argsort(np.argsort(grid))[: times.size]
+            return self._evaluate(kind, np.sort(grid)[None], 4, place)
+
+        spans = np.split(times, np.arange(_TIMES_PER_GRID, times.size, _TIMES_PER_GRID))
+        values, slopes, covariances = zip(*map(on_grid, spans), strict=True)
+        return Linearised(np.hstack(values), np.hstack(slopes), covariances[0])
+
+    def _evaluate(
+        self, name: Any, times: np.ndarray, height: int, kept: Any = slice(None)
+    ) -> Linearised:
         inputs = self.subjects, np.broadcast_to(times, (len(self), times.shape[1]))
 
         def block(first: int) -> tuple[np.ndarray, ...]:
             rows = np.minimum(np.arange(first, first + height), len(self) - 1)
-            return _linearised(self.model, name, *jax.tree.map(lambda a: a[rows], inputs))
+            found = _linearised(self.model, name, *jax.tree.map(lambda a: a[rows], inputs))
+            return found[0][:, kept], found[1][:, kept], found[2]
 
         values, by_block, covariances = zip(*map(block, range(0, len(self), height)), strict=True)
         value, slopes = (np.concatenate(a)[: len(self)] for a in (values, by_block))

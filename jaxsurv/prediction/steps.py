@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,11 +13,15 @@ from jaxsurv.prediction.averaging import Rule
 from jaxsurv.prediction.clusters import few_units
 from jaxsurv.prediction.curves import INTERVALS, Curves, with_intervals
 from jaxsurv.prediction.hazards import Hazards
-from jaxsurv.prediction.increments import merged, of_stratum
+from jaxsurv.prediction.increments import coarsened, merged, of_stratum
+from jaxsurv.prediction.means import Jumps, Mean, path_sums
 from jaxsurv.prediction.paths import Path
 from jaxsurv.prediction.quantiles import crossings
 
 _NUMBERS_PER_BLOCK = 2**20
+
+# A mean over more subjects times steps than this joins neighbouring steps, but leaves so many.
+_EXACT_CELLS, _FEWEST_STEPS = 2**20, 256
 
 
 class StepSubjects(NamedTuple):
@@ -75,6 +79,9 @@ class StepHazards(Hazards):
     subdistribution: bool = False
     competing: bool = False
 
+    has_constant_risks: ClassVar[bool] = True
+    """Whether `path` gives each subject the same risks at every step."""
+
     def __post_init__(self) -> None:
         check_choice("interval", self.interval, INTERVALS)
         check_choice("product_limit", self.product_limit, (False, True))
@@ -108,6 +115,38 @@ class StepHazards(Hazards):
         # An estimate held at zero by its running maximum has no log, but it has an error.
         reach = np.minimum(critical_value(level) * np.sqrt(variance), np.inf if is_hazard else 1)
         return curves._replace(high=np.where(value > 0, curves.high, reach))
+
+    def mean(
+        self,
+        kind: str,
+        times: Float[np.ndarray, " times"],
+        weights: Float[np.ndarray, " rows"] | None,
+    ) -> Mean:
+        curves = len(self.causes) if kind == "incidence" else 1
+        shares = np.ones(1) if self.rule is None else np.exp(self.rule.log_weights)
+        each, jumps = np.zeros((len(self), times.size, curves)), {}
+        slopes = np.zeros((times.size, curves, len(self.covariance)))
+        for stratum, rows in self._strata():
+            steps, ends = self._steps_for_mean(stratum, kind, times)
+            size = shares.size * (len(ends) * self.numbers_per_step() + times.size * curves)
+            blocks = min(len(rows), 1 + 4 * len(rows) * size // _NUMBERS_PER_BLOCK)
+            in_jumps: Any = 0.0
+            for block in np.array_split(rows, blocks):
+                of_members = None if weights is None else np.outer(weights[block], shares).ravel()
+                path = self.take(block)._members().path(steps)
+                with np.errstate(all="ignore"):
+                    values, *moved = path_sums(path, of_members, times, kind, self.product_limit)
+                by_member = values.reshape(len(block), shares.size, *values.shape[1:])
+                # Not by BLAS, whose rounding would part subjects who are alike.
+                each[block] = (by_member * shares[:, None, None]).sum(axis=1)
+                if weights is not None:
+                    in_jumps, is_shared = in_jumps + moved[0], moved[1].shape[3] == slopes.shape[2]
+                    slopes += moved[1].sum(axis=2) if is_shared else moved[1].reshape(slopes.shape)
+            jumps[int(stratum)] = Jumps(steps, ends, in_jumps)
+        return Mean(each, slopes, self.covariance, jumps)
+
+    def estimates(self, kind: str, times: Float[np.ndarray, " times"]) -> np.ndarray:
+        return self.mean(kind, times, None).each
 
     def expected_events(self, time: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows causes"]:
         totals = np.zeros(self.subjects.log_risk.shape)
@@ -164,19 +203,32 @@ class StepHazards(Hazards):
         """The mean of the members' standard errors is a close upper bound on that of their mean."""
         if self.rule is None:
             return self._moments(kind, times)
-        points, weights = self.rule.points, np.exp(self.rule.log_weights)
+        weights = np.exp(self.rule.log_weights)
 
         def average(block: StepHazards) -> np.ndarray:
-            assert block.subjects.loading is not None
-            members = block.take(np.arange(len(block)).repeat(len(weights))).subjects
-            effects = (points @ block.subjects.loading.mT).reshape(members.log_risk.shape)
-            members = members._replace(log_risk=members.log_risk + effects)
-            value, variance = replace(block, subjects=members)._moments(kind, times)
+            value, variance = block._members()._moments(kind, times)
             both = np.stack([value, np.sqrt(variance)], axis=1)
             return np.tensordot(weights, both.reshape(len(block), -1, *both.shape[1:]), (0, 1))
 
         value, error = self.by_blocks(average, len(weights) * (times.size + 8)).swapaxes(0, 1)
         return np.stack([value, error**2])
+
+    def _members(self) -> "StepHazards":
+        """Each subject in turn, with the effects at each point of the rule."""
+        if self.rule is None:
+            return self
+        assert self.subjects.loading is not None
+        members = self.take(np.arange(len(self)).repeat(len(self.rule.points))).subjects
+        effects = (self.rule.points @ self.subjects.loading.mT).reshape(members.log_risk.shape)
+        return replace(self, subjects=members._replace(log_risk=members.log_risk + effects))
+
+    def _steps_for_mean(self, stratum: int, kind: str, times: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Joining steps leaves survival as it is, and other curves so but for second-order terms."""
+        steps = self.increments(stratum, times, every_jump=True)
+        if self.product_limit or not self.has_constant_risks:
+            return steps, steps.time
+        most = max(_EXACT_CELLS // len(self) if self.rule is None else 0, _FEWEST_STEPS)
+        return coarsened(steps, times, 0 if kind == "survival" else most)
 
     def _moments(self, kind: str, times: np.ndarray) -> Float[np.ndarray, "2 rows times curves"]:
         by_cause = kind in ("incidence", "cumulative_hazard")

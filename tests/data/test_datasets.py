@@ -11,6 +11,8 @@ SIZES = {
     "retinopathy": (394, "status", 155),
     "mgus2": (1384, "death", 963),
     "pbcseq": (1945, "status", 872),
+    "rotterdam": (2982, "death", 1272),
+    "gbsg": (686, "status", 299),
     "bmt": (137, "event", 83),
 }
 

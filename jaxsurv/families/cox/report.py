@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError, check_choice, listing
-from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.estimate import Estimate, run_estimator
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.formula.names import known_name
 from jaxsurv.families.cox.diagnostics import RESIDUALS, Diagnostics
@@ -23,6 +24,7 @@ from jaxsurv.prediction.clusters import with_unit_errors
 from jaxsurv.prediction.contrasts import Predictor
 from jaxsurv.prediction.curves import step_times
 from jaxsurv.prediction.hazards import KINDS
+from jaxsurv.prediction.increments import compact
 from jaxsurv.prediction.steps import StepHazards
 from jaxsurv.reporting import plots
 
@@ -137,6 +139,25 @@ class PartialRecord(Record):
             product_limit=product_limit,
             subdistribution=self.is_subdistribution,
         )
+
+    def with_influence(self, hazards: Any) -> tuple[Any, Any] | None:
+        is_plain = self.estimate.shrinkage is None and self.estimate.df is None
+        return (hazards, self._influence) if is_plain and not self.estimator.firth else None
+
+    @cached_property
+    def _influence(self) -> Any:
+        """A fit finds it only if its rows are in clusters, so each row is made one."""
+        if self.details.influence is not None:
+            return self.details.influence
+        design = self.rows("errors").design
+        rows: Any = np.arange(len(design.mask), dtype=np.int32) * design.mask
+        estimator = replace(self.estimator, robust=True, counts=False)
+        clustered = replace(design, cluster=Grouping(rows, len(rows)))
+        return run_estimator(estimator, clustered).details.influence
+
+    def from_batch(self, estimate: Estimate) -> Estimate:
+        details = estimate.details._replace(steps=compact(estimate.details.steps), influence=None)
+        return replace(estimate, details=details)
 
     def default_times(self) -> np.ndarray:
         return step_times(self.details.steps.time, self.sample.last_time)

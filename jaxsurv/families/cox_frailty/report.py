@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, FitWarning, check_choice, listing, warn
-from jaxsurv.core.estimate import effect_term, share_by_row
+from jaxsurv.core.estimate import Estimate, effect_term, share_by_row
 from jaxsurv.core.runtime import compiled
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.prepare import Prepared
@@ -20,6 +20,7 @@ from jaxsurv.inference.record import Record, parameters_nest
 from jaxsurv.inference.wald import boundary_mixture
 from jaxsurv.prediction.curves import step_times
 from jaxsurv.prediction.hazards import KINDS
+from jaxsurv.prediction.increments import compact
 from jaxsurv.prediction.steps import StepHazards
 from jaxsurv.reporting import plots
 
@@ -271,6 +272,10 @@ class CoxFrailtyRecord(Record):
             subdistribution=self.is_subdistribution,
             competing=self.omits_causes,
         )
+
+    def from_batch(self, estimate: Estimate) -> Estimate:
+        fitted = estimate.details.fitted._replace(steps=compact(estimate.details.fitted.steps))
+        return replace(estimate, details=estimate.details._replace(fitted=fitted))
 
     def expected_events(self, data: Prepared) -> np.ndarray:
         return _expected_events(self.estimator, data.design, self.estimate)

@@ -152,6 +152,14 @@ class CureHazards(SmoothHazards):
 
         return self.by_blocks(of_block, times.size)
 
+    def linearised(self, kind: str, times: Float[np.ndarray, " times"]) -> Linearised:
+        if kind not in KINDS:
+            return super().linearised(kind, times)
+        at = np.array([self.last_time]) if KINDS[kind].timeless else times
+        log_odds = self.pointwise(kind, at[None])
+        chance = _probability(log_odds.value)
+        return log_odds.mapped(chance, chance * (1 - chance))
+
     def pointwise(self, name: Any, times: Float[np.ndarray, "#rows times"]) -> Linearised:
         value, slopes, covariance = super().pointwise(np.array(list(_LINKS).index(name)), times)
         columns = None if name in KINDS and KINDS[name].by_cause else 1

@@ -25,6 +25,7 @@ from jaxsurv.prediction import averaging
 from jaxsurv.prediction.averaging import LogHazards, Rule
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.hazards import Linearised
+from jaxsurv.prediction.means import Mean
 from jaxsurv.prediction.smooth import SmoothHazards, SubjectModel
 
 # Points and reach of the rule for each field with random effects, by how many there are.
@@ -123,6 +124,9 @@ class IntegratedHazards(SmoothHazards):
     def curves(self, kind: str, times: Float[np.ndarray, " times"], level: float) -> Curves:
         needs_none = kind == "hazard" and self.subjects.averaged is None
         return self._resolved(times[None] * (not needs_none)).curves(kind, times, level)
+
+    def mean(self, kind: str, times: Float[np.ndarray, " times"], weights: np.ndarray) -> Mean:
+        return self._resolved(times[None]).mean(kind, times, weights)
 
     def expected_events(self, time: Float[np.ndarray, " rows"]) -> np.ndarray:
         return self._resolved(time[:, None]).expected_events(time)

@@ -14,6 +14,7 @@ from jaxsurv.families.missing_cause.smooth import log_baselines
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.hazards import Linearised
 from jaxsurv.prediction.linearised import LinearisedHazards
+from jaxsurv.prediction.means import Mean
 from jaxsurv.prediction.steps import StepHazards, StepSubjects
 
 # A smooth hazard is cut into steps at these shares of the follow-up, and at the times asked for.
@@ -55,6 +56,12 @@ class SmoothCauseHazards(LinearisedHazards):
             return super().curves(kind, times, level)
         stepped = replace(self.stepped, subjects=self.subjects, baseline=self._cut(times))
         return stepped.curves(kind, times, level)
+
+    def mean(self, kind: str, times: Float[np.ndarray, " times"], weights: np.ndarray) -> Mean:
+        if kind != "incidence":
+            return super().mean(kind, times, weights)
+        stepped = replace(self.stepped, subjects=self.subjects, baseline=self._cut(times))
+        return stepped.mean(kind, times, weights)
 
     def log_cumulative_hazard(self, times: Float[np.ndarray, "#rows times"]) -> Linearised:
         value, slopes, covariance = self._logs(0, times)

@@ -82,6 +82,8 @@ class VerticalHazards(StepHazards):
     table: Table
     midpoints: bool
 
+    has_constant_risks = False
+
     def log_shares(self, times: Float[np.ndarray, " times"]) -> tuple[Any, Any]:
         logs, slopes = self.relative.logs(self.table.take(self.subjects.row), times)  # type: ignore[arg-type]
         return logs, widened(slopes[..., ::-1], len(self.covariance))[..., ::-1]

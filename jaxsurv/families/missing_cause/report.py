@@ -30,6 +30,7 @@ from jaxsurv.inference.record import Record, parameters_nest
 from jaxsurv.prediction.clusters import with_unit_errors
 from jaxsurv.prediction.curves import step_times
 from jaxsurv.prediction.hazards import KINDS, Hazards
+from jaxsurv.prediction.increments import compact
 from jaxsurv.prediction.steps import StepHazards
 
 # A known cause that stands for more than ten failures, or an unknown one with no such stand-in.
@@ -71,6 +72,12 @@ class UnknownCauseRecord(Record):
     @property
     def is_smooth(self) -> bool:
         return self.estimate.details.hazards.steps is None
+
+    def from_batch(self, estimate: Estimate) -> Estimate:
+        hazards = estimate.details.hazards
+        if hazards.steps is not None:
+            hazards = hazards._replace(steps=compact(hazards.steps))
+        return replace(estimate, details=estimate.details._replace(hazards=hazards))
 
     @property
     def has_steps(self) -> bool:  # type: ignore[override]

@@ -147,6 +147,13 @@ class LifeTableRecord(Record):
             interval=self.estimator.interval if interval is None else interval,
         )
 
+    def with_influence(self, hazards: Any) -> tuple[Any, Any] | None:
+        # Only clusters tie one group's curve to another's.
+        return hazards.as_steps(self.rows("errors").design) if self.sample.clusters else None
+
+    def from_batch(self, estimate: Estimate) -> Estimate:
+        return replace(estimate, details=compact(estimate.details))
+
     def rank_test(self, test: RankTest, cause: int, rho: float) -> tuple[Any, pd.DataFrame]:
         """A statistic with its degrees of freedom, and the observed and expected events."""
         if not isinstance(rho, Real) or not 0 <= rho < np.inf:

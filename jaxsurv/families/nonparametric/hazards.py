@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsurv.estimation.increments import Increments, Influence
 from jaxsurv.estimation.life_table import USUAL_KINDS
+from jaxsurv.prediction.clusters import strata_rows
 from jaxsurv.prediction.curves import Curves, with_intervals
 from jaxsurv.prediction.hazards import Hazards
+from jaxsurv.prediction.means import Mean
 from jaxsurv.prediction.quantiles import crossings
+from jaxsurv.prediction.steps import StepHazards, StepSubjects
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,42 @@ class GroupHazards(Hazards):
         value, variance = found if by_cause else found[..., 0]
         labels = self.causes if by_cause else None
         return with_intervals(value, variance, kind, times, level, self.interval, labels)
+
+    def mean(self, kind: str, times: Float[np.ndarray, " times"], weights: np.ndarray) -> Mean:
+        """Each group's standardised error is a parameter, which serves at one time only."""
+        asked, which = np.unique(self.subjects, return_inverse=True)
+        value, variance = np.stack([self._look_up(kind, group, times) for group in asked], axis=3)
+        slopes = np.zeros((*value.shape[:2], len(self.bounds) - 1))
+        slopes[..., asked] = np.bincount(which, weights) * np.sqrt(variance)
+        return Mean(np.moveaxis(value, 2, 0)[which], slopes, np.eye(slopes.shape[2]), {})
+
+    def as_steps(self, design: Any) -> tuple[StepHazards, Influence]:
+        """The same curves from their jumps, with the influence on those of the design's rows."""
+        table, count = self.table, np.count_nonzero(design.mask)
+        jump = table.events / table.at_risk[:, None]
+        step = np.concatenate(
+            [
+                self.bounds[k] + table.time[slice(*self.bounds[k : k + 2])].searchsorted(rows.time)
+                for k, _, rows in strata_rows(design)
+            ]
+        )
+        weight = np.ones((count, 1)) if design.weight is None else design.weight[:count, None]
+        failed = design.cause[:count, None] == 1 + np.arange(jump.shape[1])
+        own = weight * failed / table.at_risk[step, None]
+        dilution = (own / table.at_risk[step, None])[..., None]
+        steps = Increments._make(
+            (table.time, table.stratum, jump, np.zeros((*jump.shape, 0)), *[None] * 5)
+        )
+        log_risk = np.zeros((len(self), jump.shape[1]))
+        stepped = StepHazards(
+            subjects=StepSubjects(log_risk, np.zeros((*log_risk.shape, 0)), self.subjects),
+            causes=self.causes,
+            last_time=self.last_time,
+            baseline=steps,
+            covariance=np.eye(0),
+            product_limit=True,
+        )
+        return stepped, Influence._make((own, dilution, weight, None, np.zeros((count, 0))))
 
     def expected_events(self, time: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows causes"]:
         expected = np.zeros((len(self), self.table.events.shape[1]))

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError
+from jaxsurv.core.estimate import Label
 from jaxsurv.families.nonparametric import rank_tests as group_tests
 from jaxsurv.families.nonparametric.groups import LifeTableFit, LifeTableRecord
+from jaxsurv.inference import wald
 from jaxsurv.inference.chi_square import chi_square_table, for_summary
 from jaxsurv.prediction.curves import probability_curves
 
@@ -38,10 +40,30 @@ class KaplanMeierRecord(LifeTableRecord):
             self.groups.name or "Group": groups,
             f"Mean up to {self.details.horizon:g}": means,
         }
+        tables["Difference in means"] = self._mean_differences(level)
         if not self.no_test():
             test, _ = self.rank_test(group_tests.log_rank, 0, 0.0)
             tables["Equal hazards"] = for_summary(chi_square_table({"log-rank": test}, "test"))
         return tables
+
+    def _mean_differences(self, level: float) -> pd.DataFrame:
+        """Each group's restricted mean less that of the first group in its stratum."""
+        strata, names = self.coding.strata, self.groups
+        within = strata.members[:, self.estimator.compared :] if strata else np.zeros((1, 0))
+        within = np.pad(within, [(0, 0), (0, 1)])
+        _, firsts, stratum = np.unique(within, axis=0, return_index=True, return_inverse=True)
+        later = np.setdiff1d(np.arange(len(names)), firsts)
+        first, (values, covariance) = (
+            firsts[stratum[later]],
+            (self.estimate.values, self.estimate.covariance),
+        )
+        variance = (
+            covariance[later, later] + covariance[first, first] - 2 * covariance[later, first]
+        )
+        labels = [Label("", f"{names[a]} - {names[b]}") for a, b in zip(later, first, strict=True)]
+        error = np.sqrt(np.maximum(variance, 0.0))
+        rows = wald.estimate_table(values[later] - values[first], error, labels, level)
+        return wald.display_table(rows, level, None, tests=True)
 
 
 class KaplanMeierFit(LifeTableFit):
