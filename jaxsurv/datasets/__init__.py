@@ -56,8 +56,8 @@ _ABOUT = {
         f"13, 33. {_SURVIVAL}",
     ),
     "gbsg": (
-        "686 node-positive breast cancers in a trial: pid; age; meno; size (mm); grade; nodes; pgr; "
-        "er; hormon; rfstime (days); status (1 recurrence or death).",
+        "686 node-positive breast cancers in a trial: pid; age; meno; size (mm); grade; nodes; "
+        "pgr; er; hormon; rfstime (days); status (1 recurrence or death).",
         "The German Breast Cancer Study Group; Royston and Altman (2013), BMC Medical Research "
         f"Methodology 13, 33. {_SURVIVAL}",
     ),

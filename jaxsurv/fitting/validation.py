@@ -1,6 +1,7 @@
 """`js.validate`: gather the outcomes and a fit's predictions for them."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,10 +132,7 @@ def validate(
         unit=None if rows.unit is None else rows.unit[by_time],
         copies=rows.weight[by_time] if counts and weights is None else np.ones(len(by_time)),
     )
-    strips = (
-        (a, b, risk[by_time, grid.searchsorted((a + b) / 2)])
-        for a, b in zip(edges, edges[1:], strict=False)
-    )
+    strips = ((a, b, risk[by_time, grid.searchsorted((a + b) / 2)]) for a, b in pairwise(edges))
     facts = _facts(record, data, cause, scored, folds, seed)
     held_out = None if folds is None else pd.Series(fold, rows.place, name="fold").sort_index()
     return Validation(
@@ -178,11 +176,7 @@ def _new_rows(
     coding = replace(coding, weights=coding.weights if weights is None else None)
     found = observed(coding, frame, "Validation", any_cause=outcome is not None and cause is None)
     _check_outcomes(found)
-    if len(found.table) < len(frame):
-        frame_used = frame.iloc[found.table.rows]
-    else:
-        frame_used = frame
-    new = record.new_rows(frame_used, options.get("frailty"))
+    new = record.new_rows(frame.iloc[found.table.rows], options.get("frailty"))
     kept, design = new.table.rows, found.design
     place = found.table.rows[kept]
     weight = population.row_weights(weights, frame, place)
@@ -220,8 +214,8 @@ def _check_outcomes(data: Prepared) -> None:
         raise DataError("Validation needs exact times, and some are known only to intervals.")
     if design.entry is not None and (late := np.asarray(design.entry) > 0)[: len(data.table)].any():
         raise DataError(
-            "Validation scores risks from time zero, so it needs one row for each subject, followed "
-            f"from then. There is a later start in {data.at(late)}."
+            "Validation scores risks from time zero, so it needs one row for each subject, "
+            f"followed from then. There is a later start in {data.at(late)}."
         )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -29,16 +28,37 @@ class _Outside(Units):
         return 1 * (self.grouping.code != self.count)
 
 
+class _Packed(eqx.Module):
+    """An estimate whose options, which a batch cannot stack, are set apart from its arrays."""
+
+    arrays: Estimate
+    options: tuple = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "_Packed":
+        arrays, rest = eqx.partition(estimate, eqx.is_array)
+        return cls(arrays, tuple(jax.tree.leaves(rest, is_leaf=_is_none)))
+
+    def estimate(self, fold: int) -> Estimate:
+        arrays, shape = jax.tree.flatten(self.arrays, is_leaf=_is_none)
+        pairs = zip(arrays, self.options, strict=True)
+        return shape.unflatten(option if a is None else np.asarray(a[fold]) for a, option in pairs)
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
 class _Refits(eqx.Module):
     estimator: Any
     design: Design
     folds: Any
 
-    def __call__(self, number: Array) -> Estimate:
+    def __call__(self, number: Array) -> _Packed:
         # Strata keep their codes, by which the rows left out find their baselines.
         slots = (None, *(g and g.size for g in groupings(self.design)[1:]))
         scheme = Resampled(_Outside(self.folds, number), len(self.design.mask), slots)
-        return self.estimator(scheme.design(self.design, number)[0])
+        return _Packed.of(self.estimator(scheme.design(self.design, number)[0]))
 
 
 def assigned(unit: Int[np.ndarray, " rows"], folds: int, seed: int) -> Int[np.ndarray, " rows"]:
@@ -57,19 +77,20 @@ def refits(fit: Record, fold: Int[np.ndarray, " rows"]) -> Iterator[Record]:
         if (lone := np.flatnonzero(np.bincount(spread) == 1)).size:
             names = listing(fit.coding.strata.names()[k] for k in lone)
             raise DataError(
-                f"The stratum {names} of {fit.coding.strata.name!r} lies wholly in one fold, so the "
-                "model fitted without that fold has no baseline for it."
+                f"The stratum {names} of {fit.coding.strata.name!r} lies wholly in one fold, so "
+                "the model fitted without that fold has no baseline for it."
             )
     folds = grouping(pad(fold, len(design.mask)), count)
     found = run_replicates(_Refits(fit.estimator.without_errors(), design, folds), count)
-    if (bad := np.flatnonzero(found.status > Status.BOUNDARY)).size:
-        words = ", ".join(dict.fromkeys(Status(int(code)).word for code in found.status[bad]))
+    status = found.arrays.status
+    if (bad := np.flatnonzero(status > Status.BOUNDARY)).size:
+        words = ", ".join(dict.fromkeys(Status(int(code)).word for code in status[bad]))
         message = (
             f"{bad.size} of the {count} fits without a fold did not converge ({words}), as when a "
             "rare level or cause lies in one fold."
         )
-        if (found.status == Status.FAILED).any():
+        if (status == Status.FAILED).any():
             raise DataError(message)
         warn(f"{message} Their predictions are scored as they are.", FitWarning)
     for k in range(count):
-        yield replace(fit, estimate=fit.from_batch(jax.tree.map(itemgetter(k), found)))
+        yield replace(fit, estimate=fit.from_batch(found.estimate(k)))

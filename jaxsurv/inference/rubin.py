@@ -68,8 +68,9 @@ def check_one_model(fits: Sequence[Record]) -> None:
         if moved := [display_name(a[0]) for a, b in pairs if not _same(a, b)]:
             raise DataError(
                 f"{listing(dict.fromkeys(moved))} took other knots, scales or levels from table "
-                f"{number} than from table 1, so its coefficients mean different things. State them "
-                "in the formula, as in ns(x, knots=[2, 5], Boundary.knots=[0, 9]) or I((x - 5) / 2)."
+                f"{number} than from table 1, so its coefficients mean different things. State "
+                "them in the formula, as in ns(x, knots=[2, 5], Boundary.knots=[0, 9]) or "
+                "I((x - 5) / 2)."
             )
 
 
@@ -96,7 +97,8 @@ def _learned(fit: Record) -> list[tuple]:
 
 def _same(a: Any, b: Any) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
-        a, b = list(a.values()), list(b.values())
+        # Beside knots, the range of the data is kept only to warn of extrapolation.
+        a, b = ([v for k, v in d.items() if k != "range" or "knots" not in d] for d in (a, b))
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
     if all(isinstance(x, float | int | np.number | np.ndarray | jax.Array) for x in (a, b)):

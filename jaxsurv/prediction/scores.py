@@ -133,7 +133,7 @@ class Outcomes:
 
     @cached_property
     def _order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """An integer that orders rows by fold and time, and where each row's fold opens and closes."""
+        """An integer that orders rows by fold and time, and the ends of each row's fold."""
         span = 2 * len(self._times)
         opens = span * self.fold.astype(np.int64)
         return opens + 2 * self._step + ~self.failed, opens, opens + span
@@ -142,7 +142,7 @@ class Outcomes:
         return self.is_case & (self.time <= time)
 
     def _known(self, time: float) -> tuple[ByRow, np.ndarray]:
-        """Each row's weight for its outcome at `time`, and the steps of censoring that it passed."""
+        """Each row's weight for its outcome at `time`, and the steps of censoring it passed."""
         passed = np.minimum(self._step, np.searchsorted(self._times, time, side="right"))
         return self.weight * (self.failed | (self.time > time)) / self._uncensored[passed], passed
 

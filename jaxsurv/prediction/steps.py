@@ -21,7 +21,7 @@ from jaxsurv.prediction.quantiles import crossings
 _NUMBERS_PER_BLOCK = 2**20
 
 # A mean over more subjects times steps than this joins neighbouring steps, but leaves so many.
-_EXACT_CELLS, _FEWEST_STEPS = 2**20, 256
+_EXACT_CELLS, _FEWEST_STEPS, _USUAL_NODES = 2**23, 256, 40
 
 
 class StepSubjects(NamedTuple):
@@ -223,11 +223,13 @@ class StepHazards(Hazards):
         return replace(self, subjects=members._replace(log_risk=members.log_risk + effects))
 
     def _steps_for_mean(self, stratum: int, kind: str, times: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Joining steps leaves survival as it is, and other curves so but for second-order terms."""
+        """Joining steps leaves survival exact, and changes other curves in the second order."""
         steps = self.increments(stratum, times, every_jump=True)
         if self.product_limit or not self.has_constant_risks:
             return steps, steps.time
-        most = max(_EXACT_CELLS // len(self) if self.rule is None else 0, _FEWEST_STEPS)
+        # Means that are to be combined need the same steps, though their rules may differ.
+        members = len(self) * (1 if self.rule is None else _USUAL_NODES)
+        most = max(_EXACT_CELLS // members, _FEWEST_STEPS)
         return coarsened(steps, times, 0 if kind == "survival" else most)
 
     def _moments(self, kind: str, times: np.ndarray) -> Float[np.ndarray, "2 rows times curves"]:

@@ -28,9 +28,11 @@ scored <- function(id, data, prep, call) {
 
 d <- read("rotterdam")
 d$hormon <- factor(d$hormon)
-standardised("ate_cox", "rotterdam.csv", "All rows.", "ate(coxph(Surv(dtime, death) ~ hormon * age + size + nodes, d, ties = 'breslow', x = TRUE), data = d, treatment = 'hormon', times = c(730, 1826, 3652), verbose = FALSE)")
-standardised("ate_efron", "rotterdam.csv", "All rows.", "ate(coxph(Surv(dtime, death) ~ hormon + age + size + nodes, d, x = TRUE), data = d, treatment = 'hormon', times = c(730, 1826, 3652), verbose = FALSE)")
-standardised("ate_strata", "rotterdam.csv", "All rows.", "ate(coxph(Surv(dtime, death) ~ strata(hormon) + age + nodes, d, ties = 'breslow', x = TRUE), data = d, treatment = 'hormon', times = c(730, 1826, 3652), verbose = FALSE)")
+d$time <- d$dtime + seq_len(nrow(d)) / 4000
+apart <- "time = dtime + (row number from 1) / 4000, which breaks the ties."
+standardised("ate_cox", "rotterdam.csv", apart, "ate(coxph(Surv(time, death) ~ hormon * age + size + nodes, d, x = TRUE), data = d, treatment = 'hormon', times = c(730, 1826, 3652), verbose = FALSE)")
+standardised("ate_ties", "rotterdam.csv", "All rows.", "ate(coxph(Surv(dtime, death) ~ hormon + age + size + nodes, d, x = TRUE), data = d, treatment = 'hormon', times = c(730, 1826, 3652), verbose = FALSE)")
+standardised("ate_strata", "rotterdam.csv", apart, "ate(coxph(Surv(time, death) ~ strata(hormon) + age + nodes, d, x = TRUE), data = d, treatment = 'hormon', times = c(730, 1826, 3652), verbose = FALSE)")
 
 even <- d[d$pid %% 2 == 0, ]
 odd <- d[d$pid %% 2 == 1, ]
