@@ -31,6 +31,9 @@ nav:
       - estimating-equations.md
   - Working with fits:
       - predictions.md
+      - standardisation.md
+      - validation.md
+      - pooling.md
       - inference.md
       - saving.md
       - ecosystem.md

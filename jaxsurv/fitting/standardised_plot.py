@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError
-from jaxsurv.fitting.standardising import Request, default_times, standardize
+from jaxsurv.fitting.standardising import Request, default_times, has_few_steps, standardize
 from jaxsurv.inference.record import Record
 from jaxsurv.prediction.curves import check_times
 from jaxsurv.reporting.plots import axes, literal
@@ -53,7 +53,7 @@ def draw(
         _words(row)
         for _, row in table[list(values)].astype(object)[:: ends[0].size // 3].iterrows()
     ]
-    ax, steps = axes(ax), record.has_steps and curve != "restricted_mean"
+    ax, steps = axes(ax), has_few_steps(record) and curve != "restricted_mean"
     for row, k in np.ndindex(len(labels), len(causes)):
         value, low, high = ends[row, :, k].T
         words = [labels[row], f"cause {causes[k]}" * (len(causes) > 1)]

@@ -25,7 +25,7 @@ from jaxsurv.fitting.predictions import Options, check_options
 from jaxsurv.inference import wald
 from jaxsurv.inference.record import Record
 from jaxsurv.prediction.clusters import few_units, strata_rows
-from jaxsurv.prediction.curves import check_times, step_times
+from jaxsurv.prediction.curves import check_times
 from jaxsurv.prediction.hazards import Hazards, is_by_cluster
 from jaxsurv.prediction.means import Mean, combined
 
@@ -95,10 +95,16 @@ def standardize(record: Record, asked: Request, times: Any) -> pd.DataFrame:
 def default_times(record: Record, end: float | None = None) -> np.ndarray:
     """Enough to draw a curve from zero to `end`, or to the end of follow-up."""
     end = record.sample.last_time if end is None else end
-    usual = record.default_times()
-    if record.has_steps and usual[0] == 0:
-        return step_times(usual[usual <= end], end, _DEFAULT_TIMES)
+    if has_few_steps(record):
+        usual = record.default_times()
+        return np.append(usual[usual < end], end)
     return np.linspace(0, end, _DEFAULT_TIMES + 1)
+
+
+def has_few_steps(record: Record) -> bool:
+    """Whether `default_times` lists every jump of a step curve."""
+    usual = record.default_times()
+    return record.has_steps and usual[0] == 0 and len(usual) <= 2 * _DEFAULT_TIMES
 
 
 def with_limits(

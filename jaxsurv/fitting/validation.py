@@ -243,9 +243,11 @@ def _supported(times: Any, rows: _Rows, is_case: np.ndarray) -> np.ndarray:
 def _independent(record: Record, rows: _Rows) -> np.ndarray:
     """The units that folds hold whole, numbered in the order of the user's table."""
     unit = rows.place if rows.unit is None else rows.unit
-    if rows.unit is None and record.weights_count and record.coding.weights:
+    data = record.rows("cross-validation")
+    has_counts = record.coding.weights and record.weights_count and data.has_whole_weights
+    if rows.unit is None and has_counts:
         raise DataError("A row with a count cannot be split among folds; repeat the rows instead.")
-    for term, groups in zip(record.coding.random, record.rows("folds").design.groups, strict=True):
+    for term, groups in zip(record.coding.random, data.design.groups, strict=True):
         if not nests(np.asarray(groups.code)[: len(unit)], unit):
             raise DataError(
                 f"The groups of {term.groups.name!r} would be split among folds, though their rows "
@@ -275,7 +277,8 @@ def _risks(
             if isinstance(caveat, DataWarning):  # The others are about intervals.
                 warn(str(caveat), DataWarning)
     found = hazards.estimates(kind, times)[..., place or 0]
-    risk = (1 - found if place is None else found)[which]
+    # Rounding errors must not part rows whose risks are tied.
+    risk = (1 - found if place is None else found).round(12)[which]
     if (lacking := ~np.isfinite(risk).all(axis=1)).any():
         raise DataError(f"The fit predicts no risk for {np.count_nonzero(lacking):,} of the rows.")
     has_slopes = any(slopes.size for slopes in new.slopes)

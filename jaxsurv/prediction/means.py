@@ -109,6 +109,8 @@ def path_sums(
 
     Those are laid out as in `Jumps`, and as (times, curves, causes, slopes) in the parameters.
     """
+    if kind == "incidence" and not product_limit and path.slopes.shape[1] == 1:
+        return _incidence_sums(path, weights, times)
     steps, jump = path.steps, path.risk * path.steps.hazard
     found = sensitivities(jump, steps.time, times, kind, product_limit)
     values = np.stack([curve.value for curve in found], axis=2)
@@ -130,6 +132,33 @@ def path_sums(
                 else:
                     by_step = (derivative * steps.hazard[:, k])[..., None] * path.slopes[:, :, k]
                     in_parameters[:, c, k] += np.einsum("rt,rtp->tp", weight, reached.T @ by_step)
+    return values, in_jumps, in_parameters + np.einsum("sktc,skp->tckp", in_jumps, steps.slopes)
+
+
+def _incidence_sums(path: Path, weights: np.ndarray | None, times: np.ndarray) -> tuple:
+    """`path_sums` for risks that are constant in time, which leave the sums over steps to BLAS."""
+    steps, risk, slopes = path.steps, path.risk[:, 0], path.slopes[:, 0]
+    hazard, reached = steps.hazard, steps.time[:, None] <= times
+    pooled = np.maximum(risk @ hazard.T, 1e-300)
+    before = np.exp(risk @ (hazard - np.cumsum(hazard, axis=0)).T)
+    lost = -np.expm1(-pooled) / pooled
+    fall, counted = before * lost, hazard.T[..., None] * reached
+    values = (risk.T[..., None] * (fall @ counted)).transpose(1, 2, 0)
+    if weights is None:
+        return values, 0.0, 0.0
+    bend, weighted = ((before - fall) / pooled - fall), weights[:, None] * risk
+    in_jumps = np.zeros((*hazard.shape, *values.shape[1:]))
+    in_parameters = np.zeros((*values.shape[1:], *slopes.shape[1:]))
+    for c, value in enumerate(values.transpose(2, 0, 1)):
+        # Over the cause's risk: its incidence so far, and the change in its share of the fall.
+        common = np.cumsum(fall * hazard[:, c], axis=1) + bend * hazard[:, c]
+        by_step = common.T @ (weighted * risk[:, c, None])
+        by_step[:, c] += weighted[:, c] @ fall
+        in_jumps[..., c] = reached[:, None] * (by_step[..., None] - weighted.T @ value)
+        moved = risk[:, c, None] * (common @ counted) - value * counted.sum(axis=1)[:, None]
+        moved *= weighted.T[..., None]
+        moved[c] += weights[:, None] * value
+        in_parameters[:, c] = (moved.mT @ slopes.swapaxes(0, 1)).swapaxes(0, 1)
     return values, in_jumps, in_parameters + np.einsum("sktc,skp->tckp", in_jumps, steps.slopes)
 
 

@@ -129,7 +129,7 @@ class StepHazards(Hazards):
         for stratum, rows in self._strata():
             steps, ends = self._steps_for_mean(stratum, kind, times)
             size = shares.size * (len(ends) * self.numbers_per_step() + times.size * curves)
-            blocks = min(len(rows), 1 + 4 * len(rows) * size // _NUMBERS_PER_BLOCK)
+            blocks = min(len(rows), 1 + 2 * len(rows) * size // _NUMBERS_PER_BLOCK)
             in_jumps: Any = 0.0
             for block in np.array_split(rows, blocks):
                 of_members = None if weights is None else np.outer(weights[block], shares).ravel()
@@ -137,8 +137,7 @@ class StepHazards(Hazards):
                 with np.errstate(all="ignore"):
                     values, *moved = path_sums(path, of_members, times, kind, self.product_limit)
                 by_member = values.reshape(len(block), shares.size, *values.shape[1:])
-                # Not by BLAS, whose rounding would part subjects who are alike.
-                each[block] = (by_member * shares[:, None, None]).sum(axis=1)
+                each[block] = np.tensordot(shares, by_member, (0, 1))
                 if weights is not None:
                     in_jumps, is_shared = in_jumps + moved[0], moved[1].shape[3] == slopes.shape[2]
                     slopes += moved[1].sum(axis=2) if is_shared else moved[1].reshape(slopes.shape)

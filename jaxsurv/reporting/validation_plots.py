@@ -22,7 +22,7 @@ def calibration(
     top = min(1.05 * np.nanmax(ends), 1.0) or 1.0
     heights, edges = np.histogram(risk, _BINS, (0, top), weights=weight)
     ax.stairs(0.08 * top * heights / heights.max(), edges, fill=True, color="0.85", zorder=0)
-    ax.plot([0, top], [0, top], color="0.5", linestyle="--", linewidth=1)
+    ax.plot([0, 1], [0, 1], color="0.5", linestyle="--", linewidth=1)
     ax.vlines(table["predicted"], table["conf_low"], table["conf_high"], color="C0", linewidth=1.2)
     ax.plot(table["predicted"], table["observed"], "o", color="C0", markersize=5, clip_on=False)
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")

@@ -120,7 +120,11 @@ def test_every_family_is_scored_on_its_own_predictions(name):
     cause = each.cause.max() if "cause" in each else None
     risk = (each[each.cause == cause] if cause else each).estimate.to_numpy()
     case = (rows.time <= 4) & (rows.cause == (cause or rows.cause))
-    found = js.validate(fit, rows, 4, cause, outcome="Surv(time, cause, censored=0)").tidy().set_index("metric")
+    found = (
+        js.validate(fit, rows, 4, cause, outcome="Surv(time, cause, censored=0)")
+        .tidy()
+        .set_index("metric")
+    )
     assert found.estimate["brier"] == pytest.approx(np.mean((case - risk) ** 2), rel=1e-5)
     assert found.estimate["observed_expected"] == pytest.approx(case.mean() / risk.mean(), rel=1e-4)
 
