@@ -72,6 +72,6 @@ def run():
     for status in R_FITS:
         yield from growths(status)
     yield (
-        "All calls give standard errors, and none includes the fit. `Score` gives the AUC and Brier "
-        "score; `js.validate` adds both concordances and the integrated Brier score."
+        "All calls give standard errors, and none includes the fit. `Score` gives the AUC and "
+        "Brier score; `js.validate` adds both concordances and the integrated Brier score."
     )

@@ -24,15 +24,21 @@ from jaxsurv.prediction.quantiles import quantile_table
 Options = dict[str, Any]
 
 
-def check_options(record: Record, options: Options, level: float = 0.95) -> None:
-    """Refuse a fit that has no hazards, and a keyword that the family's do not take."""
+def check_options(
+    record: Record,
+    options: Options,
+    level: float = 0.95,
+    caller: str = "predict",
+    own: tuple[str, ...] = ("data", "times", "kind", "level"),
+) -> None:
+    """Refuse a fit that has no hazards, and a keyword that neither they nor the caller take."""
     if not record.kinds:
         raise DataError(f"This model makes no predictions of survival: {record.title()}.")
     critical_value(level)
     taken = inspect.signature(record.hazards).parameters.values()
-    known = ["data", "times", "kind", "level", *(p.name for p in taken if p.kind is p.KEYWORD_ONLY)]
+    known = [*own, *(p.name for p in taken if p.kind is p.KEYWORD_ONLY)]
     for name in options.keys() - set(known):
-        raise DataError(f"predict has no option {name!r}. {suggestion(name, known)}")
+        raise DataError(f"{caller} has no option {name!r}. {suggestion(name, known)}")
 
 
 def predict(

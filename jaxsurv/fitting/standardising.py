@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from jaxsurv.core.errors import DataError, DataWarning, FitWarning, check_choice, suggestion, warn
+from jaxsurv.data.clusters import nests
 from jaxsurv.data.coding import NewRows
 from jaxsurv.data.formula.syntax import column_expression
 from jaxsurv.data.prepare import Prepared
@@ -124,7 +125,8 @@ def with_limits(
 
 def _checked(record: Record, asked: Request) -> list[dict[str, Any]]:
     """Each combination of the values."""
-    check_options(record, asked.options, asked.level)
+    own = ("times", "kind", "data", "contrast", "weights", "level")
+    check_options(record, asked.options, asked.level, "standardize", own)
     check_choice("kind", asked.kind, [kind for kind in KINDS if kind in record.kinds])
     check_choice("contrast", asked.contrast, (None, "difference", "ratio"))
     if "interval" in asked.options:
@@ -217,18 +219,7 @@ class _Errors:
             pairs = [pair for h in hazards if (pair := record.with_influence(h))]
             if pairs:
                 self._hazards, self._influence = [pair[0] for pair in pairs], pairs[0][1]
-        has_strata = (
-            len(
-                {
-                    k
-                    for new in target.settings
-                    if new.strata is not None
-                    for k in np.unique(new.strata)
-                }
-            )
-            > 1
-        )
-        if self._influence is None and record.sample.clusters and record.has_steps and has_strata:
+        if self._influence is None and _ties_baselines(record, target):
             warn(
                 "These errors take the baselines of different strata or groups to be independent, "
                 "which they are not if a cluster has rows in several. js.cox and the curves by "
@@ -281,6 +272,17 @@ class _Errors:
                 ((sums @ by_row.reshape(len(by_row), -1)) ** 2).sum(axis=0).reshape(variance.shape)
             )
         return np.sqrt(variance)
+
+
+def _ties_baselines(record: Record, target: _Target) -> bool:
+    """Whether clusters may correlate the step baselines of the strata that are averaged over."""
+    strata = [new.strata for new in target.settings if new.strata is not None]
+    if not (record.sample.clusters and record.has_steps and strata and np.ptp(strata)):
+        return False
+    if record.data is None:
+        return True
+    design: Any = record.data.design
+    return not nests(design.cluster.code[design.mask], design.strata.code[design.mask])
 
 
 def _has_lone_cluster(data: Prepared) -> bool:

@@ -78,7 +78,8 @@ def validate(
     if not isinstance(fit, Fit):
         raise DataError(f"validate takes a fit first, not a {type(fit).__name__}.")
     record = record_of(fit)
-    check_options(record, options)
+    own = ("cause", "outcome", "weights", "cluster", "folds", "seed")
+    check_options(record, options, caller="validate", own=own)
     record.place_of(cause)
     cause = record.modelled[0] if record.is_subdistribution else cause
     if folds is not None and data is not None:

@@ -42,7 +42,9 @@ class _Packed(eqx.Module):
     def estimate(self, fold: int) -> Estimate:
         arrays, shape = jax.tree.flatten(self.arrays, is_leaf=_is_none)
         pairs = zip(arrays, self.options, strict=True)
-        return shape.unflatten(option if a is None else np.asarray(a[fold]) for a, option in pairs)
+        return jax.tree.unflatten(
+            shape, [v if a is None else np.asarray(a[fold]) for a, v in pairs]
+        )
 
 
 def _is_none(leaf: Any) -> bool:
@@ -56,7 +58,7 @@ class _Refits(eqx.Module):
 
     def __call__(self, number: Array) -> _Packed:
         # Strata keep their codes, by which the rows left out find their baselines.
-        slots = (None, *(g and g.size for g in groupings(self.design)[1:]))
+        slots = (None, *(None if g is None else g.size for g in groupings(self.design)[1:]))
         scheme = Resampled(_Outside(self.folds, number), len(self.design.mask), slots)
         return _Packed.of(self.estimator(scheme.design(self.design, number)[0]))
 

@@ -59,7 +59,6 @@ def test_competing_risks_match_ate():
 
 
 @pytest.mark.parametrize("name", [n if n.startswith(QUICK) else SLOW(n) for n in NAMES])
-@pytest.mark.filterwarnings("ignore:These errors take the baselines")
 def test_every_family_gives_the_mean_of_its_predictions_and_one_rows_errors(name):
     fit, rows, weights = stored(name), DATA.iloc[[0, 47, 100, 47]], np.array([1, 2, 0.5, 3])
     for kind in KINDS:
@@ -202,6 +201,7 @@ def test_start_stop_rows_are_not_taken_for_subjects():
         ({"z": 1}, {"contrast": "ratio"}, "at least two"),
         (Z, {"contrast": "odds"}, "contrast='odds'"),
         (Z, {"kind": "cumulative_hazard"}, "kind='cumulative_hazard'"),
+        (Z, {"weight": "z"}, "standardize has no option 'weight'. Did you mean 'weights'"),
         (Z, {"weights": "weight"}, "keeps only the columns"),
         (Z, {"weights": DATA.x}, "negative"),
         (Z, {"weights": [1, 2]}, "120 rows"),
@@ -211,6 +211,24 @@ def test_start_stop_rows_are_not_taken_for_subjects():
 def test_bad_input_is_refused(cox, values, options, message):
     with pytest.raises(js.DataError, match=message):
         cox.standardize(values, 3, **options)
+
+
+def test_groups_that_share_clusters_need_the_rows_for_their_errors(tmp_path):
+    js.kaplan_meier("Surv(time, status) ~ z", DATA, cluster="doctor").save(tmp_path / "bare.fit")
+    with pytest.warns(js.FitWarning, match="to be independent"):
+        js.load(tmp_path / "bare.fit").standardize(Z, 3, data=DATA, contrast="difference")
+
+
+def test_clusters_own_effects_are_refused():
+    with pytest.raises(js.DataError, match="one cluster at a time"):
+        stored("cox_frailty-nested").standardize(Z, 3, frailty="cluster")
+
+
+@pytest.mark.slow
+def test_the_cured_share():
+    fit = stored("cure-boundary")
+    expected = fit.predict(DATA.assign(x=0), kind="cure").estimate.mean()
+    assert fit.standardize({"x": 0}, kind="cure").estimate[0] == pytest.approx(expected)
 
 
 def test_the_plot_draws_the_table(cox):

@@ -62,7 +62,7 @@ class KaplanMeierRecord(LifeTableRecord):
         )
         labels = [Label("", f"{names[a]} - {names[b]}") for a, b in zip(later, first, strict=True)]
         error = np.sqrt(np.maximum(variance, 0.0))
-        rows = wald.estimate_table(values[later] - values[first], error, labels, level)
+        rows = wald.estimate_table(np.asarray(values[later] - values[first]), error, labels, level)
         return wald.display_table(rows, level, None, tests=True)
 
 
