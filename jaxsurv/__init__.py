@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from jaxsurv.fitting.fit import Fit as Fit
     from jaxsurv.fitting.fit import compare as compare
     from jaxsurv.fitting.fit import load as load
+    from jaxsurv.fitting.model_table import table as table
     from jaxsurv.loglik.quadrature import integrate as integrate
     from jaxsurv.studies.sample_size import sample_size as sample_size
     from jaxsurv.studies.study import study as study

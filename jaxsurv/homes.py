@@ -30,6 +30,7 @@ HOMES = {
     "sample_size": "studies.sample_size",
     "solve": "families.custom.api_solve",
     "study": "studies.study",
+    "table": "fitting.model_table",
     "two_stage_fit": "families.two_stage.api",
     "two_stage_sample": "families.two_stage.api_sample",
     "uncompiled": "studies.uncompiled",

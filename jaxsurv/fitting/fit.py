@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice
-from jaxsurv.fitting import plots, predictions
+from jaxsurv.fitting import calls, plots, predictions
+from jaxsurv.fitting.effect_plot import effect_plot
+from jaxsurv.fitting.forest import forest
+from jaxsurv.fitting.funnel import funnel
+from jaxsurv.fitting.subgroup_table import Subgroups
+from jaxsurv.fitting.subgroups import subgroups
 from jaxsurv.inference import wald
 from jaxsurv.inference.bootstrap import Bootstrap, bootstrap, simulate
 from jaxsurv.inference.comparison import comparison
@@ -278,6 +283,22 @@ class Fit:
             data, cause = None, data
         return predictions.harrells_concordance(self._record, data, cause, options)
 
+    def subgroups(
+        self, term: str, by: Any, *, level: float = 0.95, method: str = "wald", **options: Any
+    ) -> Subgroups:
+        """The ratio for `term` in each subgroup, with tests of interaction, as a table and plot.
+
+        For each of `by` in turn, the model is fitted again with that factor and its interaction
+        with `term`. The result has `tidy()`, `plot()` and the formats of `js.table`.
+
+        Args:
+            by: Columns of the fitted table, in the model or not, or expressions like "age >= 60".
+            method: Of the tests: "wald", or "lr" for the likelihood ratio.
+            options: `labels=` and `digits=`, as for `js.table`.
+        """
+        options = plots.known(subgroups, "subgroups", options)
+        return subgroups(self._record, calls.of(self), term, by, level, method, **options)
+
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's predicted effect: group, level, estimate, std_error and an interval."""
         raise DataError("This model has no random effects.")
@@ -304,7 +325,8 @@ class Fit:
         """Draw on `ax`, or on new axes, and return them.
 
         Args:
-            kind: "forest" for the coefficients; "caterpillar" for the clusters, with `group=`;
+            kind: "forest" for the coefficients; "effect" for one `term=`, against a `reference=`;
+                "caterpillar" or "funnel" for the clusters, with `group=`;
                 or a kind of `predict`, with its arguments. By default it is "survival" if `data=`
                 is given or there are no coefficients, and otherwise "forest". A step curve is
                 drawn with all its steps, up to the last of `times=`.
@@ -331,8 +353,14 @@ class Fit:
 
     # A method `_plot_name(ax, ...)` adds `plot("name")`.
 
-    def _plot_forest(self, ax: "Axes | None", level: float = 0.95) -> "Axes":
-        return plots.forest(self._record, self.confint(level), level, ax)
+    def _plot_forest(self, ax: "Axes | None", **options: Any) -> "Axes":
+        return forest(self._record, ax, **plots.known(forest, "forest", options))
+
+    def _plot_effect(self, ax: "Axes | None", **options: Any) -> "Axes":
+        return effect_plot(self._record, ax, **plots.known(effect_plot, "effect", options))
+
+    def _plot_funnel(self, ax: "Axes | None", **options: Any) -> "Axes":
+        return funnel(self._record, calls.of(self), ax, **plots.known(funnel, "funnel", options))
 
     def _plot_caterpillar(
         self, ax: "Axes | None", group: str | None = None, level: float = 0.95

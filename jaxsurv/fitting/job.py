@@ -17,6 +17,7 @@ from jaxsurv.data.files import Reading, read_file
 from jaxsurv.data.formula.syntax import display_name
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.estimation.penalised import Penalisable
+from jaxsurv.fitting import calls
 from jaxsurv.fitting.fit import Fit, new_fit, record_of
 
 P = ParamSpec("P")
@@ -109,7 +110,9 @@ def model(plan: Callable[P, Job[F]]) -> Callable[P, F]:
     @functools.wraps(plan)
     @double_precision
     def run(*args: P.args, **kwargs: P.kwargs) -> F:
-        return checked_plan(*args, **kwargs).run()
+        fit = checked_plan(*args, **kwargs).run()
+        calls.remember(fit, checked_plan, signature, args, kwargs, record_of)
+        return fit
 
     run.plan = checked_plan  # type: ignore[attr-defined]
     run.__signature__ = signature.replace(return_annotation=Fit)  # type: ignore[attr-defined]

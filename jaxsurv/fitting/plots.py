@@ -1,10 +1,12 @@
 """The plots that every fit has."""
 
+import inspect
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.data.table import as_frame
 from jaxsurv.fitting.predictions import drawn
 from jaxsurv.inference.record import Record
@@ -14,30 +16,29 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def known(function: Callable, what: str, options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, each of which must be one of the function's own."""
+    taken = inspect.signature(function).parameters.values()
+    names = [p.name for p in taken if p.default is not p.empty]
+    for name in options.keys() - set(names):
+        raise DataError(f"{what!r} has no option {name!r}. {suggestion(name, names)}")
+    return options
+
+
 def curves(fit: Record, kind: str, ax: "Axes | None", options: dict[str, Any]) -> "Axes":
-    """A kind of `predict`, given its arguments."""
-    labels = [""]
+    """A kind of `predict`, given its arguments and any of `band=`, `colors=` and `labels=`."""
+    style = {name: options.pop(name) for name in ("band", "colors") if name in options}
+    labels, given = [""], options.pop("labels", None)
     if options.get("data") is not None:
         frame = options["data"] = as_frame(options["data"], fit.coding.wording)
         groups = [name for term in fit.coding.random for name in term.groups.variables]
         used = {*fit.coding.predictors(tuple(fit.coding.parts)), *groups}
         labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
+    labels = list(map(str, plots.one_each("labels", given, range(len(labels)), labels)))
     table = drawn(fit, kind, **options)
     ylabel = kind.replace("_", " ").capitalize()
     steps = fit.has_steps and kind != "restricted_mean"
-    return plots.curves(table, labels, ylabel, steps=steps, ax=ax)
-
-
-def forest(fit: Record, intervals: pd.DataFrame, level: float, ax: "Axes | None") -> "Axes":
-    """The coefficients with their intervals."""
-    if not len(fit.coefficients):
-        raise DataError("A forest plot needs coefficients, and this model has none.")
-    table = intervals.assign(estimate=fit.coef)
-    table.index = [f"{k[0]}: {k[1]}" if fit.has_parts else k for k in table.index]
-    ratios = {fit.ratio_of(fit.labels[k].part) for k in fit.coefficients}
-    name = ratios.pop() if len(ratios) == 1 else None
-    xlabel = f"{(name or 'coefficient').capitalize()}, with {100 * level:g}% interval"
-    return plots.intervals(table, xlabel, ratio=name is not None, ax=ax)
+    return plots.curves(table, labels, ylabel, steps=steps, ax=ax, **style)
 
 
 def caterpillar(

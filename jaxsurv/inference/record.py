@@ -246,6 +246,11 @@ class Record:
         return False
 
     @property
+    def time_varying(self) -> tuple[str, ...]:
+        """The terms whose effect changes with time, and whose coefficient holds at one time."""
+        return ()
+
+    @property
     def weights_count(self) -> bool:
         """Whether a weight is a number of independent, identical rows."""
         return True

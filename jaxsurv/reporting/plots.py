@@ -1,18 +1,20 @@
 """Plots that every family shares. Each draws on the given or new axes, and returns them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import critical_value
+from jaxsurv.core.errors import DataError, critical_value, listing
+from jaxsurv.reporting.export import escape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
-_MOST_TICK_LABELS, _MOST_LEGEND_ENTRIES, _MOST_POINTS = 50, 12, 5000
-_LINE_STYLES = ("-", "--", ":", "-.")
+_MOST_TICK_LABELS, _MOST_LEGEND_ENTRIES, _MOST_POINTS, _MOST_MARKS = 50, 12, 5000, 400
+LINE_STYLES = ("-", "--", ":", "-.")
 
 
 def axes(ax: "Axes | None", height: float = 4.2) -> "Axes":
@@ -27,8 +29,69 @@ def axes(ax: "Axes | None", height: float = 4.2) -> "Axes":
 
 def literal(label: Any) -> str:
     """A user's label, which matplotlib would otherwise read as maths or leave out of a legend."""
-    text = str(label).replace("$", r"\$")
+    text = escape(str(label), "text").replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def one_each(option: str, given: Any, names: Sequence[Any], default: Sequence[Any]) -> list[Any]:
+    """A value for each curve, from a list, from a dict that has some of `names`, or one for all."""
+    if given is None:
+        return list(default)
+    if isinstance(given, Mapping):
+        if strangers := [key for key in given if key not in list(names)]:
+            raise DataError(f"{option} names {listing(strangers)}; there are {listing(names)}.")
+        return [given.get(name, usual) for name, usual in zip(names, default, strict=True)]
+    values = list(given) if np.iterable(given) and not isinstance(given, str) else None
+    if values is not None and len(values) < len(names):
+        raise DataError(f"{option} needs {len(names)} values, one for each of {listing(names)}.")
+    return [given] * len(names) if values is None else values[: len(names)]
+
+
+def palette(colors: Any, names: Sequence[Any]) -> list[Any]:
+    """The user's `colors=` for these curves, or else those of matplotlib's cycle."""
+    from matplotlib.colors import is_color_like
+
+    given = [colors] * len(names) if isinstance(colors, tuple) and is_color_like(colors) else colors
+    chosen = one_each("colors", given, names, [f"C{k % 10}" for k in range(len(names))])
+    if odd := [color for color in chosen if not is_color_like(color)]:
+        raise DataError(f"colors has {odd[0]!r}, which matplotlib does not know as a colour.")
+    return chosen
+
+
+def legend(ax: "Axes", **place: Any) -> None:
+    """Name the curves, unless they are too many."""
+    names = ax.get_legend_handles_labels()[1]
+    if 0 < len(names) <= _MOST_LEGEND_ENTRIES:
+        # A large legend would cover the bands, so it goes above them.
+        longest = max(map(len, names))
+        columns = 1 if longest > 32 else 2
+        above: dict = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
+        ax.legend(frameon=False, **(above if len(names) > 4 or longest > 32 else place))
+
+
+def caption(ax: "Axes", lines: Sequence[str], *, falling: bool) -> None:
+    """Write in the corner that the curves leave free, and keep the legend out of its way."""
+    share = 0.03 + 0.09 * len(lines)
+    if not falling:
+        ax.set_ylim(0, ax.get_ylim()[1] / max(1 - share, 0.4))
+    y, side = (0.03, "bottom") if falling else (0.98, "top")
+    ax.text(0.03, y, "\n".join(map(literal, lines)), va=side, transform=ax.transAxes)
+    legend(ax, bbox_to_anchor=(0, share * falling, 1, 1 - share))
+
+
+def ratio_axis(axis: "Axis") -> None:
+    """Plain numbers at round places on a log axis whose limits are set."""
+    from matplotlib import ticker
+
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    steps = (1, 1.5, 2, 3, 5, 7) if decades < 0.9 else (1, 2, 5) if decades < 2.1 else (1,)
+    axis.set_major_locator(
+        ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10])
+        if decades < 0.5
+        else ticker.LogLocator(subs=steps)
+    )
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def curves(
@@ -38,41 +101,67 @@ def curves(
     *,
     steps: bool = False,
     ax: "Axes | None" = None,
+    band: bool = True,
+    colors: Any = None,
+    marks: Sequence[np.ndarray] | None = None,
 ) -> "Axes":
-    """A line and band for each row and cause of a table from `Fit.predict`."""
-    ax = axes(ax)
-    by_cause = table.groupby("cause", sort=False) if "cause" in table else [(None, table)]
+    """A line and band for each row and cause of a table from `Fit.predict`.
+
+    Args:
+        colors: For the rows; or if there is one row, for the causes.
+        marks: For each row, the times at which to tick its step curves.
+    """
+    by_cause = list(table.groupby("cause", sort=False)) if "cause" in table else [(None, table)]
+    is_alone = len(labels) == 1
+    colors = palette(colors, [c for c, _ in by_cause] if is_alone else range(len(labels)))
+    ax, ticks = axes(ax), []
     for k, (cause, lines) in enumerate(by_cause):
         for row, line in lines.sort_values("time").groupby("row"):
             words = filter(None, [labels[row], None if cause is None else f"cause {cause}"])
-            colour = f"C{(k if len(labels) == 1 else row) % 10}"
+            color = colors[k if is_alone else row]
+            time, height = line["time"].to_numpy(), line["estimate"].to_numpy()
             ax.plot(
-                line["time"],
-                line["estimate"],
-                color=colour,
-                linestyle=_LINE_STYLES[0 if len(labels) == 1 else k % 4],
+                time,
+                height,
+                color=color,
+                linestyle=LINE_STYLES[0 if is_alone else k % 4],
                 drawstyle="steps-post" if steps else "default",
                 label=literal(", ".join(words)),
             )
-            band = line["time"], line["conf_low"], line["conf_high"]
-            ax.fill_between(*band, color=colour, alpha=0.15, lw=0, step="post" if steps else None)
+            if band:
+                ends, step = (line["conf_low"], line["conf_high"]), "post" if steps else None
+                ax.fill_between(time, *ends, color=color, alpha=0.15, lw=0, step=step)  # type: ignore[arg-type]
+            if marks is not None and (at := _apart(marks[row], time[-1])).size:
+                ticks.append((at, height[np.searchsorted(time, at, "right") - 1], color))
+    for at, height, color in ticks:  # After the bands, which so keep their places in `collections`.
+        ax.scatter(at, height, 30, marker="|", color=color, linewidths=0.8, zorder=2)
     ax.set(xlabel="Time", ylabel=ylabel, xlim=(0, None), ylim=(0, None))
-    entries = len(ax.get_legend_handles_labels()[1])
-    if 0 < entries <= _MOST_LEGEND_ENTRIES:
-        # A long legend would cover the bands, so it goes above them.
-        above: dict = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
-        ax.legend(frameon=False, **(above if entries > 4 else {}))
+    legend(ax)
     return ax
 
 
+def _apart(times: np.ndarray, end: float) -> np.ndarray:
+    """Those of `times` up to `end` that the eye could tell from the one before."""
+    times = times[times <= end]
+    if len(times) <= _MOST_MARKS:
+        return times
+    return times[np.unique(np.floor(_MOST_MARKS * times / end), return_index=True)[1]]
+
+
 def numbers_at_risk(
-    ax: "Axes", labels: Sequence[str], numbers: Callable[[np.ndarray], Any]
+    ax: "Axes", labels: Sequence[str], numbers: Callable[[np.ndarray], Any], colors: Any = None
 ) -> None:
     """Keep a line of `numbers(times)` for each label beneath the ticks of the time axis."""
     from jaxsurv.reporting.risk_table import RiskTable
 
     if len(labels) <= _MOST_LEGEND_ENTRIES:
-        ax.add_artist(RiskTable(ax, [literal(label) for label in labels], numbers))
+        names = [literal(_shortened(label)) for label in labels]
+        ax.add_artist(RiskTable(ax, names, numbers, palette(colors, range(len(labels)))))
+
+
+def _shortened(label: str) -> str:
+    """With both ends, since labels differ at either. The legend has the whole."""
+    return label if len(label) <= 32 else f"{label[:15]}…{label[-16:]}"
 
 
 def stacked(
@@ -136,8 +225,6 @@ def intervals(
 
     With `ratio` they are logs, shown as ratios on a log axis.
     """
-    from matplotlib import ticker
-
     named = len(table) <= _MOST_TICK_LABELS
     ax = axes(ax, height=1.3 + 0.22 * len(table) if named else 4.8)
     ends = table[["estimate", "conf_low", "conf_high"]].to_numpy().T
@@ -152,13 +239,7 @@ def intervals(
     ax.set(xlabel=xlabel, ylim=(len(table) - 0.4, -0.6))
     if ratio:
         ax.set_xscale("log")
-        decades = np.ptp(np.log10(ax.get_xlim()))
-        steps = (1, 2, 5) if decades < 3 else (1,)
-        ax.xaxis.set_major_locator(
-            ticker.AutoLocator() if decades < 0.8 else ticker.LogLocator(subs=steps)
-        )
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        ratio_axis(ax.xaxis)
     return ax
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.text import Annotation
+
+from jaxsurv.reporting.margins import make_room, widest
 
 # In points: down to the first line, between lines, and left to the labels.
 _DROP, _LEADING, _INDENT = 44, 13, 22
@@ -22,7 +23,11 @@ class RiskTable(Artist):
     zorder = -1  # Drawn before the texts that it replaces.
 
     def __init__(
-        self, ax: Axes, labels: Sequence[str], numbers: Callable[[np.ndarray], Any]
+        self,
+        ax: Axes,
+        labels: Sequence[str],
+        numbers: Callable[[np.ndarray], Any],
+        colors: Sequence[Any],
     ) -> None:
         super().__init__()
         self.set_in_layout(False)
@@ -31,9 +36,10 @@ class RiskTable(Artist):
         top = max((a.lines[-1] + 1 for a in ax.artists if isinstance(a, RiskTable)), default=0)
         self.lines: list[int] = [top + k + bool(label) for k, label in enumerate(labels)]
         names = [self._name("At risk", top, weight="bold")]
-        for k, (label, line) in enumerate(zip(labels, self.lines, strict=True)):
-            names.append(self._name(label, line, color=f"C{k % 10}"))
-        self._make_room(names)
+        for label, line, color in zip(labels, self.lines, colors, strict=True):
+            names.append(self._name(label, line, color=color))
+        below = _DROP + _LEADING * (self.lines[-1] + 2)
+        make_room(ax, left=widest(names) + _INDENT + _LEADING, below=below)
         self._follow()
         ax.callbacks.connect("xlim_changed", self._follow)
 
@@ -71,24 +77,3 @@ class RiskTable(Artist):
         return self._ax.annotate(
             text, (x, 0), place, frame, "offset points", va="top", size="small", **style
         )
-
-    def _make_room(self, names: list[Annotation]) -> None:
-        """In a figure that has no automatic layout, widen margins and gaps that are too small."""
-        figure: Any = self._ax.figure
-        place = self._ax.get_subplotspec()
-        engine = figure.figure.get_layout_engine()
-        if place is None or isinstance(engine, ConstrainedLayoutEngine | TightLayoutEngine):
-            return
-        point, margins = figure.dpi / 72, figure.subplotpars
-        widest = max(name.get_window_extent().width for name in names)
-        beside = (widest + (_INDENT + _LEADING) * point) / figure.bbox.width
-        below = (_DROP + _LEADING * (self.lines[-1] + 2)) * point / figure.bbox.height
-        rows, columns = place.get_gridspec().get_geometry()
-        for need, margin, end, gap, count in (
-            (below, "bottom", margins.top, "hspace", rows),
-            (beside, "left", margins.right, "wspace", columns),
-        ):
-            need = min(need, end / count / 2)
-            start = max(need, getattr(margins, margin))
-            panel = (end - start - (count - 1) * need) / count
-            figure.subplots_adjust(**{margin: start, gap: max(need / panel, getattr(margins, gap))})

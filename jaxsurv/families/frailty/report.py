@@ -74,6 +74,11 @@ class FrailtyRecord(Record):
         return "time" if self.solution.accelerated else "hazard"
 
     @property
+    def time_varying(self) -> tuple[str, ...]:
+        varying = self.solution.varying
+        return () if varying is None else tuple(self.coding.x.names[k] for k in varying.columns)
+
+    @property
     def solution(self) -> FrailtySolution:
         return self.estimate.details.solution
 

@@ -14,15 +14,16 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.data.coding import NewRows
 from jaxsurv.families.nonparametric.estimator import CurvesEstimator
 from jaxsurv.families.nonparametric.hazards import GroupHazards
-from jaxsurv.families.nonparametric.rank_tests import Counts, RankTest
+from jaxsurv.families.nonparametric.rank_tests import Counts, RankTest, gray, log_rank
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.predictions import check_options
-from jaxsurv.inference.chi_square import quadratic_form
+from jaxsurv.inference.chi_square import chi_square_table, quadratic_form
 from jaxsurv.inference.record import Record
 from jaxsurv.prediction.clusters import few_units
 from jaxsurv.prediction.curves import check_times, step_times, times_to_draw
 from jaxsurv.prediction.hazards import KINDS
 from jaxsurv.reporting import plots
+from jaxsurv.reporting.numbers import p_statement
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,6 +126,29 @@ class LifeTableRecord(Record):
         since = np.maximum(times, np.finfo(float).tiny)
         present = staying - from_then_on(time[stratum == group], weight[stratum == group], since)
         return np.where(present > 1e-12 * staying, present, 0.0)
+
+    def censored_times(self, group: int) -> np.ndarray:
+        table, span = self.table, self.span(group)
+        leaving = table.leaving[span]
+        return table.time[span][leaving - table.events[span].sum(axis=1) > 1e-9 * leaving]
+
+    def test_caption(self, kind: str, cause: Any) -> list[str]:
+        """The test that the groups' curves of this kind are equal, as lines for their plot."""
+        causes = self.coding.causes
+        is_competing = len(causes) > 1
+        if kind == "restricted_mean" or (is_competing and kind == "survival"):
+            raise DataError(f"p_value=True has no rank test for these curves of {kind!r}.")
+        is_gray = is_competing and kind == "incidence"
+        if is_gray and self.details.arrivals is not None:
+            raise DataError("Gray's test is not defined with delayed entry; see log_rank().")
+        test, name = (gray, "Gray's test") if is_gray else (log_rank, "log-rank")
+        strata, lines = self.coding.strata, []
+        name = f"stratified {name}" if strata and len(strata.by) > self.estimator.compared else name
+        for k in range(max(len(causes), 1)) if cause is None else [causes.index(cause)]:
+            p = chi_square_table({name: self.rank_test(test, k, 0.0)[0]}, "test")["p_value"].iloc[0]
+            line = f"{name}, cause {causes[k]}:" if is_competing else name
+            lines.append(f"{line[0].upper()}{line[1:]} {p_statement(p)}")
+        return lines
 
     def default_times(self) -> np.ndarray:
         return step_times(self.table.time[self.table.events.any(axis=1)], self.sample.last_time)
@@ -296,23 +320,50 @@ class LifeTableFit(Fit):
         Args:
             kind: A kind of `predict`, with its arguments, or "stacked" with `group=`.
             cause: The one cause to show, for a kind that has a curve for each.
+            options: Also `marks=False` for no ticks at the censored times, `band=False`,
+                `p_value=True` for the test that compares these curves, and `colors=` and
+                `labels=`, each a list or a dict by group.
         """
         kind = self._record.kinds[0] if kind is None else kind
-        if kind not in self._record.kinds or options.get("data") is not None:
-            if cause is not None:
-                raise DataError("cause= applies only to a plot of every group's curves.")
-            return super().plot(kind, ax=ax, **options)
-        table = self._followed(kind, **options)
+        if kind in self._record.kinds and options.get("data") is None:
+            return self._draw_groups(kind, ax, at_risk, cause, **options)
+        given = {"cause": cause is not None} | {k: options.pop(k, 0) for k in ("marks", "p_value")}
+        for name in filter(given.get, given):
+            raise DataError(f"{name}= applies only to a plot of every group's curves.")
+        return super().plot(kind, ax=ax, **options)
+
+    def _draw_groups(
+        self,
+        kind: str,
+        ax: "Axes | None",
+        at_risk: bool,
+        cause: Any,
+        *,
+        marks: bool = True,
+        band: bool = True,
+        p_value: bool = False,
+        colors: Any = None,
+        labels: Any = None,
+        **options: Any,
+    ) -> "Axes":
+        record, table = self._record, self._followed(kind, **options)
         if cause is not None:
-            if "cause" not in table or cause not in self._record.coding.causes:
+            if "cause" not in table or cause not in record.coding.causes:
                 raise DataError(f"There is no {kind} curve for cause={cause!r}.")
             table = table[table["cause"] == cause]
+        names = list(map(str, plots.one_each("labels", labels, self.groups, record.captions)))
+        colors = plots.palette(colors, self.groups) if len(names) > 1 else colors
+        caption = record.test_caption(kind, cause) if p_value else None
         ylabel = kind.replace("_", " ").capitalize()
-        ax = plots.curves(
-            table, self._record.captions, ylabel, steps=kind != "restricted_mean", ax=ax
-        )
+        ylabel = "Cumulative incidence" if kind == "incidence" else ylabel
+        steps = kind != "restricted_mean"
+        censored = [record.censored_times(k) for k in range(len(names))] if marks else None
+        style: dict = {"band": band, "colors": colors, "marks": censored if steps else None}
+        ax = plots.curves(table, names, ylabel, steps=steps, ax=ax, **style)
+        if caption:
+            plots.caption(ax, caption, falling=kind == "survival")
         if at_risk:
-            plots.numbers_at_risk(ax, self._record.captions, self.at_risk)
+            plots.numbers_at_risk(ax, names, self.at_risk, colors if len(names) > 1 else "black")
         return ax
 
     def _plot_stacked(self, ax: "Axes | None", group: Any = None) -> "Axes":
