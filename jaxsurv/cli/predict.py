@@ -43,6 +43,8 @@ def predict(
     )
     with inputs.compiling_for(0 if new is None else len(new)):
         table = result.predict(new, grid, **options)
+    if table.columns.name:
+        outputs.tell("note", f"The estimates are: {table.columns.name}.")
     print(outputs.as_json(table.to_dict("records")) if as_json else to_csv(table).rstrip("\n"))
 
 

@@ -1,8 +1,8 @@
-"""The plot of one term's effect: a curve with its band, or a forest plot of levels."""
+"""What `plot("effect")` shows: which values, against what reference, and in what words."""
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,25 +13,17 @@ from jaxsurv.fitting import effects
 from jaxsurv.fitting.effects import Covariate
 from jaxsurv.fitting.sections import block_of, ratio_name
 from jaxsurv.inference.record import Record
+from jaxsurv.reporting import effect_curves as drawing
 from jaxsurv.reporting import plots
-from jaxsurv.reporting.grid import Row
-from jaxsurv.reporting.numbers import interval_text, scale_heading
+from jaxsurv.reporting.effect_curves import Series
+from jaxsurv.reporting.numbers import scale_heading
 from jaxsurv.reporting.term_rows import Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CURVES, _MOST_RUG = 24, 500
+_MOST_CURVES = 24
 _MOST_STEPS = 6  # More values of a number than this are drawn as a curve.
-
-
-class _Series(NamedTuple):
-    """One curve, or one group of intervals: the estimate and its limits at each value."""
-
-    label: str
-    shade: int
-    dashes: int
-    ends: np.ndarray
 
 
 def effect_plot(
@@ -71,7 +63,9 @@ def effect_plot(
     if other is not None and chosen is None:
         chosen = (other.span if is_along else other.few)(f"by={{{other.name!r}: values}}")
 
-    row = {k: record.coding.typical[k] for k in record.coding.predictors(record.formulas)} | given
+    needed = record.coding.predictors(record.formulas)
+    row = {column: effects.typical_value(record, column) for column in needed} | given
+    settings: dict[str, dict]
     if other is None:
         along, grid, settings = main, values, {"": {}}
     elif is_along:
@@ -105,11 +99,13 @@ def effect_plot(
         words.check()
         scale = scale if place else f"{scale} against {_word(main, base, words)}"
         heading = scale_heading(ratio and ratio.partition(" at time")[0], level)
-        return _intervals(ax, series, title, names, place, scale + at, heading, bool(ratio), colors)
+        return drawing.intervals(
+            ax, series, title, names, place, scale + at, heading, bool(ratio), colors
+        )
     xlabel = words(along.name) + at
     ylabel = scale if is_along else f"{scale} against {_word(main, base, words)}"
     words.check()
-    ax = _curves(ax, np.asarray(grid, float), series, bool(ratio), band, colors)
+    ax = drawing.curves(ax, np.asarray(grid, float), series, bool(ratio), band, colors)
     ax.set(
         xlabel=plots.literal(xlabel),
         ylabel=plots.literal(f"{ylabel} ({100 * level:g}% CI)" if band else ylabel),
@@ -117,14 +113,14 @@ def effect_plot(
     if not is_along:
         ax.scatter([base], [float(bool(ratio))], 22, "white", edgecolors="0.2", zorder=3)
     if along.seen is not None:
-        _rug(ax, along.seen)
+        drawing.rug(ax, along.seen)
     return ax
 
 
 def _parts(record: Record, name: str, part: Any, time: Any, frailty: str) -> list:
     """Those in which the column has an effect, or the one of them that was asked for."""
     check_choice("frailty", frailty, ("zero", "marginal"))
-    if time is not None and not (isinstance(time, Real) and 0 < time < np.inf):
+    if time is not None and not (isinstance(time, Real) and 0 < float(time) < np.inf):
         raise DataError(f"time must be one positive number, not {time!r}.")
     if time is None and frailty == "marginal":
         raise DataError("A marginal hazard ratio changes with time, so give time= too.")
@@ -167,7 +163,7 @@ def _checked(covariate: Covariate, values: Any, option: str) -> list:
                 f"{option} has {listing(listed)}; {covariate.name!r} is one of {known}."
             )
         return listed
-    if not listed or not all(isinstance(v, Real) and np.isfinite(v) for v in listed):
+    if not listed or not all(isinstance(v, Real) and np.isfinite(float(v)) for v in listed):
         raise DataError(f"{option} must be finite, as {covariate.name!r} is a number: {values!r}.")
     return sorted(listed)
 
@@ -184,7 +180,7 @@ def _setting(covariate: Covariate, value: Any, words: Wording) -> str:
 
 def _series(
     record: Record, found: dict[Any, np.ndarray], settings: list[str], ratio: Any, words: Wording
-) -> list[_Series]:
+) -> list[Series]:
     """Colours tell the settings apart, and dashes the parts; or colours those, if they can."""
     series = []
     for j, (part, ends) in enumerate(found.items()):
@@ -194,66 +190,5 @@ def _series(
             pieces = np.split(np.exp(ends) if ratio else ends, len(settings), axis=1)
         for k, (setting, piece) in enumerate(zip(settings, pieces, strict=True)):
             shade, dashes = (k, j) if len(settings) > 1 else (j, 0)
-            series.append(
-                _Series(", ".join(filter(None, (heading, setting))), shade, dashes, piece)
-            )
+            series.append(Series(", ".join(filter(None, (heading, setting))), shade, dashes, piece))
     return series
-
-
-def _curves(
-    ax: "Axes | None", x: np.ndarray, series: list[_Series], is_ratio: bool, band: bool, colors: Any
-) -> "Axes":
-    colors, ax = plots.palette(colors, range(1 + max(s.shade for s in series))), plots.axes(ax)
-    for label, shade, dashes, (value, low, high) in series:
-        style = plots.LINE_STYLES[dashes % 4]
-        ax.plot(x, value, color=colors[shade], linestyle=style, label=plots.literal(label))
-        if band:
-            ax.fill_between(x, low, high, color=colors[shade], alpha=0.15, lw=0)
-    ax.axhline(float(is_ratio), color="0.6", linewidth=0.8, zorder=0)
-    ax.margins(x=0.01)
-    if is_ratio:
-        ax.set_yscale("log")
-        # Where data are sparse a band has no bounds, and would flatten the curve.
-        heights = np.clip([1, *np.concatenate([s.ends[0] for s in series])], 1e-8, 1e8)
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, np.nanmin(heights) / 8), min(top, np.nanmax(heights) * 8))
-        plots.ratio_axis(ax.yaxis)
-    plots.legend(ax)
-    return ax
-
-
-def _rug(ax: "Axes", seen: np.ndarray) -> None:
-    """Where the fitted values lie; if they are many, their quantiles."""
-    at = np.unique(
-        np.quantile(seen, np.linspace(0, 1, min(len(seen), _MOST_RUG)), method="nearest")
-    )
-    limits = ax.get_xlim()
-    ax.vlines(at, 0, 0.02, "0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
-    ax.set_xlim(limits)
-
-
-def _intervals(
-    ax: "Axes | None",
-    series: list[_Series],
-    title: str,
-    names: list[str],
-    reference: list[int],
-    xlabel: str,
-    heading: str,
-    is_ratio: bool,
-    colors: Any,
-) -> "Axes":
-    from jaxsurv.reporting.forest import forest
-
-    rows: list[Row] = []
-    ends, references, blank = [], [], np.full(3, np.nan)
-    for label, _, _, found in series:
-        rows.append(Row(f"{label}: {title}" if label else title, is_heading=True))
-        ends.append(blank)
-        for k, (name, (value, low, high)) in enumerate(zip(names, found.T, strict=True)):
-            is_base = k in reference
-            references += [len(rows)] * is_base
-            rows.append(Row(name, ["reference" if is_base else interval_text(value, low, high)], 1))
-            ends.append(blank if is_base else found[:, k])
-    style: dict = {"ratio": is_ratio, "references": references, "ax": ax, "color": colors}
-    return forest(rows, np.array(ends), [heading], xlabel, **style)

@@ -44,7 +44,7 @@ class Covariate:
         """Find out what kind of column this is, from the fitted rows or else from the coding."""
         blocks = (block_of(record, part) for part in record.predictors)
         factors = [f for block in blocks for f in block.factors if name in variables(f.text)]
-        typical = record.coding.typical.get(name)
+        typical = typical_value(record, name)
         own = next((f for f in factors if f.levels and short_name(f.text) == name), None)
         if own is not None:
             return cls(name, [own, *factors], list(own.levels or ()), None, typical)
@@ -91,9 +91,21 @@ class Covariate:
 
     def _unseen(self, option: str) -> DataError:
         return DataError(
-            f"This fit was saved without its data, so it does not know the values of {self.name!r}. "
+            f"This fit was saved without its data, so it lacks the values of {self.name!r}. "
             f"Give them as {option}."
         )
+
+
+def typical_value(record: Record, name: str) -> Any:
+    """A column's mean or commonest label, which the coding of a survival model keeps."""
+    if name in record.coding.typical:
+        return record.coding.typical[name]
+    column = record.rows("an effect plot").table.columns[name]
+    codes, labels = factorize(column)
+    factors = (f for f in record.coding.x.factors if name in variables(f.text))
+    if is_labels(column) or any(factor.reads_labels for factor in factors):
+        return labels[np.bincount(codes[codes >= 0]).argmax()]
+    return float(np.nanmean(column))
 
 
 def columns_named(record: Record, term: Any) -> tuple[str, ...]:

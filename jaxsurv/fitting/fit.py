@@ -360,7 +360,8 @@ class Fit:
         return effect_plot(self._record, ax, **plots.known(effect_plot, "effect", options))
 
     def _plot_funnel(self, ax: "Axes | None", **options: Any) -> "Axes":
-        return funnel(self._record, calls.of(self), ax, **plots.known(funnel, "funnel", options))
+        options = plots.known(funnel, "funnel", options)
+        return funnel(self._record, calls.of(self), self.residuals, ax, **options)
 
     def _plot_caterpillar(
         self, ax: "Axes | None", group: str | None = None, level: float = 0.95

@@ -3,6 +3,7 @@
 Spiegelhalter (2005), Statistics in Medicine 24, 1185-1202.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _MOST_NAMED = 12
 def funnel(
     record: Record,
     call: calls.Call | None,
+    residuals: Callable,
     ax: "Axes | None",
     group: str | None = None,
     *,
@@ -40,13 +42,15 @@ def funnel(
         critical_value(each)
     if not record.kinds:
         raise DataError(f"This model has no expected events for a funnel plot: {record.title()}.")
-    if not record.weights_count and record.coding.weights:
-        raise DataError("A funnel plot's limits are for counts, and this fit has sampling weights.")
     (color,), data = plots.palette(color, ["the plot"]), record.rows("a funnel plot")
+    if record.coding.weights and not (record.weights_count and data.has_whole_weights):
+        raise DataError("A funnel plot's limits are for counts, and this fit has sampling weights.")
+    if data.design.upper is not None:
+        raise DataError("A funnel plot needs exact times, and some are known only to intervals.")
     group, names, codes = _clusters(record, call, data, group)
     observed, expected = (
         np.bincount(codes[codes >= 0], events[codes >= 0], len(names))
-        for events in _events(record, data, cause)
+        for events in _events(record, data, residuals, cause)
     )
     if np.allclose(observed, expected, rtol=1e-4):
         raise DataError(
@@ -117,11 +121,18 @@ def _clusters(
     return name, names, codes
 
 
-def _events(record: Record, data: Prepared, cause: Any) -> tuple[np.ndarray, np.ndarray]:
+def _events(
+    record: Record, data: Prepared, residuals: Callable, cause: Any
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's events, and those that it would be expected to have with no random effect."""
     count, place = len(data.table), record.place_of(cause)
+    codes = np.asarray(data.design.cause)[:count]
+    counted = record.modelled if place is None else [record.modelled[place]]
+    failed = np.isin(codes, [record.coding.causes.index(c) + 1 for c in counted]) | (codes < 0)
     if not record.coding.random:
-        expected = record.expected_events(data)[:count]
+        # The family's own residuals allow for its ties and its risk sets.
+        excess = residuals("martingale").to_numpy()[data.table.rows].reshape(count, -1)
+        start, terms = 1.0 * failed, -excess
     elif record.is_subdistribution:
         raise DataError(
             "A funnel plot needs each row's time at risk, which a subdistribution hazard does not "
@@ -129,11 +140,10 @@ def _events(record: Record, data: Prepared, cause: Any) -> tuple[np.ndarray, np.
         )
     else:
         options: dict = {"frailty": "zero"}
-        expected = expected_events(record.hazards(data.as_new_rows(), **options), data)
-    codes = np.asarray(data.design.cause)[:count]
-    weight = 1.0 if data.design.weight is None else np.asarray(data.design.weight)[:count]
-    if place is not None and (expected.shape[1] < len(record.modelled) or (codes < 0).any()):
+        hazards = record.hazards(data.as_new_rows(), **options)
+        start, terms = np.zeros(count), expected_events(hazards, data)
+    if place is not None and (terms.shape[1] < len(record.modelled) or (codes < 0).any()):
         raise DataError("This fit's events cannot be counted by cause, so leave out cause=.")
-    counted = record.modelled if place is None else [record.modelled[place]]
-    failed = np.isin(codes, [record.coding.causes.index(c) + 1 for c in counted]) | (codes < 0)
-    return weight * failed, weight * (expected.sum(axis=1) if place is None else expected[:, place])
+    expected = start + (terms.sum(axis=1) if place is None else terms[:, place])
+    weight = 1.0 if data.design.weight is None else np.asarray(data.design.weight)[:count]
+    return weight * failed, weight * expected

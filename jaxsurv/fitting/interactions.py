@@ -82,18 +82,18 @@ class Treatment:
         return codes if len(values) == 2 else None
 
     def doses(self, table: Table) -> np.ndarray:
-        """A column for each of `compared`, which is one greater in that arm than in the reference."""
+        """A column for each of `compared`: that arm's indicator, or the number itself."""
         block = self.factor.block(table, True)
         return np.stack([block(k) for k in self.compared], axis=1)
 
     def slopes(self, block: Covariates, table: Table) -> np.ndarray:
-        """How each of the block's columns changes with each of `compared`: (rows, them, columns)."""
+        """The change in the block's columns for each comparison: (rows, compared, columns)."""
         found = np.zeros((len(table), len(self.compared), len(block.names)))
         columns = [factor.block(table, True) for factor in block.factors]
         for place, product in enumerate(block.products):
             own = [(k, j) for k, j in product if block.factors[k].text == self.factor.text]
             for k, j in own:
-                rest = np.prod([columns[a](b) for a, b in product if a != k] or [1.0], axis=0)
+                rest = np.prod([columns[a](b) for a, b in product if a != k], axis=0)
                 found[:, :, place] = np.multiply.outer(rest, self._change(block.factors[k], j))
         return found
 
@@ -196,7 +196,7 @@ def _span(data: Prepared, key: str | None, columns: np.ndarray) -> _Span:
     both, stratum = both[known], stratum[known]
     size = np.maximum(np.linalg.norm(both, axis=0), 1e-300)
     means = [np.bincount(stratum, column) / np.bincount(stratum).clip(1) for column in both.T]
-    reduced = np.linalg.qr((both - np.transpose(means)[stratum]) / size, mode="r")
+    reduced: Any = np.linalg.qr((both - np.transpose(means)[stratum]) / size, mode="r")
     start = both.shape[1] - columns.shape[1]
     chosen = list(range(start))
     for k in range(start, both.shape[1]):
@@ -222,7 +222,7 @@ def _by_subgroup(
     """The treatment's slopes, which must be the same throughout each subgroup."""
     slopes = treatment.slopes(block, table)
     first = slopes[member.argmax(axis=0)]
-    varies = ~np.isclose(slopes, first[member.argmax(axis=1)], equal_nan=True).all(axis=(0, 1))
+    varies: Any = ~np.isclose(slopes, first[member.argmax(axis=1)], equal_nan=True).all(axis=(0, 1))
     if varies.any():
         terms = listing(dict.fromkeys(np.array(block.terms)[varies]))
         raise DataError(

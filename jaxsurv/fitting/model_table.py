@@ -44,7 +44,7 @@ def table(
     """Models side by side: each term's ratio with its interval, then variances and counts.
 
     A factor has a row for each level, its reference included. A spline has one row, with the test
-    of all its coefficients. A model whose coefficients are no logs of ratios shows them as they are.
+    of all its coefficients. Coefficients that are no logs of ratios are shown as they are.
 
     Args:
         models: A dict from headings to fits or results of `js.pool`; or a list of them, or one.

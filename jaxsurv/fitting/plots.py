@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, suggestion
 from jaxsurv.data.table import as_frame
-from jaxsurv.fitting.predictions import drawn
+from jaxsurv.fitting.predictions import drawn, meaning
 from jaxsurv.inference.record import Record
 from jaxsurv.reporting import plots
 
@@ -36,7 +36,8 @@ def curves(fit: Record, kind: str, ax: "Axes | None", options: dict[str, Any]) -
         labels = plots.row_labels(frame[[name for name in frame.columns if name in used]])
     labels = list(map(str, plots.one_each("labels", given, range(len(labels)), labels)))
     table = drawn(fit, kind, **options)
-    ylabel = kind.replace("_", " ").capitalize()
+    name = meaning(fit, kind)
+    ylabel = plots.literal(name[0].upper() + name[1:])
     steps = fit.has_steps and kind != "restricted_mean"
     return plots.curves(table, labels, ylabel, steps=steps, ax=ax, **style)
 

@@ -47,7 +47,8 @@ def predict(
     if kind == "linear_predictor":
         if is_by_cluster(options.get("frailty")):
             raise DataError("The linear predictor has no random effect; see random_effects().")
-        return predictor_table(record, record.linear_predictors(new), np.positive, new, level)
+        table = predictor_table(record, record.linear_predictors(new), np.positive, new, level)
+        return _labelled(table, record, kind)
     hazards, asked = record.hazards(new, **options), None
     if kind in record.timeless_kinds:
         times = np.array([np.nan])
@@ -56,6 +57,20 @@ def predict(
     else:
         times = asked = check_times(times, new.total)
     return _curve_table(record, hazards, new, kind, times, level, asked)
+
+
+def meaning(record: Record, kind: str) -> str:
+    """What a prediction of this kind estimates, in words."""
+    words = {"incidence": "cumulative incidence"}
+    if record.is_subdistribution:
+        cause = f"cause {record.modelled[0]}"
+        words = {
+            "survival": f"1 - incidence of {cause}",
+            "incidence": f"incidence of {cause}",
+            "cumulative_hazard": f"cumulative subhazard of {cause}",
+            "restricted_mean": f"mean time free of {cause}",
+        }
+    return words.get(kind, kind.replace("_", " "))
 
 
 def drawn(
@@ -187,7 +202,14 @@ def _curve_table(
     curves = hazards.curves(kind, times, level)
     record.check_curves(new, times, kind, curves)
     _warn_of_caveats(hazards, asked)
-    return curves.table(new, times)
+    return _labelled(curves.table(new, times), record, kind)
+
+
+def _labelled(table: pd.DataFrame, record: Record, kind: str) -> pd.DataFrame:
+    table.attrs["estimate"] = meaning(record, kind)
+    if record.is_subdistribution:  # Printed in the corner, since the kind's name would mislead.
+        table.columns.name = meaning(record, kind)
+    return table
 
 
 def _warn_of_caveats(hazards: Hazards, times: np.ndarray | None) -> None:

@@ -75,11 +75,11 @@ def subgroup_table(
         heading = words(record.heading(part)) if record.has_parts else ""
         heading += f" ({record.ratio_of(part)}s)" if ratio == "ratio" else ""
         heading = ", ".join(filter(None, [heading, contrast if len(names) > 1 else ""]))
-        rows = [(Row(heading, is_heading=True), None)] if is_divided else []
+        rows: list[tuple[Row, Any]] = [(Row(heading, is_heading=True), None)] if is_divided else []
         last, depth = None, int(is_divided)
         for line in own.itertuples():
             found = line.estimate, line.conf_low, line.conf_high
-            cells = [f"{e:,}/{n:,}" if record.kinds else f"{n:,}" for e, n in line.counts]
+            cells = [f"{e:,}/{n:,}" for e, n in line.counts]
             cells.append(interval_text(*found, digits))
             if line.by is None:
                 rows.append((Row(words("Overall"), cells, depth, not is_divided), found))
@@ -91,9 +91,9 @@ def subgroup_table(
         blocks.append([row for row, _ in rows])
         ends += [found or (np.nan,) * 3 for _, found in rows]
     words.check()
-    (contrast, sides), count = next(iter(names.values())), "events/n" if record.kinds else "n"
+    contrast, sides = next(iter(names.values()))
     sides = ("Level", sides[1]) if len(names) > 1 else sides
-    counts = [f"{side}, {count}" for side in sides] if width == 2 else [count.capitalize()]
+    counts = [f"{side}, events/n" for side in sides] if width == 2 else ["Events/n"]
     grid = Grid([*counts, scale_heading(ratio, level), "p for interaction"], blocks, (), notes)
     xlabel = (ratio or "coefficient").capitalize() + (f", {contrast}" if len(names) == 1 else "")
     numbers = pd.concat(kept, ignore_index=True)

@@ -55,6 +55,8 @@ def subgroups(
     check_choice("method", method, ("wald", "lr"))
     words, digits = Wording(labels), check_count("digits", digits, 0, 10)
     treatment = Treatment.of(record, term)
+    if record.coding.formula.outcome is None:
+        raise DataError(f"Subgroups are for models of survival, not this: {record.title()}.")
     record.refuse_penalty("tests of interaction")
     names = list(by) if np.iterable(by) and not isinstance(by, str) else [by]
     if not names or not all(isinstance(name, str) for name in names):
@@ -126,8 +128,8 @@ def _few_clusters(data: Prepared, split: _Split) -> list[str]:
     fewest, label = min(counts), split.labels[int(np.argmin(counts))]
     if fewest < 2:
         raise DataError(
-            f"The subgroup {label!r} of {split.name!r} lies within one cluster, so it has no robust "
-            "variance. Use a fit without cluster=."
+            f"The subgroup {label!r} of {split.name!r} lies within one cluster, so it has no "
+            "robust variance. Use a fit without cluster=."
         )
     few = f"{label!r} has only {fewest} clusters, so its robust interval is too narrow."
     return [few] if fewest < ENOUGH_CLUSTERS <= len(np.unique(units)) else []
@@ -138,8 +140,6 @@ def _informative(data: Prepared, split: _Split, arms: np.ndarray | None) -> np.n
 
     Such an arm's coefficient is minus infinity, at which its rows add nothing to the likelihood.
     """
-    if data.coding.formula.outcome is None or not data.coding.causes:
-        return split.codes
     cells = (split.codes + 1) * (1 if arms is None else arms.max() + 1) + (
         0 if arms is None else arms
     )
@@ -167,7 +167,6 @@ def _lines(
 ) -> Iterator[dict[str, Any]]:
     """For each part, comparison and subgroup: counts, the log ratio and the test of interaction."""
     fit, data = found.record, record.rows("subgroups")
-    is_survival = bool(record.kinds)
     coef, vcov, df = fit.coef.to_numpy(), fit.vcov.to_numpy(), fit.estimate.df
     is_factor = treatment.factor.levels is not None
     for part, contrasts in found.contrasts.items():
@@ -178,7 +177,7 @@ def _lines(
                 sides = [split.codes == k]
                 sides = sides if arms is None else [sides[0] & (arms == side) for side in pair]
                 counts = [(int(failed[side].sum()), int(side.sum())) for side in sides]
-                if is_survival and not all(events for events, _ in counts):
+                if not all(events for events, _ in counts):
                     contrasts[k, j] = np.nan
                 used = contrasts[k, j] != 0
                 weights = contrasts[k, j, used]

@@ -87,7 +87,7 @@ def level_words(factor: Factor) -> list[Any]:
 
 
 def entries(terms: Sequence[str], blocks: Iterable[Covariates], words: Wording) -> list[Entry]:
-    """Lines for the coefficients of one part, which were made by the first of `blocks` to name them."""
+    """Lines for one part's coefficients. Each is from the first of `blocks` that names it."""
     made: dict[str, tuple[Covariates, int]] = {}
     for block in blocks:
         made = {name: (block, k) for k, name in enumerate(block.names)} | made

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.errors import DataError, check_choice
+from jaxsurv.core.errors import DataError
 from jaxsurv.core.runtime import Shared, compiled
 from jaxsurv.core.shapes import resized
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox.proportional import PartialEstimator
 from jaxsurv.families.cox.residuals import residuals, trend_score
+from jaxsurv.inference import trends
 from jaxsurv.inference.chi_square import quadratic_form
 from jaxsurv.prediction.residuals import KINDS, residual_table
 
 RESIDUALS = (*KINDS, "score", "dfbeta", "dfbetas", "schoenfeld", "scaled_schoenfeld")
-TRANSFORMS = ("km", "rank", "identity", "log")
 
 
 def _share_residuals(
@@ -125,24 +125,8 @@ class Diagnostics:
         return {k: quadratic_form(score[v], covariance[np.ix_(v, v)]) for k, v in columns.items()}
 
     def clock(self, transform: str) -> np.ndarray:
-        """One of the `TRANSFORMS` of each row's time. As in R, it ignores strata and weights."""
-        check_choice("transform", transform, TRANSFORMS)
-        time, rows = self.design.time, self.design.mask
-        if transform == "identity":
-            return time
-        if transform == "log":
-            if (at_zero := self.event & (time == 0)).any():
-                raise DataError(f"There is no log of the event time 0 in {self.data.at(at_zero)}.")
-            return np.log(np.where(time > 0, time, 1.0))
-        stops = np.sort(time[rows])
-        if transform == "rank":
-            return (np.searchsorted(stops, time) + np.searchsorted(stops, time, "right") + 1) / 2
-        event_times, failures = np.unique(time[self.event], return_counts=True)
-        at_risk = len(stops) - np.searchsorted(stops, event_times)
-        if self.design.entry is not None:
-            at_risk -= len(stops) - np.searchsorted(np.sort(self.design.entry[rows]), event_times)
-        survival = np.append(1.0, np.cumprod(1 - failures / at_risk))
-        return 1 - survival[np.searchsorted(event_times, time)]
+        """One of `trends.TRANSFORMS` of each row's time."""
+        return trends.clock(self.data, self.event, transform)
 
     @property
     def _covariates(self) -> Covariates:

@@ -14,7 +14,7 @@ from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox_frailty.estimator import CoxFrailtyDetails, CoxFrailtyEstimator
 from jaxsurv.families.cox_frailty.hazards import baseline, subjects
 from jaxsurv.families.cox_frailty.nesting import terms_nest, total_rank
-from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.proportional import ProportionalFit
 from jaxsurv.inference.effects import effects_table
 from jaxsurv.inference.record import Record, parameters_nest
 from jaxsurv.inference.wald import boundary_mixture
@@ -276,7 +276,7 @@ class CoxFrailtyRecord(Record):
         return _expected_events(self.estimator, data.design, self.estimate)
 
 
-class CoxFrailtyFit(Fit):
+class CoxFrailtyFit(ProportionalFit):
     """The result of `jaxsurv.cox_frailty`.
 
     `loglik` is the restricted likelihood, and `aic` then counts the variance parameters alone; with
@@ -368,6 +368,10 @@ class CoxFrailtyFit(Fit):
                 error = np.sqrt(np.maximum(of_term.error[:, j, j], 0.0))
                 tables.append(effects_table(term.groups, of_term.mode[:, j], error, level, name))
         return pd.concat(tables, ignore_index=True)
+
+    @property
+    def _is_efron(self) -> bool:
+        return self._record.estimator.ties == "efron"
 
     def _incidence_by_cluster(self, data: Any, times: np.ndarray, group: str) -> np.ndarray:
         """One row's incidence in each cluster of `group`, then in a new one."""

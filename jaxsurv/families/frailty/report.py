@@ -27,7 +27,7 @@ from jaxsurv.families.frailty.hazards import FrailtyModel, subjects
 from jaxsurv.families.frailty.nesting import members, nests
 from jaxsurv.families.frailty.rows import martingale_residuals
 from jaxsurv.families.frailty.solution import FrailtySolution
-from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.proportional import SCHOENFELD, ProportionalFit
 from jaxsurv.inference import wald
 from jaxsurv.inference.diagnostics import coarse_quadrature
 from jaxsurv.inference.effects import effects_table
@@ -201,7 +201,7 @@ class FrailtyRecord(Record):
         return None
 
 
-class FrailtyFit(Fit):
+class FrailtyFit(ProportionalFit):
     """The result of `jaxsurv.frailty`.
 
     Predictions take `frailty=`: "marginal" averages over the frailties, "zero" sets their logs to
@@ -260,11 +260,11 @@ class FrailtyFit(Fit):
         return pd.DataFrame(columns, pd.Index(self._record.coding.names.groups, name="group"))
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """As `Fit.residuals`, with each frailty at its posterior mean."""
+        """As `Fit.residuals`, or Schoenfeld's, with each frailty at its posterior mean."""
         is_plain = (
             not self._record.estimator.truncated
             and self._record.rows("residuals").design.upper is None
         )
-        if kind != "martingale" and not is_plain:
+        if kind not in ("martingale", *SCHOENFELD) and not is_plain:
             raise DataError("With truncation or interval censoring, use kind='martingale'.")
         return super().residuals(kind)

@@ -16,7 +16,7 @@ from jaxsurv.families.nonparametric.estimator import CurvesEstimator
 from jaxsurv.families.nonparametric.hazards import GroupHazards
 from jaxsurv.families.nonparametric.rank_tests import Counts, RankTest, gray, log_rank
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.predictions import check_options
+from jaxsurv.fitting.predictions import check_options, meaning
 from jaxsurv.inference.chi_square import chi_square_table, quadratic_form
 from jaxsurv.inference.record import Record
 from jaxsurv.prediction.clusters import few_units
@@ -354,8 +354,7 @@ class LifeTableFit(Fit):
         names = list(map(str, plots.one_each("labels", labels, self.groups, record.captions)))
         colors = plots.palette(colors, self.groups) if len(names) > 1 else colors
         caption = record.test_caption(kind, cause) if p_value else None
-        ylabel = kind.replace("_", " ").capitalize()
-        ylabel = "Cumulative incidence" if kind == "incidence" else ylabel
+        ylabel = meaning(record, kind).capitalize()
         steps = kind != "restricted_mean"
         censored = [record.censored_times(k) for k in range(len(names))] if marks else None
         style: dict = {"band": band, "colors": colors, "marks": censored if steps else None}
