@@ -106,10 +106,9 @@ def effect_plot(
     ylabel = scale if is_along else f"{scale} against {_word(main, base, words)}"
     words.check()
     ax = drawing.curves(ax, np.asarray(grid, float), series, bool(ratio), band, colors)
-    ax.set(
-        xlabel=plots.literal(xlabel),
-        ylabel=plots.literal(f"{ylabel} ({100 * level:g}% CI)" if band else ylabel),
-    )
+    ylabel += f" ({100 * level:g}% CI)" if band else ""
+    ax.set_xlabel(plots.folded(plots.literal(xlabel), 70))
+    ax.set_ylabel(plots.folded(plots.literal(ylabel), 44))
     if not is_along:
         ax.scatter([base], [float(bool(ratio))], 22, "white", edgecolors="0.2", zorder=3)
     if along.seen is not None:

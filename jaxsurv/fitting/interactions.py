@@ -151,10 +151,9 @@ def interacted(
     names = [f"{name} = {label}" for label in labels]
     names += [f"{treatment.factor.names[k]} where {n}" for k in treatment.compared for n in names]
     names = _unused(names, frame.columns)
-    for column_name, column in zip(names, columns.T, strict=True):
-        frame[column_name] = data.aligned(column)
-
     spans = {key: _span(data, key, columns) for key in _formulas(data.coding, call, treatment)}
+    for k in sorted({k for span in spans.values() for k in span.added}):
+        frame[names[k]] = data.aligned(columns[:, k])
     call = call.changed(data=frame, missing="drop")
     for key, span in spans.items():
         call = _extended(call, key, "".join(f" + `{names[k]}`" for k in span.added))

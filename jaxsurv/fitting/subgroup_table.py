@@ -94,8 +94,9 @@ def subgroup_table(
     contrast, sides = next(iter(names.values()))
     sides = ("Level", sides[1]) if len(names) > 1 else sides
     counts = [f"{side}, events/n" for side in sides] if width == 2 else ["Events/n"]
-    grid = Grid([*counts, scale_heading(ratio, level), "p for interaction"], blocks, (), notes)
     xlabel = (ratio or "coefficient").capitalize() + (f", {contrast}" if len(names) == 1 else "")
+    notes = [f"{xlabel}."] * (len(names) == 1) + notes
+    grid = Grid([*counts, scale_heading(ratio, level), "p for interaction"], blocks, (), notes)
     numbers = pd.concat(kept, ignore_index=True)
     numbers["events"], numbers["rows"] = np.array(list(numbers["counts"])).sum(axis=1).T
     numbers = numbers[["part", "contrast", "by", "level", "rows", "events", *_NUMBERS]]

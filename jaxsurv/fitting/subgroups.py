@@ -85,6 +85,8 @@ def subgroups(
                 f"An effect cannot be estimated in {listing(blank)}, for want of rows or events in "
                 "an arm. The test of interaction is among the others."
             )
+        if any(np.isnan(line["p_interaction"]) and line["df"] > 0 for line in own):
+            doubts.append("The effects have a singular covariance, so there is no Wald test.")
         doubts += [note for note in found.record.notes if note not in record.notes]
         for note in (f"By {split.name}: {doubt}" for doubt in doubts):
             notes.append(note)
@@ -201,4 +203,9 @@ def _test(fit: Record, contrasts: np.ndarray, method: str) -> tuple[float, float
     if not rows:
         return (np.nan,) * 3
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The notes tell of it.
-        return hypothesis_test(fit, np.array(rows), None, method)[:3]
+        try:
+            return hypothesis_test(fit, np.array(rows), None, method)[:3]
+        except DataError:
+            if method == "lr":
+                raise
+            return np.nan, len(rows), np.nan  # The covariance is singular.

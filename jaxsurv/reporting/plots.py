@@ -1,5 +1,6 @@
 """Plots that every family shares. Each draws on the given or new axes, and returns them."""
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -66,7 +67,14 @@ def legend(ax: "Axes", **place: Any) -> None:
         longest = max(map(len, names))
         columns = 1 if longest > 32 else 2
         above: dict = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
-        ax.legend(frameon=False, **(above if len(names) > 4 or longest > 32 else place))
+        box = ax.legend(frameon=False, **(above if len(names) > 4 or longest > 32 else place))
+        for text in box.get_texts():
+            text.set_text(folded(text.get_text(), 50))
+
+
+def folded(text: str, width: int) -> str:
+    """Text on as many lines as it needs. It breaks only at spaces, so escapes stay whole."""
+    return textwrap.fill(text, width, break_long_words=False) if len(text) > width else text
 
 
 def caption(ax: "Axes", lines: Sequence[str], *, falling: bool) -> None:
@@ -84,7 +92,8 @@ def ratio_axis(axis: "Axis") -> None:
     from matplotlib import ticker
 
     decades = np.ptp(np.log10(axis.get_view_interval()))
-    steps = (1, 1.5, 2, 3, 5, 7) if decades < 0.9 else (1, 2, 5) if decades < 2.1 else (1,)
+    crowded = 2.1 if axis is axis.axes.xaxis else 3.2
+    steps = (1, 1.5, 2, 3, 5, 7) if decades < 0.9 else (1, 2, 5) if decades < crowded else (1,)
     axis.set_major_locator(
         ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10])
         if decades < 0.5

@@ -107,13 +107,19 @@ def test_labels_stay_text_and_the_plot_is_the_table():
     data = MGUS.assign(**{"a $b|c": np.array(AWKWARD, object)[np.arange(len(MGUS)) % 4]})
     found = js.cox(DEATH + "sex", data).subgroups("sex", by=["a $b|c", "era"], labels={"M": "Men"})
     assert within(found).level.tolist() == [*sorted(AWKWARD), 1, 2, 3]
-    assert len(found.splitlines()) == 13
+    assert len(found.splitlines()) == 14
     assert "<b>" not in found.to_html() + found.to_markdown() + found.to_latex()
     ax = pickle.loads(pickle.dumps(found)).plot()
     assert_legible(ax)
     assert_allclose(ax.lines[1].get_xdata(), found.tidy().estimate)
     men = MGUS[MGUS.sex == "M"]
     assert forest_rows(ax)[0][:2] == ("Overall", f"{men.death.sum()}/{len(men)}")
+
+
+def test_a_formula_with_a_dot():
+    data = MGUS[["futime", "death", "sex", "age"]]
+    fits = (js.cox(DEATH + terms, data) for terms in (".", "sex + age"))
+    assert len({fit.subgroups("sex", by="age > 70") for fit in fits}) == 1
 
 
 def test_a_file_is_read_again(tmp_path):

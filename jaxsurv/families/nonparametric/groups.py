@@ -355,6 +355,7 @@ class LifeTableFit(Fit):
         colors = plots.palette(colors, self.groups) if len(names) > 1 else colors
         caption = record.test_caption(kind, cause) if p_value else None
         ylabel = meaning(record, kind).capitalize()
+        ax = plots.axes(ax, 4.2 + 0.18 * min(len(names), 12) * at_risk)
         steps = kind != "restricted_mean"
         censored = [record.censored_times(k) for k in range(len(names))] if marks else None
         style: dict = {"band": band, "colors": colors, "marks": censored if steps else None}
