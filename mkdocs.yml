@@ -13,6 +13,9 @@ nav:
       - choosing-a-model.md
       - data.md
       - coming-from-r.md
+  - Worked analyses:
+      - trial-report.md
+      - prognostic-model.md
   - Models:
       - curves.md
       - cox.md
@@ -32,6 +35,8 @@ nav:
   - Working with fits:
       - predictions.md
       - inference.md
+      - effects.md
+      - tables-and-figures.md
       - saving.md
       - ecosystem.md
       - process.md

@@ -88,6 +88,8 @@ def effect_plot(
         found = effects.log_hazard_ratios(record, rows, references, time, level, frailty)
         found = {k: v for k, v in found.items() if cause is None or k in (cause, None)}
         ratio = f"{'marginal ' * (frailty == 'marginal')}hazard ratio at time {time:g}"
+    if cause is not None and len(found) == 1:  # The user knows which it is.
+        found = {None: found.popitem()[1]}
     series = _series(record, found, list(settings), ratio, words)
     scale = ratio.capitalize() if ratio else f"Effect on {', '.join(map(str, parts))}"
     unshown = (k for k in effects.partners(record, name, parts) if other is None or k != other.name)

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, check_count, critical_value
 from jaxsurv.fitting.fit import Fit, record_of
 from jaxsurv.fitting.forest import joint_p
+from jaxsurv.fitting.pooling import Pooled, first_record
 from jaxsurv.fitting.sections import Section, ratio_name, sections, shown
 from jaxsurv.inference.record import Record
 from jaxsurv.reporting.grid import Grid, Row, Table
@@ -15,6 +16,7 @@ from jaxsurv.reporting.numbers import interval_text, p_text, scale_heading
 from jaxsurv.reporting.term_rows import Wording, entries
 
 _COLUMNS = ["model", "part", "term", "scale", "estimate", "conf_low", "conf_high", "p_value"]
+_POOLED = "Pooled over imputed tables by Rubin's rules. The counts are those of the first."
 
 
 class _Line(NamedTuple):
@@ -31,6 +33,7 @@ class _Model(NamedTuple):
     record: Record
     tidy: pd.DataFrame
     sections: list[Section]
+    pooled: Pooled | None
 
 
 def table(
@@ -98,9 +101,9 @@ def _named(models: Any) -> list[tuple[str, Any]]:
 
 
 def _read(name: str, model: Any, level: float, words: Wording) -> _Model:
-    if not isinstance(model, Fit):
-        raise DataError(f"{name!r} must be a fit, not {type(model).__name__}.")
-    record = record_of(model)
+    if not isinstance(model, Fit | Pooled):
+        raise DataError(f"{name!r} must be a fit or a pool of fits, not {type(model).__name__}.")
+    record = record_of(model) if isinstance(model, Fit) else first_record(model)
     tidy, parts = model.tidy(level), sections(record, words)
     if not record.kinds and not parts:  # The user's own function: its parameters are the model.
         parts = _parameters(tidy, words)
@@ -108,7 +111,7 @@ def _read(name: str, model: Any, level: float, words: Wording) -> _Model:
         raise DataError(
             f"{name!r} has no coefficients to list: {record.title()}. See its summary()."
         )
-    return _Model(name, record, tidy, parts)
+    return _Model(name, record, tidy, parts, model if isinstance(model, Pooled) else None)
 
 
 def _parameters(tidy: pd.DataFrame, words: Wording) -> list[Section]:
@@ -146,7 +149,7 @@ def _cells(
             if kind == "reference":
                 cells[line] = ["reference"]
             elif kind != "estimate":
-                cells[line] = [kind, p_text(joint_p(record, part, terms))]
+                cells[line] = [kind, "" if model.pooled else p_text(joint_p(record, part, terms))]
             else:
                 value, low, high, p = tidy.loc[terms[0], _COLUMNS[4:]].astype(float)
                 cells[line] = [interval_text(value, low, high, digits), p_text(p)]
@@ -186,7 +189,9 @@ def _notes(model: _Model) -> list[str]:
     if len({section.ratio for section in model.sections}) > 1:
         scales = (f"{s.heading}, {s.ratio or 'coefficient'}s" for s in model.sections)
         notes.append(f"{model.name}: {'; '.join(scales)}.")
-    if not model.record.converged:
+    if model.pooled:
+        notes += [f"{model.name}: {note}" for note in (_POOLED, *model.pooled.notes)]
+    elif not model.record.converged:
         notes.append(f"{model.name} has the status {model.record.status!r}, so it is doubtful.")
     return notes
 

@@ -222,3 +222,8 @@ def pool(fits: Iterable[Fit], *, complete_df: float | None = None) -> Pooled:
     for note in pooled.notes:
         warn(note, FitWarning)
     return pooled
+
+
+def first_record(pooled: Pooled) -> Record:
+    """That of one of the fits, which tells what model they all are."""
+    return pooled._first

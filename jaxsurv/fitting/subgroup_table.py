@@ -94,7 +94,7 @@ def subgroup_table(
     contrast, sides = next(iter(names.values()))
     sides = ("Level", sides[1]) if len(names) > 1 else sides
     counts = [f"{side}, events/n" for side in sides] if width == 2 else ["Events/n"]
-    xlabel = (ratio or "coefficient").capitalize() + (f", {contrast}" if len(names) == 1 else "")
+    xlabel = (ratio or "coefficient").capitalize() + (f" ({contrast})" if len(names) == 1 else "")
     notes = [f"{xlabel}."] * (len(names) == 1) + notes
     grid = Grid([*counts, scale_heading(ratio, level), "p for interaction"], blocks, (), notes)
     numbers = pd.concat(kept, ignore_index=True)

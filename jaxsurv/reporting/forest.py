@@ -16,7 +16,7 @@ from jaxsurv.reporting.margins import make_room, widest
 
 # In points: the height of a row, the gap between columns, and the width of the intervals' panel.
 _ROW, _GAP, _PANEL = 17, 12, 200
-_LABEL_WIDTH, _HEADING_WIDTH = 38, 22  # In characters.
+_LABEL_WIDTH, _HEADING_WIDTH = 38, 15  # In characters.
 _WIDEST = 12  # An interval of a log ratio that is wider says nothing, and sets no limit.
 
 
@@ -66,7 +66,7 @@ def forest(
     ax.spines[["left", "top", "right"]].set_visible(False)
     left, right = _write_labels(ax, rows, labels, place), _write_cells(ax, rows, columns, place)
     if is_new:
-        height = 75 + _ROW * heights.sum()
+        height = 85 + _ROW * heights.sum()
         ax.figure.figure.set_size_inches((left + _PANEL + right) / 72, height / 72)
     make_room(ax, left=left + _GAP, right=right + _GAP)
     return ax

@@ -58,6 +58,16 @@ def test_a_model_of_one_cause_stands_beside_that_cause():
     ]
 
 
+def test_pooled_fits_show_rubins_intervals():
+    rng = np.random.default_rng(0)
+    tables = [MGUS.assign(hgb=MGUS.hgb.fillna(rng.normal(13, 3))) for _ in range(3)]
+    pooled = js.pool([js.cox("Surv(futime, death) ~ sex + hgb", data) for data in tables])
+    found = js.table({"Imputed": pooled})
+    assert_allclose(found.tidy()[["conf_low", "conf_high"]], np.exp(pooled.confint()))
+    assert cells(found)[3] == ["F", "reference"]
+    assert "Rubin's rules" in found
+
+
 def labelled(label):
     data = MGUS.assign(g=pd.Categorical.from_codes(MGUS.male, [label, "z"]))
     return js.table({label: js.cox("Surv(futime, death) ~ g", data)}, labels={"g": label})
