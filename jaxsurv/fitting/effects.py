@@ -47,7 +47,7 @@ class Covariate:
         typical = typical_value(record, name)
         own = next((f for f in factors if f.levels and short_name(f.text) == name), None)
         if own is not None:
-            return cls(name, [own, *factors], list(own.levels or ()), None, typical)
+            return cls(name, [own, *factors], _raw_levels(record, own, name), None, typical)
         if record.data is None:
             return cls(name, factors, None, None, typical)
         column = record.data.table.columns[name]
@@ -64,7 +64,7 @@ class Covariate:
         """The model's reference level, or else the first; for a number, its mean."""
         if self.levels is None:
             return self.typical
-        is_own = list(self.factors[0].levels or ()) == self.levels
+        is_own = short_name(self.factors[0].text) == self.name
         return self.levels[(reference_level(self.factors[0]) or 0) if is_own else 0]
 
     def span(self, option: str) -> Any:
@@ -94,6 +94,15 @@ class Covariate:
             f"This fit was saved without its data, so it lacks the values of {self.name!r}. "
             f"Give them as {option}."
         )
+
+
+def _raw_levels(record: Record, factor: Factor, name: str) -> list:
+    """The column's own value for each level of a factor, which may have renamed them."""
+    levels = list(factor.levels or ())
+    if record.data is None:
+        return levels
+    block, column = factor.block(record.data.table, True), record.data.table.columns[name]
+    return [plain(column[block(k).argmax()]) for k in range(len(levels))]
 
 
 def typical_value(record: Record, name: str) -> Any:

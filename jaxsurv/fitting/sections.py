@@ -30,17 +30,23 @@ def block_of(record: Record, part: Any) -> Covariates:
 
 
 def sections(record: Record, words: Wording) -> list[Section]:
-    """An intercept is left out where the others are ratios, since it is none."""
+    """An intercept is left out where the others are ratios, since it is none.
+
+    A model with nothing else shows its intercepts, as coefficients.
+    """
     by_part: dict[Any, list[str]] = {}
-    for label in (record.labels[k] for k in record.coefficients):
-        if label.term != INTERCEPT or record.ratio_of(label.part) is None:
+    labels = [record.labels[k] for k in record.coefficients]
+    is_bare = all(label.term == INTERCEPT for label in labels)
+    for label in labels:
+        if is_bare or label.term != INTERCEPT or record.ratio_of(label.part) is None:
             by_part.setdefault(label.part, []).append(label.term)
     found = []
     for part, terms in by_part.items():
         own = [block_of(record, part)] if part in record.predictors else []
         lines = entries(terms, [*own, *record.coding.parts.values(), record.coding.x], words)
         lines = [_dated(line) if {*line.terms} & {*record.time_varying} else line for line in lines]
-        found.append(Section(part, words(record.heading(part)), record.ratio_of(part), lines))
+        ratio = None if is_bare else record.ratio_of(part)
+        found.append(Section(part, words(record.heading(part)), ratio, lines))
     return found
 
 

@@ -54,6 +54,13 @@ def test_the_defaults_are_the_fitted_range_and_the_mean():
         fit.plot("effect", term="sex")
 
 
+def test_a_factor_that_renames_and_reorders_its_levels():
+    fit = js.cox("Surv(futime, death) ~ factor(male, c(1, 0), labels=c('m', 'f'))", MGUS)
+    ax = fit.plot("effect", term="male")
+    assert [row[0] for row in forest_rows(ax)] == ["male", "1", "0"]
+    assert_allclose(ax.lines[1].get_xdata(), np.exp(fit.coef))
+
+
 def test_a_saved_fit_knows_a_splines_range_and_asks_for_any_other(fit, tmp_path):
     fit.save(tmp_path / "spline")
     loaded, fresh = (f.plot("effect", term="age") for f in (js.load(tmp_path / "spline"), fit))

@@ -26,6 +26,14 @@ def test_a_table_and_plots_hold_the_fits_own_numbers(name):
         assert_allclose(line.get_ydata()[1], found.estimate[found.term == "x"].iloc[0])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_a_model_of_intercepts_alone_shows_them_as_coefficients():
+    fit = js.cure("Surv(time, status) ~ 1", clustered_table())
+    assert_allclose(fit.plot().lines[1].get_xdata(), fit.coef)
+    assert js.table(fit).tidy().scale.tolist() == ["coefficient"]
+
+
 ONE, CAUSES, MASKED = "Surv(time, status)", "Surv(time, cause)", "Surv(time, masked, unknown=9)"
 MODELS = {
     "frailty": (js.frailty, ONE, " + (1 | centre)", {"baseline": "weibull"}),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import poisson
 
 import jaxsurv as js
+from jaxsurv.cli import main
 from jaxsurv.fitting.funnel import poisson_limits
 from tests.reference import table
 from tests.reports.reading import AWKWARD, assert_legible, forest_rows
@@ -130,11 +131,17 @@ def test_funnel_limits_cut_off_the_stated_share():
         assert_allclose(found, share)
 
 
-def test_a_prediction_says_what_it_holds():
+def test_a_prediction_says_what_it_holds(tmp_path, capsys):
     fit, row = js.fine_gray("Surv(etime, event) ~ male", MGUS, cause=2), {"male": [1]}
     found = fit.predict(row, [60])
     assert "1 - incidence of cause 2" in repr(found)
     assert found.columns.tolist() == ["row", "time", "estimate", "conf_low", "conf_high"]
     assert fit.plot("survival", data=row).get_ylabel() == "1 - incidence of cause 2"
+    fit.save(tmp_path / "fit")
+    with pytest.raises(SystemExit):
+        main(["predict", str(tmp_path / "fit"), "--times", "60"])
+    shown = capsys.readouterr()
+    assert shown.out.startswith("row,time,estimate,")
+    assert "1 - incidence of cause 2" in shown.err
     plain = js.cox("Surv(etime, event) ~ male", MGUS).predict(row, [60], kind="incidence")
     assert plain.attrs == {"estimate": "cumulative incidence"}
