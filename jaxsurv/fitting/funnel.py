@@ -3,6 +3,7 @@
 Spiegelhalter (2005), Statistics in Medicine 24, 1185-1202.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -61,28 +62,36 @@ def funnel(
     x, y, ax = expected[kept], observed[kept] / expected[kept], plots.axes(ax)
     ax.scatter(x, y, 22 if len(x) < 200 else 6, color=color, zorder=3, clip_on=False)
     ax.axhline(1, color="0.3", linewidth=0.8)
-    grid = np.geomspace(x.min() / 3, 1.08 * x.max(), 200)
+    grid = np.geomspace(min(x.min() / 3, x.max() / 100), 1.08 * x.max(), 300)
     for k, each in enumerate(sorted(levels)):
         style: dict = {"color": "0.45", "linewidth": 1, "linestyle": plots.LINE_STYLES[1 + k % 3]}
         low, high = poisson_limits(grid, each)
         ax.plot(grid, low, label=f"{100 * each:g}% limits", **style)
         ax.plot(grid, high, **style)
-    low, high = poisson_limits(x, min(levels))
-    outside = np.flatnonzero((y < low) | (y > high))
-    for k in outside[np.argsort(-(abs(y - 1) * np.sqrt(x))[outside])][:_MOST_NAMED]:
-        name, side = (
-            plots.literal(names[np.flatnonzero(kept)[k]]),
-            -1 if x[k] > 0.7 * x.max() else 1,
-        )
-        align = "left" if side > 0 else "right"
-        place: dict = {"textcoords": "offset points", "ha": align, "size": "small"}
-        ax.annotate(name, (x[k], y[k]), (4 * side, 3), **place)
     top = 1.12 * max(y.max(), poisson_limits(np.median(x), max(levels))[1])
     events = "events" if cause is None else f"events of cause {cause}"
     ax.set(xlim=(0, grid[-1]), ylim=(0, top), ylabel="Observed / expected")
     ax.set_xlabel(plots.literal(f"Expected {events}, by {group}"))
+    low, high = poisson_limits(x, min(levels))
+    outside = np.flatnonzero((y < low) | (y > high))
+    outside = outside[np.argsort(-(abs(y - 1) * np.sqrt(x))[outside])]
+    _name(ax, [names[k] for k in np.flatnonzero(kept)[outside]], x[outside], y[outside])
     ax.legend(frameon=False)
     return ax
+
+
+def _name(ax: "Axes", names: list, x: np.ndarray, y: np.ndarray) -> None:
+    """Label points in this order, passing over any whose label would cover an earlier one."""
+    boxes: list = []
+    for name, *point in itertools.islice(zip(names, x, y, strict=True), 10 * _MOST_NAMED):
+        side = -1 if point[0] > 0.7 * ax.get_xlim()[1] else 1
+        style: dict = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+        text = ax.annotate(plots.literal(name), tuple(point), (4 * side, 3), size="small", **style)
+        box = text.get_window_extent()
+        if len(boxes) == _MOST_NAMED or box.count_overlaps(boxes):
+            text.remove()
+        else:
+            boxes.append(box)
 
 
 def poisson_limits(expected: Any, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -221,7 +221,8 @@ def _by_subgroup(
     """The treatment's slopes, which must be the same throughout each subgroup."""
     slopes = treatment.slopes(block, table)
     first = slopes[member.argmax(axis=0)]
-    varies: Any = ~np.isclose(slopes, first[member.argmax(axis=1)], equal_nan=True).all(axis=(0, 1))
+    is_same = np.isclose(slopes, first[member.argmax(axis=1)], equal_nan=True)
+    varies: Any = np.any(~is_same, axis=(0, 1))
     if varies.any():
         terms = listing(dict.fromkeys(np.array(block.terms)[varies]))
         raise DataError(

@@ -70,7 +70,7 @@ def subgroups(
     everyone = _Split(None, [None], np.zeros(len(data.table), int))
     lines = list(_lines(record, overall(record, treatment), treatment, everyone, arms, level, None))
     lines = [line for line in lines if not np.isnan(line["log"])]
-    notes: list[str] = []
+    notes = [] if record.converged else [f"The fit has the status {record.status!r}."]
     for split in splits:
         doubts = _few_clusters(data, split)
         codes = np.full(data.total, -1)

@@ -120,6 +120,14 @@ def test_a_funnel_plot_leaves_the_random_effects_out_of_the_expected_events():
     assert_allclose(fit.plot("funnel").collections[0].get_offsets()[:, 0], expected, rtol=1e-6)
 
 
+def test_the_names_in_a_crowded_funnel_do_not_overlap():
+    ax = js.cox("Surv(futime, death) ~ sex", MGUS.assign(unit=MGUS.index // 4)).plot(
+        "funnel", group="unit"
+    )
+    assert len(ax.texts) > 3
+    assert_legible(ax)
+
+
 def test_funnel_limits_cut_off_the_stated_share():
     mean = np.array([6.5, 40.0, 900.0])
     for limit, share in zip(poisson_limits(mean, 0.95), (0.025, 0.975), strict=True):
