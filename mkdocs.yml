@@ -34,6 +34,9 @@ nav:
       - estimating-equations.md
   - Working with fits:
       - predictions.md
+      - standardisation.md
+      - validation.md
+      - pooling.md
       - inference.md
       - effects.md
       - tables-and-figures.md
