@@ -229,7 +229,8 @@ def _by_subgroup(
             f"Through {terms}, the effect of {treatment.column!r} differs within these subgroups. "
             "Use the model without that interaction."
         )
-    return np.where(member.any(axis=0)[:, None, None], first, np.nan)
+    first[member.sum(axis=0) == 0] = np.nan
+    return first
 
 
 def _formulas(coding: Coding, call: Call, treatment: Treatment) -> list[str | None]:
