@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from jaxsurv.fitting.fit import Fit as Fit
     from jaxsurv.fitting.fit import compare as compare
     from jaxsurv.fitting.fit import load as load
+    from jaxsurv.fitting.model_table import table as table
     from jaxsurv.fitting.pooling import pool as pool
     from jaxsurv.fitting.validation import validate as validate
     from jaxsurv.loglik.quadrature import integrate as integrate
