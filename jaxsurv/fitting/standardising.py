@@ -1,8 +1,8 @@
-"""Regression standardisation: the g-formula (Robins 1986), over any fit's `Hazards`.
+"""Regression standardisation: the g-formula, over any fit's `Hazards`.
 
 The estimate is the mean of the rows' curves with the treatment set. Its error has one part from
 the fit and, if the rows are the fit's own, one from their being a sample. Where each row's
-influence on the fit is known, the two are added row by row (Ozenne et al. 2020). Otherwise their
+influence on the fit is known, the two are added row by row. Otherwise their
 variances are, since under the model a score has mean zero whatever the covariates.
 """
 

@@ -1,7 +1,7 @@
 """Recurrences in small matrices, solved in a depth that is logarithmic in their length.
 
 Each step is a map from a family that is closed under composition, so `associative_scan` can join
-neighbours pairwise (Blelloch 1990). That is several times a loop's arithmetic, and suits a GPU.
+neighbours pairwise. That is several times a loop's arithmetic, and suits a GPU.
 Every recurrence starts from zero, and every function returns the state after each step.
 """
 

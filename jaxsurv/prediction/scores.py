@@ -100,7 +100,7 @@ class Outcomes:
     def concordance(self, risk: ByRow, time: float | None) -> Score:
         """Harrell's, or up to `time` with the weights of Uno et al. (2011).
 
-        A row that fails from another cause never becomes a case (Wolbers et al. 2014).
+        A row that fails from another cause never becomes a case.
         """
         rank, weight, (key, opens, closes) = _ranks(risk), self.weight, self._order
         inverse = np.ones(len(rank)) if time is None else 1 / self._uncensored[self._step]
