@@ -136,7 +136,10 @@ class _Replay:
         return found
 
     def _scan(self, params: dict, values: list, active: Array) -> _Replayed:
-        fixed, first, rows = _parts(values, params["num_consts"], params["num_carry"])
+        if "ft_in" in params:  # As in JAX 0.12.
+            fixed, first, rows = map(list, params["ft_in"].update(values).unpack())
+        else:
+            fixed, first, rows = _parts(values, params["num_consts"], params["num_carry"])
 
         def advance(carried: _Replayed, row: list) -> tuple[_Replayed, Sequence]:
             results, active = self(params["jaxpr"], [*fixed, *carried[0], *row], carried[1])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxsurv.core import batch, executables, programs
+from jaxsurv.core import batch, programs
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.digests import code_digest
 from jaxsurv.core.runtime import compiled
@@ -36,13 +36,9 @@ def which(x):
 def test_held_traced_and_stored_programs_are_each_platforms_own(monkeypatch, tmp_path):
     monkeypatch.setenv("JAXSURV_CACHE", str(tmp_path))
     monkeypatch.setattr(which, "__module__", "jaxsurv.example")  # So that its name is its key.
-    token = executables.only_our_code.set(True)
-    try:
-        for _ in ("compiled", "loaded"):
-            monkeypatch.setattr(programs, "_held", {})
-            assert list(on_both(which, np.zeros(()))) == [1, 0]
-    finally:
-        executables.only_our_code.reset(token)
+    for _ in ("compiled", "loaded"):
+        monkeypatch.setattr(programs, "_held", {})
+        assert list(on_both(which, np.zeros(()))) == [1, 0]
 
 
 def test_the_platform_follows_the_default_device_and_reaches_every_thread(monkeypatch):
