@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.data.formula.names import known_name
+from jaxsurv.data.prepare import Prepared
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.chi_square import chi_square_table
 from jaxsurv.inference.trends import Trends
@@ -99,6 +100,8 @@ class ProportionalFit(Fit):
         hazards = record.hazards(data.as_new_rows(groups=True), **options)
         # Within a stratum, cumulative hazards to one time are in proportion to the risks.
         risks = hazards.expected_events(np.full(len(data.table), record.sample.last_time))
+        if risks.shape[1] < len(record.modelled):  # Smooth hazards give only the causes' total.
+            risks = _hazards_by_cause(hazards, data)
         coef = record.coef.to_numpy().reshape(len(record.modelled), -1)
         return {
             cause: Trends(
@@ -106,3 +109,13 @@ class ProportionalFit(Fit):
             )
             for k, cause in enumerate(record.modelled)
         }
+
+
+def _hazards_by_cause(hazards: Any, data: Prepared) -> np.ndarray:
+    """Each row's, at a failure from that cause in its stratum, where it cannot be zero."""
+    design: Any = data.design
+    time, cause = design.time[design.mask], design.cause[design.mask]
+    stratum = np.zeros_like(cause) if design.strata is None else design.strata.code[design.mask]
+    latest = np.zeros((stratum.max() + 1, design.n_causes + 1))
+    np.maximum.at(latest, (stratum, cause), time)
+    return np.exp(hazards.log_hazard(latest[stratum, 1:]).value.diagonal(axis1=1, axis2=2))

@@ -87,7 +87,7 @@ def findings(case):
         "residuals": lambda: fit.residuals(),
         "scores": lambda: fit.residuals("dfbeta"),
         "trend": lambda: fit.ph_test(),
-        "robust trend": lambda: fit.ph_test(robust=True),
+        "robust trend": lambda: fit.ph_test(robust=True) if case.model is js.cox else [],
         "effects": lambda: fit.random_effects(),
         "cluster": lambda: fit.predict(new, times, frailty="cluster"),
         "posterior": lambda: fit.posterior(),

@@ -73,3 +73,17 @@ def test_refusals(options, message):
     fit = js.frailty("Surv(time, status) ~ x", clustered_table(), baseline="weibull", **options)
     with pytest.raises(js.DataError, match=message):
         fit.ph_test()
+
+
+@pytest.mark.parametrize("strata", ["", pytest.param(" + strata(z)", marks=pytest.mark.slow)])
+def test_smooth_causes_have_the_residuals_of_their_own_coefficients_and_effects(strata):
+    data, options = clustered_table(), {"baseline": "weibull", "distribution": "gamma"}
+    fit = js.frailty(f"Surv(time, cause) ~ x{strata} + (1 | doctor)", data, **options)
+    found, frailty = fit.residuals("schoenfeld"), fit.random_effects().frailty.to_numpy()
+    for cause in (1, 2):
+        risk = frailty[data.doctor] * np.exp(fit.coef[cause, "x"] * data.x)
+        for row in data[data.cause == cause].itertuples():
+            at_risk = (data.time >= row.time) & ((data.z == row.z) | (not strata))
+            mean = np.average(data.x, weights=risk * at_risk)
+            assert_allclose(found[cause, "x"][row.Index], row.x - mean, atol=1e-8)
+    assert fit.ph_test().p_value.between(0, 1).all()
