@@ -9,8 +9,7 @@ from jaxsurv.core.errors import DataError, check_choice, listing
 from jaxsurv.data.formula.names import known_name
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.inference.chi_square import chi_square_table
-from jaxsurv.inference.trends import Trends
+from jaxsurv.inference.trends import Trends, trend_table
 from jaxsurv.prediction.residuals import KINDS
 from jaxsurv.reporting import plots
 
@@ -42,10 +41,7 @@ class ProportionalFit(Fit):
             )
         owners = record.coding.x.terms if terms else record.coding.x.names
         tests = {cause: trends.tests(transform, owners) for cause, trends in hazards.items()}
-        if len(tests) == 1:
-            return chi_square_table(tests.popitem()[1], "term")
-        flat = {(cause, k): test for cause, own in tests.items() for k, test in own.items()}
-        return chi_square_table(flat, "part", "term")
+        return trend_table(tests)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """As `Fit.residuals`; or by term, "schoenfeld" or "scaled_schoenfeld"."""

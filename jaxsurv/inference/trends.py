@@ -4,16 +4,18 @@ The test is the score test of theta = 0 in beta(t) = beta + theta g(t), by the p
 (Grambsch and Therneau 1994). Any random effects are held at their predicted values.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxsurv.core.errors import DataError, check_choice
 from jaxsurv.data.prepare import Prepared
-from jaxsurv.inference.chi_square import quadratic_form
+from jaxsurv.inference.chi_square import chi_square_table, quadratic_form
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -38,6 +40,25 @@ def clock(data: Prepared, event: Bool[np.ndarray, " padded"], transform: str) ->
         at_risk -= len(stops) - np.searchsorted(np.sort(design.entry[rows]), event_times)
     survival = np.append(1.0, np.cumprod(1 - failures / at_risk))
     return 1 - survival[np.searchsorted(event_times, time)]
+
+
+def tests_by_owner(
+    score: np.ndarray, covariance: np.ndarray, owners: Sequence[str]
+) -> dict[str, tuple[float, int]]:
+    """A statistic and its degrees of freedom for the columns of each owner, and for all."""
+    columns: dict[str, list[int]] = {}
+    for column, owner in enumerate(owners):
+        columns.setdefault(owner, []).append(column)
+    columns["GLOBAL"] = list(range(len(owners)))
+    return {k: quadratic_form(score[v], covariance[np.ix_(v, v)]) for k, v in columns.items()}
+
+
+def trend_table(tests: Mapping[Any, Mapping[str, tuple[float, int]]]) -> pd.DataFrame:
+    """Each cause's `tests_by_owner`, indexed by part too if there are several causes."""
+    if len(tests) == 1:
+        return chi_square_table(next(iter(tests.values())), "term")
+    flat = {(cause, term): test for cause, own in tests.items() for term, test in own.items()}
+    return chi_square_table(flat, "part", "term")
 
 
 @dataclass(frozen=True)
@@ -85,13 +106,7 @@ class Trends:
         # The score for beta is not zero where a smooth baseline gave the estimate.
         efficient = score[1] - score[0] @ explained
         covariance = information[2] - information[1] @ explained
-        columns: dict[str, list[int]] = {}
-        for column, owner in enumerate(owners):
-            columns.setdefault(owner, []).append(column)
-        columns["GLOBAL"] = list(range(len(owners)))
-        return {
-            k: quadratic_form(efficient[v], covariance[np.ix_(v, v)]) for k, v in columns.items()
-        }
+        return tests_by_owner(efficient, covariance, owners)
 
     def _moments(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Residuals; and the score and information with each event's terms times each factor."""

@@ -16,7 +16,6 @@ from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.cox.proportional import PartialEstimator
 from jaxsurv.families.cox.residuals import residuals, trend_score
 from jaxsurv.inference import trends
-from jaxsurv.inference.chi_square import quadratic_form
 from jaxsurv.prediction.residuals import KINDS, residual_table
 
 RESIDUALS = (*KINDS, "score", "dfbeta", "dfbetas", "schoenfeld", "scaled_schoenfeld")
@@ -118,11 +117,7 @@ class Diagnostics:
             robust = self.estimator.is_sampled(self.design) or self.is_subdistribution
         score, covariance = _trend_score(*self._arguments, clock, robust)
         owners = self._covariates.terms if terms else self.names
-        columns: dict[str, list[int]] = {}
-        for column, owner in enumerate(owners):
-            columns.setdefault(owner.replace("`", ""), []).append(column)
-        columns["GLOBAL"] = list(range(len(owners)))
-        return {k: quadratic_form(score[v], covariance[np.ix_(v, v)]) for k, v in columns.items()}
+        return trends.tests_by_owner(score, covariance, [name.replace("`", "") for name in owners])
 
     def clock(self, transform: str) -> np.ndarray:
         """One of `trends.TRANSFORMS` of each row's time."""

@@ -20,6 +20,7 @@ from jaxsurv.fitting.predictions import drawn
 from jaxsurv.inference import wald
 from jaxsurv.inference.chi_square import chi_square_table, for_summary, quadratic_form
 from jaxsurv.inference.record import Record
+from jaxsurv.inference.trends import trend_table
 from jaxsurv.prediction.clusters import with_unit_errors
 from jaxsurv.prediction.contrasts import Predictor
 from jaxsurv.prediction.curves import step_times
@@ -279,14 +280,7 @@ class PartialFit(Fit):
         }
         if not any(tests.values()):
             raise DataError("With no covariates, there is nothing to test for proportionality.")
-        if len(tests) == 1:
-            return chi_square_table(tests.popitem()[1], "term")
-        flat = {
-            (cause, term): test
-            for cause, of_cause in tests.items()
-            for term, test in of_cause.items()
-        }
-        return chi_square_table(flat, "part", "term")
+        return trend_table(tests)
 
     def _plot_stacked(self, ax: "Axes | None", data: Any = None, **options: Any) -> "Axes":
         table = drawn(self._record, "incidence", data, **options)

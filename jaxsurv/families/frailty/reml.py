@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.components.location_scale import LocationScale
-from jaxsurv.components.stratified import Stratified
 from jaxsurv.estimation.likelihood import Likelihood
 from jaxsurv.families.frailty.solution import FrailtySolution, moved
 from jaxsurv.numerics.derivatives import Expansion
@@ -112,11 +111,7 @@ def _variance_positions(solution: FrailtySolution) -> np.ndarray:
     """The frailties' parameters and, on log time, the scale of the error: a variance like them."""
     terms, first = solution.splits
     positions = np.arange(terms, first)
-    member = (
-        solution.baseline.members
-        if isinstance(solution.baseline, Stratified)
-        else solution.baseline
-    )
+    member = solution.member
     if solution.accelerated and isinstance(member, LocationScale):
         is_scale = np.tile([label.term == "scale" for label in member.labels()], solution.strata)
         positions = np.append(positions, first + np.flatnonzero(is_scale))

@@ -29,17 +29,11 @@ def cells(frailties: Frailties, design: Design) -> int:
     return rows + (slots if by_totals else rows) * frailties.nodes ** sum(frailties.sizes)
 
 
-def member(solution: FrailtySolution) -> Baseline:
-    """Its baseline, or all of them stacked."""
-    baseline = solution.baseline
-    return baseline.members if isinstance(baseline, Stratified) else baseline
-
-
 def entries(solution: FrailtySolution, terms: int, like: Baseline, length: int) -> np.ndarray:
     """`places` for so many terms and the knots of `like`, in its point or values of this length."""
     runs = [(solution.scaling.scale.size, terms)] * solution.causes
     steps = []
-    if isinstance(old := member(solution), Spline) and isinstance(like, Spline):
+    if isinstance(old := solution.member, Spline) and isinstance(like, Spline):
         steps = [(old.steps.shape[-1], like.steps.shape[-1])] * (solution.causes * solution.strata)
     others = length - sum(size for size, _ in runs + steps)
     return places(*runs, (others, others), *steps)
@@ -48,7 +42,7 @@ def entries(solution: FrailtySolution, terms: int, like: Baseline, length: int) 
 def resized_solution(solution: FrailtySolution, terms: int, like: Baseline) -> FrailtySolution:
     """The same model with so many terms, and with the room for knots of `like`."""
     at, baseline = entries(solution, terms, like, solution.point.size), solution.baseline
-    members = resized_spline(member(solution), like)
+    members = resized_spline(solution.member, like)
     return replace(
         solution,
         point=resized(solution.point, at),
@@ -60,7 +54,7 @@ def resized_solution(solution: FrailtySolution, terms: int, like: Baseline) -> F
 
 def roomy_solution(solution: FrailtySolution) -> tuple[FrailtySolution, np.ndarray]:
     """In shared shapes, whatever table it came from; and the `places` of its point's entries."""
-    terms, like = columns_for(solution.scaling.scale.size), roomy_spline(member(solution), ROWS)
+    terms, like = columns_for(solution.scaling.scale.size), roomy_spline(solution.member, ROWS)
     at = entries(solution, terms, like, solution.point.size)
     return resized_solution(solution, terms, like), at
 

@@ -51,10 +51,14 @@ class FrailtySolution(eqx.Module):
         return [start, start + self.frailties.roots().size]
 
     @property
+    def member(self) -> Baseline:
+        """The baseline, or if it is `Stratified`, its members stacked."""
+        return self.baseline.members if isinstance(self.baseline, Stratified) else self.baseline
+
+    @property
     def may_fall(self) -> bool:
         """Whether nothing is known to keep the cumulative hazard from decreasing."""
-        member = self.baseline.members if isinstance(self.baseline, Stratified) else self.baseline
-        return self.varying is not None or not isinstance(member, Spline)
+        return self.varying is not None or not isinstance(self.member, Spline)
 
     def parameters(self, point: Array, *, linear: bool = False) -> Parameters:
         """Unpack a point. With `linear`, it holds the increments themselves, not their roots."""
