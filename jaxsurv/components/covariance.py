@@ -6,18 +6,23 @@ an optimiser reaches in a few steps, and nothing ever inverts the covariance.
 """
 
 import abc
+from collections.abc import Sequence
 from itertools import combinations
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurv.core.estimate import Label, effect_term
+
 START_SD = 0.6
 
 # Below these a variance is zero and a correlation is at its limit.
 _NO_VARIANCE, _NO_SLACK = 1e-9, 1e-8
+
+_SCALES: dict[str, Any] = {"correlation": "atanh", "covariance": "identity"}
 
 
 class Entry(NamedTuple):
@@ -68,6 +73,31 @@ class Structure(eqx.Module):
     def report(self, matrix: Array) -> Float[Array, " entries"]:
         """The values of `entries` in a covariance matrix."""
         return jnp.stack([entry.of(matrix) for entry in self.entries()])
+
+    def labels(self, group: str, effects: Sequence[str]) -> list[Label]:
+        """Those of `entries`, for a grouping whose effects have these names."""
+        labels = []
+        for kind, i, j, common in self.entries():
+            if kind == "variance":
+                term = group if common else effect_term(group, effects[i])
+                labels.append(Label(kind, term, "variance", "log"))
+            else:
+                term = group if common else f"{group}[{effects[i]}, {effects[j]}]"
+                labels.append(Label(kind, term, "other", _SCALES[kind]))
+        return labels
+
+    def members(self) -> Bool[np.ndarray, "size entries"]:
+        """Which entries belong to each effect. With those at zero, a Cholesky factor drops it."""
+        pairs = np.array([(entry.first, entry.second) for entry in self.entries()])
+        return (pairs == np.arange(self.size)[:, None, None]).any(axis=2)
+
+    def boundary_at(self, vector: Array, at_zero: Array) -> Bool[Array, " entries"]:
+        """`boundary` for a fitted vector, given which of its roots the fit has found to be zero."""
+        factor = self.factor(vector)
+        flagged = self.boundary(factor @ factor.T)
+        # Three or more effects can be linearly dependent with no two perfectly correlated.
+        joint = np.array([entry.kind != "variance" for entry in self.entries()])
+        return flagged | (joint & at_zero.any() & ~flagged.any())
 
     def boundary(self, matrix: Array) -> Bool[Array, " entries"]:
         """Which of `entries` are at the edge of their range, or have no meaning there."""

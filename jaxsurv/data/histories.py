@@ -41,12 +41,7 @@ class Histories:
             frame: The table that `data` came from.
             subject: A column name or one label for each of its rows.
         """
-        ids = Table.of(frame, [subject]).columns[subject] if isinstance(subject, str) else subject
-        if np.shape(ids) != (len(frame),):
-            raise DataError(
-                f"id must be a column name or one label for each of {len(frame):,} rows."
-            )
-        code, labels = pd.factorize(np.asarray(ids)[data.table.rows])
+        code, labels = pd.factorize(np.asarray(subject_labels(frame, subject))[data.table.rows])
         if (code < 0).any():
             raise DataError(f"The id is missing in {data.table.at(code < 0)}.")
         design, rows = data.design, code.size
@@ -102,6 +97,8 @@ def subject_labels(frame: pd.DataFrame, subject: Any) -> Column:
     """The subject of each row of the user's table, given as for `Histories.of`."""
     if isinstance(subject, str):
         return Table.of(frame, [subject]).columns[subject]
+    if np.shape(subject) != (len(frame),):
+        raise DataError(f"id must be a column name or one label for each of {len(frame):,} rows.")
     return as_column(as_series(subject, "id"), "id")
 
 

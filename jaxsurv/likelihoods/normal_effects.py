@@ -34,7 +34,7 @@ SAFE_NODES = 10
 SLACK = 1e-2
 """For the maximiser: values on different nodes are comparable only up to the rule's error."""
 
-MOST_POINTS = 30_000_000
+MOST_NODES, MOST_EFFECTS, MOST_POINTS = 100, 4, 30_000_000
 
 _MOST_RECENTRINGS = 8
 _MANY_ROWS, _POINTS_AT_ONCE = 4096, 2**19
@@ -46,6 +46,15 @@ class Posterior(NamedTuple):
 
     mean: Float[Array, "effects leaves"]
     covariance: Float[Array, "effects effects leaves"]
+
+
+def check_effects(effects: int, remedy: str) -> None:
+    """Refuse more effects for each row than predictions can average over."""
+    if effects > MOST_EFFECTS:
+        raise DataError(
+            f"Each row has {effects} random effects, and quadrature is limited to {MOST_EFFECTS}. "
+            + remedy
+        )
 
 
 def check_grid(rows: int, effects: int, nodes: int) -> None:

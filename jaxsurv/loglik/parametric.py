@@ -15,10 +15,9 @@ from jaxsurv.families.cure.likelihood import CERTAIN, surviving, with_outcome
 from jaxsurv.families.frailty.conditional import Rows
 from jaxsurv.families.frailty.effects.lognormal import LognormalFrailties
 from jaxsurv.families.frailty.effects.lognormal_integral import log_integrals
-from jaxsurv.families.frailty.random_options import MOST_NODES
 from jaxsurv.families.frailty.totals import cluster_totals
 from jaxsurv.families.missing_cause.full_likelihood import unknown_cause_loglik
-from jaxsurv.likelihoods.normal_effects import check_grid
+from jaxsurv.likelihoods.normal_effects import MOST_NODES, check_grid
 from jaxsurv.loglik.arguments import Arguments, transformable
 from jaxsurv.loglik.quadrature import log_marginals
 

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv.core.design import Grouping
 from jaxsurv.core.errors import DataError, check_count
 from jaxsurv.core.mistakes import explained
-from jaxsurv.families.frailty.random_options import MOST_NODES
 from jaxsurv.likelihoods.normal_effects import (
     FEWEST_NODES,
+    MOST_NODES,
     Integrand,
     Nesting,
     check_grid,

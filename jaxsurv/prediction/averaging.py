@@ -40,6 +40,11 @@ class Rule(NamedTuple):
         return cls._product(*gauss_hermite(nodes), effects)
 
     @classmethod
+    def for_causes(cls, causes: int) -> "Rule":
+        """Gauss-Hermite's for an effect on each of two to four causes."""
+        return cls.hermite({2: 20, 3: 12, 4: 8}[causes], causes)
+
+    @classmethod
     def trapezoid(cls, nodes: int, reach: float, effects: int = 1) -> "Rule":
         """Evenly spaced points, for effects in which survival can fall like a step."""
         points = np.linspace(-reach, reach, nodes)

@@ -135,7 +135,7 @@ class CoxFrailtyEstimator(LikelihoodEstimator, Shareable, Simulator):
         parts = causes if len(causes) > 1 else ("hazard",)
         labels = [Label(part, term) for part in parts for term in names.terms]
         for term, group, slopes in zip(self.terms, names.groups, names.slopes, strict=True):
-            labels += term.labels(group, term.effect_names(slopes, causes))
+            labels += term.structure.labels(group, term.effect_names(slopes, causes))
         return tuple(labels)
 
     def derived(self, estimate: Estimate) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:

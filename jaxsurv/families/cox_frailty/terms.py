@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from jaxsurv.components.covariance import START_SD, Structure
 from jaxsurv.core.design import Design, Grouping
-from jaxsurv.core.estimate import Label
 from jaxsurv.core.relationship import Relationship
 from jaxsurv.families.cox_frailty.likelihood import Factors, Term
 from jaxsurv.numerics.risk_sets import take
@@ -52,19 +51,6 @@ class FrailtyTerm(eqx.Module):
             return columns
         words = [""] * self.intercept + [f": {slope}" for slope in slopes]
         return [f"cause {cause}{word}" for cause in causes for word in words]
-
-    def labels(self, group: str, effects: list[str]) -> list[Label]:
-        """One for each reported value."""
-        labels = []
-        for kind, first, second, common in self.structure.entries():
-            which = ", ".join(effects[k] for k in sorted({first, second}))
-            term = group if common or which == "intercept" else f"{group}[{which}]"
-            if kind == "variance":
-                labels.append(Label(kind, term, "variance", "log"))
-            else:
-                scale: Any = "atanh" if kind == "correlation" else "identity"
-                labels.append(Label(kind, term, "other", scale))
-        return labels
 
 
 class Covariances(eqx.Module):

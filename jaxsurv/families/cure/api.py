@@ -23,9 +23,9 @@ from jaxsurv.families.cure.starts import start_favouring, usual_starts
 from jaxsurv.fitting.baselines import choose_baseline
 from jaxsurv.fitting.job import Job, model
 from jaxsurv.fitting.penalties import with_penalty
-from jaxsurv.likelihoods.normal_effects import check_grid
+from jaxsurv.likelihoods.normal_effects import MOST_NODES, check_grid
 
-MOST_CAUSES, MOST_STARTS, MOST_NODES, MOST_PARAMETERS = 20, 200, 100, 1_000
+MOST_CAUSES, MOST_STARTS, MOST_PARAMETERS = 20, 200, 1_000
 
 # On starts times rows times fates, and for a step latency times parameters too.
 MOST_CELLS = 200_000_000

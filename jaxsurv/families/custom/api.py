@@ -37,9 +37,9 @@ from jaxsurv.families.custom.report import ModelFit
 from jaxsurv.fitting import job
 from jaxsurv.fitting.own_parts import check_fields, notice_changes
 from jaxsurv.fitting.penalties import with_penalty
-from jaxsurv.likelihoods.normal_effects import MOST_POINTS, check_grid
+from jaxsurv.likelihoods.normal_effects import MOST_NODES, MOST_POINTS, check_grid
 
-MOST_NODES, MOST_RANDOM_FIELDS = 100, 3
+MOST_RANDOM_FIELDS = 3
 FEWEST_TIME_NODES, MOST_TIME_NODES = 4, 2048
 
 _NEAR_ZERO = (

@@ -13,7 +13,7 @@ from jaxsurv.components.covariance import Unstructured
 from jaxsurv.components.model import Model, draw, log_cumulative_hazards, log_hazards, shifted
 from jaxsurv.components.named import element_names
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Label, Simulator, effect_term, status_code
+from jaxsurv.core.estimate import Estimate, Label, Simulator, status_code
 from jaxsurv.estimation.likelihood import Likelihood, maximum
 from jaxsurv.estimation.penalised import Penalisable, with_strengths
 from jaxsurv.families.custom.coordinates import Coordinates, Level, Regressors
@@ -105,13 +105,7 @@ class ModelEstimator(Penalisable, Simulator):
             Label(f, t) for f, of_field in zip(self.fields, terms, strict=True) for t in of_field
         ]
         for group, effects in zip(names.groups, self.effect_names(names), strict=True):
-            for kind, i, j, _ in Unstructured(len(effects)).entries():
-                if kind == "variance":
-                    labels.append(Label(kind, effect_term(group, effects[i]), "variance", "log"))
-                else:
-                    labels.append(
-                        Label(kind, f"{group}[{effects[i]}, {effects[j]}]", "other", "atanh")
-                    )
+            labels += Unstructured(len(effects)).labels(group, effects)
         return (*labels, *(Label("model", name, "other") for name in element_names(self.model)))
 
     def effect_names(self, names: Names) -> list[list[str]]:

@@ -20,7 +20,6 @@ from jaxsurv.prediction import averaging
 from jaxsurv.prediction.averaging import LogHazards, Population, Rule
 from jaxsurv.prediction.smooth import SubjectModel
 
-_NODES_BY_CAUSES = {2: 20, 3: 12, 4: 8}
 _ON_LOG_TIME = Rule.trapezoid(321, 8.0)
 
 
@@ -88,7 +87,7 @@ class FrailtyModel(SubjectModel):
         loading = subject.averaged @ frailties.factor(parameters.sd)
         if on_time or len(loading) > 1:
             count = len(loading)
-            rule = _ON_LOG_TIME if count == 1 else Rule.hermite(_NODES_BY_CAUSES[count], count)
+            rule = _ON_LOG_TIME if count == 1 else Rule.for_causes(count)
             return averaging.over_normal(member, exposed, loading @ loading.T, rule)
         return averaging.over_lognormal(member(0.0), exposed, jnp.sum(loading**2))
 

@@ -19,9 +19,9 @@ from jaxsurv.families.frailty.effects.lognormal_integral import RULES
 from jaxsurv.families.frailty.effects.normal import NormalFrailties
 from jaxsurv.fitting.baselines import spelled
 from jaxsurv.fitting.own_parts import adopted
-from jaxsurv.likelihoods.normal_effects import check_grid
+from jaxsurv.likelihoods.normal_effects import MOST_NODES, check_effects, check_grid
 
-MOST_NODES, MOST_EFFECTS, MOST_SERIES_TERMS = 100, 4, 30_000_000
+MOST_SERIES_TERMS = 30_000_000
 COVARIANCES = ("shared", "independent", "unstructured")
 
 
@@ -72,11 +72,7 @@ def choose_frailties(
     block = 1 if covariance == "independent" else None
     structures = tuple(Unstructured(causes * len(term.effects.names), block) for term in random)
     effects = sum(structure.size for structure in structures)
-    if effects > MOST_EFFECTS:
-        raise DataError(
-            f"Each row has {effects} random effects, and quadrature is limited to {MOST_EFFECTS}. "
-            "Use fewer, or js.cox_frailty."
-        )
+    check_effects(effects, "Use fewer, or js.cox_frailty.")
     check_grid(causes * design.groups[-1].size if by_totals else len(design.time), effects, nodes)
     intercepts = tuple(term.intercept for term in random)
     return NormalFrailties(structures, intercepts, nodes, causes, by_totals)

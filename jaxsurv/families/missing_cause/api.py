@@ -19,7 +19,6 @@ from jaxsurv.data.table import as_frame
 from jaxsurv.families.missing_cause.api_clustered import (
     COVARIANCES,
     MOST_LEVELS,
-    MOST_NODES,
     entry_warnings,
     with_effects,
 )
@@ -43,6 +42,7 @@ from jaxsurv.families.missing_cause.subsets import with_subsets
 from jaxsurv.families.missing_cause.working_models import CAUSE_MODEL, PROBABILITIES, SELECTION
 from jaxsurv.fitting.baselines import choose_baseline
 from jaxsurv.fitting.job import Job, model
+from jaxsurv.likelihoods.normal_effects import MOST_NODES
 from jaxsurv.likelihoods.partial import TIES
 
 MOST_IMPUTATIONS, MOST_STARTS = 1_000, 200

@@ -3,15 +3,14 @@
 import numpy as np
 
 from jaxsurv.components.covariance import Unstructured
-from jaxsurv.core.errors import DataError
 from jaxsurv.data.clusters import require_nesting, require_within_clusters
 from jaxsurv.data.prepare import Prepared
 from jaxsurv.families.missing_cause.clustered import ClusteredEstimator
 from jaxsurv.families.missing_cause.smooth import SmoothEstimator
-from jaxsurv.likelihoods.normal_effects import check_grid
+from jaxsurv.likelihoods.normal_effects import check_effects, check_grid
 
 COVARIANCES = ("shared", "independent", "unstructured")
-MOST_LEVELS, MOST_EFFECTS, MOST_NODES = 3, 4, 100
+MOST_LEVELS = 3
 
 
 def with_effects(
@@ -22,11 +21,8 @@ def with_effects(
     require_nesting(random, design)
     require_within_clusters(random, design)
     size = 1 if covariance == "shared" else design.n_causes
-    if (effects := size * len(random)) > MOST_EFFECTS:
-        raise DataError(
-            f"Each row has {effects} random effects, and quadrature is limited to {MOST_EFFECTS}. "
-            "Use fewer levels, or covariance='shared'."
-        )
+    effects = size * len(random)
+    check_effects(effects, "Use fewer levels, or covariance='shared'.")
     check_grid(design.groups[-1].size if size == 1 else len(design.time), effects, nodes)
     structure = Unstructured(size, 1 if covariance == "independent" else None)
     return ClusteredEstimator(plain, structure, len(random), design.n_causes, nodes)

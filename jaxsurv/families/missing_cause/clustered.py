@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Shaped
 from jaxsurv.components.baseline import Baseline
 from jaxsurv.components.covariance import Unstructured
 from jaxsurv.core.design import Design, Names
-from jaxsurv.core.estimate import Estimate, Label, effect_term
+from jaxsurv.core.estimate import Estimate, Label
 from jaxsurv.estimation.likelihood import Likelihood, LikelihoodEstimator, Point
 from jaxsurv.families.missing_cause.clustered_likelihood import (
     Conditional,
@@ -101,14 +101,8 @@ class ClusteredEstimator(LikelihoodEstimator):
         )
 
     def labels(self, names: Names) -> tuple[Label, ...]:
-        effects, random = self.effect_names(names), []
-        for group in names.groups:
-            for kind, i, j, _ in self.structure.entries():
-                if kind == "variance":
-                    random.append(Label(kind, effect_term(group, effects[i]), "variance", "log"))
-                else:
-                    term = f"{group}[{effects[i]}, {effects[j]}]"
-                    random.append(Label(kind, term, "other", "atanh"))
+        effects = self.effect_names(names)
+        random = [label for g in names.groups for label in self.structure.labels(g, effects)]
         plain, count = self.plain.labels(names), self.causes * len(names.terms)
         return (*plain[:count], *random, *plain[count:])
 
@@ -184,10 +178,7 @@ class ClusteredEstimator(LikelihoodEstimator):
         )
 
     def _variances(self, hazards: CauseHazards) -> Variances:
-        """Without its row and column, a Cholesky factor is that of the other effects."""
-        pairs = np.array([(entry.first, entry.second) for entry in self.structure.entries()])
-        of_level = (pairs == np.arange(self.structure.size)[:, None, None]).any(axis=2)
-        members = np.kron(np.eye(self.levels, dtype=bool), of_level)
+        members = np.kron(np.eye(self.levels, dtype=bool), self.structure.members())
         first = self.causes * hazards.scaling.scale.size
         around = first, hazards.point.size - first - members.shape[1]
         return Variances(np.pad(members, ((0, 0), around)))
@@ -195,11 +186,8 @@ class ClusteredEstimator(LikelihoodEstimator):
     def _boundary(self, hazards: CauseHazards, assessment: Assessment) -> Array:
         """Which reported values are at the edge of their range."""
         of_plain, at_zero = self.split(hazards, assessment.boundary)
-        matrices = self._matrices(self.split(hazards, hazards.point)[1])
-        flags = jnp.stack([self.structure.boundary(matrix) for matrix in matrices])
-        # Three or more effects can be linearly dependent with no two perfectly correlated.
-        is_dependent = at_zero.any(axis=1) & ~flags.any(axis=1)
-        flags |= is_dependent[:, None] & ~self.structure.roots()
+        vectors = self.split(hazards, hazards.point)[1]
+        flags = jnp.stack(list(map(self.structure.boundary_at, vectors, at_zero)))
         return self._joined(hazards, flat_steps(hazards, self.causes, of_plain), flags)
 
     def _effects(

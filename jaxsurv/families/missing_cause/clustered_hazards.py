@@ -18,8 +18,6 @@ from jaxsurv.prediction import averaging
 from jaxsurv.prediction.averaging import LogHazards, Rule
 from jaxsurv.prediction.smooth import SubjectModel
 
-_NODES_BY_CAUSES = {2: 20, 3: 12, 4: 8}
-
 
 class ClusteredSubject(NamedTuple):
     """A row to predict for.
@@ -67,7 +65,7 @@ class ClusteredModel(SubjectModel):
         covariance, count = loading @ loading.T, len(loading)
         if count == 1:
             return averaging.over_lognormal(member(0.0), exposed, covariance[0, 0]).linked(name)
-        rule = Rule.hermite(_NODES_BY_CAUSES[count], count)
+        rule = Rule.for_causes(count)
         return averaging.over_normal(member, exposed, covariance, rule).linked(name)
 
 

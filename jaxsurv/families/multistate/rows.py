@@ -27,8 +27,6 @@ def checked_id(subject: Any, frame: pd.DataFrame) -> Any:
     """The option `id`, if it gives every row a subject."""
     if subject is None:
         return None
-    if not isinstance(subject, str) and np.shape(subject) != (len(frame),):
-        raise DataError(f"id must be a column name or one label for each of {len(frame):,} rows.")
     if (lacking := pd.isna(subject_labels(frame, subject))).any():
         raise DataError(f"The id is missing in {Table.of(frame, ()).at(lacking)}.")
     return subject

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv.core.errors import DataError, listing
 from jaxsurv.data.columns import plain
 from jaxsurv.data.formula.parser import Formula
-from jaxsurv.data.histories import Histories
+from jaxsurv.data.histories import Histories, subject_labels
 from jaxsurv.data.outcome import TIE_TOLERANCE, Response
 from jaxsurv.data.prepare import Prepared, prepare
 from jaxsurv.data.subsets import labels_of_rows
@@ -56,11 +56,7 @@ def require_start(formula: Formula, model: str) -> None:
 def subject_ids(frame: pd.DataFrame, subject: Any) -> np.ndarray:
     """Each row's subject, from a column's name, an expression or the labels themselves."""
     if not isinstance(subject, str):
-        if np.ndim(subject) != 1 or len(subject) != len(frame):
-            raise DataError(
-                f"id must be a column name or one label for each of {len(frame):,} rows."
-            )
-        return np.asarray(subject)
+        return np.asarray(subject_labels(frame, subject))
     labels, code = labels_of_rows(frame, subject, np.arange(len(frame)))
     return pd.Series([*labels, None] if (code < 0).any() else labels).to_numpy()[code]
 

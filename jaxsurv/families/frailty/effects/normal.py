@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxsurv.components.covariance import Structure
 from jaxsurv.core.design import Design, Grouping, Names
-from jaxsurv.core.estimate import Label, effect_term
+from jaxsurv.core.estimate import Label
 from jaxsurv.families.frailty.conditional import Parameters, Rows, row_hazards, row_logliks
 from jaxsurv.families.frailty.effects.base import Effects, Frailties, Unpack
 from jaxsurv.likelihoods import normal_effects
@@ -69,13 +70,7 @@ class NormalFrailties(Frailties):
         return np.concatenate([structure.roots() for structure in self.structures])
 
     def variances(self) -> Variances:
-        # Without its row and column, a Cholesky factor is that of the other effects.
-        pairs = [
-            (span.start + entry.first, span.start + entry.second)
-            for structure, span in zip(self.structures, self._spans, strict=True)
-            for entry in structure.entries()
-        ]
-        return Variances((np.array(pairs) == np.arange(sum(self.sizes))[:, None, None]).any(axis=2))
+        return Variances(scipy.linalg.block_diag(*(s.members() for s in self.structures)))
 
     def factor(self, vector: Array) -> Array:
         return self.to_user @ block_diag(*(s.factor(v) for s, v in self._by_level(vector)))
@@ -86,15 +81,8 @@ class NormalFrailties(Frailties):
         return jnp.concatenate([s.report(factor[span] @ factor[span].T) for s, span in levels])
 
     def boundary(self, vector: Array, at_zero: Array) -> Array:
-        flags = []
-        for (structure, span), (_, zero) in zip(
-            *map(self._by_level, (vector, at_zero)), strict=True
-        ):
-            flagged = structure.boundary(structure.factor(span) @ structure.factor(span).T)
-            # Three or more effects can be linearly dependent with no two perfectly correlated.
-            joint = np.array([entry.kind != "variance" for entry in structure.entries()])
-            flags.append(flagged | (joint & zero.any() & ~flagged.any()))
-        return jnp.concatenate(flags)
+        levels = zip(self._by_level(vector), self._by_level(at_zero), strict=True)
+        return jnp.concatenate([s.boundary_at(span, zero) for (s, span), (_, zero) in levels])
 
     def effect_names(self, names: Names) -> list[list[str]]:
         """For each level, what each of its effects belongs to."""
@@ -104,17 +92,8 @@ class NormalFrailties(Frailties):
         return [["intercept"] * has + list(slopes) for has, slopes in levels]
 
     def labels(self, names: Names) -> tuple[Label, ...]:
-        labels = []
         levels = zip(self.structures, names.groups, self.effect_names(names), strict=True)
-        for structure, group, effects in levels:
-            for kind, first, second, common in structure.entries():
-                if kind == "variance":
-                    term = group if common else effect_term(group, effects[first])
-                    labels.append(Label("variance", term, "variance", "log"))
-                else:
-                    term = group if common else f"{group}[{effects[first]}, {effects[second]}]"
-                    labels.append(Label("correlation", term, "other", "atanh"))
-        return tuple(labels)
+        return tuple(label for s, group, effects in levels for label in s.labels(group, effects))
 
     def columns(self, slopes: Sequence[Any], rows: int) -> Array:
         if self.causes > 1:
