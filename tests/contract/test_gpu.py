@@ -105,7 +105,8 @@ def test_no_loop_on_a_gpu_grows_with_the_rows(name, x64):
     job = all_cases()[name].plan()
     times = 2**20 if name == "missing_cause-frailty" else 2**16  # Its turns stop growing later.
     # The h-likelihood's matrix has a column for each cluster, so those are held.
-    small, large = (traced_with(job, n, "gpu", name != "cox_frailty") for n in (times, 4 * times))
+    grows = not name.startswith("cox_frailty")
+    small, large = (traced_with(job, n, "gpu", grows) for n in (times, 4 * times))
     growth = np.subtract(scan_lengths(large), scan_lengths(small))
     assert (growth <= 2).all()  # Four times the rows add two steps to a binary search.
     assert counted_loops(large) <= COUNTED.keys()

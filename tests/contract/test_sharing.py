@@ -10,8 +10,6 @@ import pytest
 import jaxsurv as js
 from jaxsurv.core import runtime
 from jaxsurv.core.estimate import Shareable
-from jaxsurv.families.cox.varying.estimator import VaryingEstimator
-from jaxsurv.families.multistate.estimator import TransitionCoxEstimator
 from tests.contract.cases import Case, clustered_table
 from tests.families.cure.tables import simulated
 
@@ -104,11 +102,11 @@ def findings(case):
 
 def assert_sharing_changes_nothing(case, monkeypatch):
     job = case.plan()
-    # These two inherit the class from Cox's model, and always decline.
-    declines = isinstance(job.estimator, VaryingEstimator | TransitionCoxEstimator)
-    if declines or not isinstance(job.estimator, Shareable):
+    if not isinstance(job.estimator, Shareable):
         pytest.skip("its cost grows too fast with the padding")
-    assert job.estimator.shared(job.data.design) is not None
+    assert (job.estimator.shared(job.data.design) is None) == ("sharing" in case.exempt)
+    if "sharing" in case.exempt:
+        pytest.skip(case.exempt["sharing"])
     monkeypatch.setenv("JAXSURV_COMPILE", "quick")
     facts, shared = findings(case)
     monkeypatch.setattr(runtime, "shares", lambda: False)

@@ -44,7 +44,8 @@ class Case:
         subject: The column that links the rows of one history, if the model checks those.
         tolerance: Of comparisons between equivalent fits.
         exempt: The reason for each clause that the method does not meet by its definition:
-            "row order", "padding", "time unit", "covariate units", "no events" or "derivatives".
+            "row order", "padding", "time unit", "covariate units", "no events", "derivatives" or
+            "sharing".
     """
 
     model: Callable

@@ -12,6 +12,7 @@ CASES = {
         js.cox,
         "Surv(time, cause) ~ x + z + strata(centre %% 2)",
         {"cluster": "doctor", "time_varying": "x", "time_varying_df": 2},
+        exempt={"sharing": "its time is quadratic in the padding"},
     ),
     "fine_gray": Case(js.fine_gray, "Surv(time, cause) ~ x + z", {"cause": 1}),
     "kaplan_meier": Case(js.kaplan_meier, "Surv(time, status) ~ z", exempt=_NO_COVARIATES),

@@ -26,7 +26,13 @@ CASES = {
             "no events": "the curves of a replicate without moves are flat, and right",
         },
     ),
-    "multistate": Case(js.multistate, "Surv(time, cause) ~ x + z", _FIRST, two_starts),
+    "multistate": Case(
+        js.multistate,
+        "Surv(time, cause) ~ x + z",
+        _FIRST,
+        two_starts,
+        exempt={"sharing": "its shapes are those of its transitions"},
+    ),
     "multistate_frailty": Case(
         js.multistate,
         "Surv(time, cause) ~ x + (1 | doctor)",

@@ -162,6 +162,7 @@ def test_weights_match_coxme():
     ("formula", "options"),
     [
         *[(FORMULA, {"method": name}) for name in ("HL(0,1)", "HL(0,2)", "order0", "order2")],
+        pytest.param(FORMULA, {"distribution": "gamma"}, marks=slow),
         pytest.param(COMPETING, {"hazard": "subdistribution", "cause": 1}, marks=slow),
     ],
 )

@@ -77,6 +77,21 @@ def test_what_needs_a_likelihood_or_a_whole_distribution_is_refused(data, indepe
 
 
 @pytest.mark.slow
+def test_without_censoring_the_causes_are_strata_in_which_other_failures_stay(data):
+    failed, sigma = data[data.cause > 0], np.array([[0.5, 0.2], [0.2, 0.3]])
+    formula = "Surv(time, cause, censored=0) ~ x + (1 | centre)"
+    joint = js.cox_frailty(formula, failed, variances={"centre": sigma}, **JOINT)
+
+    rows = pd.concat([failed.assign(of=k, one=1 * (k == 1), two=1 * (k == 2)) for k in (1, 2)])
+    rows["time"] = np.where(rows.cause == rows.of, rows.time, 1e3)
+    formula = "Surv(time, cause == of) ~ x:one + x:two + strata(of) + (0 + one + two | centre)"
+    stacked = js.cox_frailty(formula, rows, variances={"centre": sigma})
+    np.testing.assert_allclose(joint.coef, stacked.coef, atol=1e-6)
+    effects = (np.sort(fit.random_effects().estimate) for fit in (joint, stacked))
+    np.testing.assert_allclose(*effects, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_correlation_owes_nothing_to_the_competition_of_causes(x64):
     """Without the correction for that, this correlation of 0.5 is estimated as about zero."""
     data = pd.DataFrame(incidences(jax.random.key(0), clusters=1500))

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import jaxsurv as js
 from tests import reference
+from tests.families.cox_frailty.test_resampling import multiplied
 from tests.families.multistate import tables
 from tests.families.multistate.tables import HISTORY
 
@@ -75,6 +76,22 @@ def test_a_gamma_frailty_is_coxphs():
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-6)
     test = js.compare(fitted(ties="breslow", robust=False), fit).iloc[1]
     assert test["null"] == "0.5 chi2(0) + 0.5 chi2(1)"
+
+
+@SLOW
+def test_with_a_frailty_whole_multipliers_are_copies_of_the_subjects():
+    formula, options = HISTORY + "x + (1 | id)", LINKS | {"distribution": "gamma"}
+    job, copies = js.multistate.plan(formula, BACK, **options), BACK.id.to_numpy() % 3
+    counts = np.zeros(len(job.data.design.mask))
+    counts[: len(BACK)] = copies[job.data.table.rows]
+    values, covariance, loglik = multiplied(job.estimator, job.data.design, counts)
+
+    rows = BACK.loc[BACK.index.repeat(copies)]
+    rows = rows.assign(id=rows.id + 10_000 * rows.groupby(level=0).cumcount())
+    expected = js.multistate(formula, rows, **options)
+    assert_allclose(values, expected.tidy().estimate, atol=1e-6)
+    assert_allclose(np.diag(covariance) ** 0.5, expected.tidy().std_error, rtol=1e-4)
+    assert loglik == pytest.approx(expected.loglik, abs=1e-6)
 
 
 @pytest.mark.parametrize("robust", [False, pytest.param(True, marks=SLOW)])
