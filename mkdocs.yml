@@ -46,7 +46,7 @@ nav:
       - effects.md
       - tables-and-figures.md
       - saving.md
-      - ecosystem.md
+      - scikit-learn.md
       - process.md
       - gpu.md
       - command-line.md
