@@ -11,7 +11,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --dist loadgroup
 
 test-slow: $(VENV)/.installed-dev
-	JAXSURV_COMPILE=full $(BIN)/pytest -m slow -n auto --dist loadgroup
+	$(BIN)/pytest -m slow -n auto --dist loadgroup
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,9 +7,17 @@ import pytest
 
 # Tests and the processes that they start share one cache, apart from the user's.
 os.environ.setdefault("JAXSURV_CACHE", str(Path(__file__).parents[1] / ".jaxsurv_cache"))
-# Tests fit small tables, so compiling is nearly all their cost. `make test-slow` sets "full".
+# Tests fit small tables, so compiling is nearly all their cost.
 os.environ.setdefault("JAXSURV_COMPILE", "quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of objects that live on, and which the collector would visit in vain.
+gc.set_threshold(200_000, 20, 20)
+
+
+@pytest.fixture
+def default_effort(monkeypatch):
+    """Compile as users do, for a test that runs its programs long enough to earn full ones."""
+    monkeypatch.delenv("JAXSURV_COMPILE")
 
 
 @pytest.fixture

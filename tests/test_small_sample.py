@@ -113,6 +113,7 @@ def test_a_study_s_intervals_and_tests_are_those_of_single_fits():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_effort")
 def test_the_size_with_ten_clusters():
     methods = {"sandwich": ROBUST, "jackknife": ROBUST | FEW}
     summary = js.study(TRIAL | {"methods": methods}, replicates=4000).summary

@@ -15,12 +15,12 @@ def test_after_it_other_tables_compile_nothing(count, monkeypatch, tmp_path, cap
     monkeypatch.setenv("JAXSURV_CACHE", str(tmp_path))
     monkeypatch.delenv("JAXSURV_COMPILE")
     monkeypatch.setattr(warm, "USUAL", warm.USUAL[:count])
-    monkeypatch.setattr(programs, "_held", {})
+    programs.forget()
     with pytest.raises(SystemExit, match="0"):
         main(["warm"])
     assert capsys.readouterr().out == f"{count} models are compiled, in {tmp_path}\n"
 
-    monkeypatch.setattr(programs, "_held", {})
+    programs.forget()
     monkeypatch.setattr(executables, "_traced", None)
     data = js.datasets.load("mgus2")[:700]
     data = data.assign(time=data.etime, cause=data.event, x=data.age, start=0.5)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxsurv.core import batch
-from jaxsurv.core.estimate import Status
+from jaxsurv.core.estimate import Status, run_estimator
 from jaxsurv.numerics import platform
 from tests.contract.cases import all_cases
 from tests.contract.predicting import rows_and_times
@@ -74,12 +74,12 @@ def test_a_gpus_lanes_give_a_cpus_numbers(name):
         return block.map(Whole(job.estimator), jax.tree.map(lambda a: a[chosen], designs))
 
     with platform.targeting("cpu"):
-        cpu = batch.run_blocks(run, np.arange(2))
+        cpu = [run_estimator(job.estimator, one) for one in (design, other)]
     with platform.targeting("gpu"):
         gpu = batch.run_blocks(run, np.arange(2), lanes=3)
     assert gpu.status[0] == Status.CONVERGED
-    np.testing.assert_array_equal(gpu.status, cpu.status)
-    assert_same(case, summary(gpu), summary(cpu))
+    np.testing.assert_array_equal(gpu.status, [one.status for one in cpu])
+    assert_same(case, summary(gpu), [summary(one) for one in cpu])
 
 
 def traced_with(job, times, target, more_clusters):

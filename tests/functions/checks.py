@@ -44,16 +44,16 @@ def check_derivatives(fit, table, refusal=None, tolerance=2e-4):
     def outcome(steps):
         weights = None if refusal else 1.1 + (0.2 + steps[1]) * wave
         found = fit.refit({"x": x + steps[0] * wave}, weights=weights)
-        return jnp.hstack(
-            [found.coef, found.variances, *[found.loglik] * bool(np.isfinite(fit.loglik))]
-        )
+        loglik = [found.loglik] * bool(np.isfinite(fit.loglik))
+        return (jnp.hstack([found.coef, found.variances, *loglik]),) * 2
 
     is_by_rank = "Rank" in type(fit).__name__
     if refusal:
         with pytest.raises(js.DataError, match="step function"):
-            jax.jacrev(outcome)(np.zeros(2))
+            jax.jacrev(outcome, has_aux=True)(np.zeros(2))
         return
     # A longer step would reorder a rank fit's residuals.
-    slopes, step = quickly(jax.jacrev(outcome))(np.zeros(2)).T, 1e-6 if is_by_rank else 2e-3
-    differences = [(outcome(move) - outcome(-move)) / (2 * step) for move in step * np.eye(2)]
-    assert_allclose(slopes, differences, rtol=tolerance, atol=tolerance)
+    step = 1e-6 if is_by_rank else 2e-3
+    both = quickly(jax.jacrev(outcome, has_aux=True))  # One program gives slopes and values.
+    differences = [(both(move)[1] - both(-move)[1]) / (2 * step) for move in step * np.eye(2)]
+    assert_allclose(both(np.zeros(2))[0].T, differences, rtol=tolerance, atol=tolerance)

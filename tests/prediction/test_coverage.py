@@ -12,7 +12,7 @@ import pytest
 
 import jaxsurv as js
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_effort")]
 
 REPLICATES, TIME = 400, 0.8
 NEW, REFERENCE, RATE = {"x": [1]}, {"x": [0]}, np.exp(0.5)

@@ -9,6 +9,7 @@ import jaxsurv as js
 
 pytestmark = [
     pytest.mark.slow,
+    pytest.mark.usefixtures("default_effort"),
     pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning", "ignore::jaxsurv.DataWarning"),
 ]
 

@@ -160,6 +160,7 @@ def test_dask_gives_identical_results_when_a_worker_is_killed(config, study, tmp
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_effort")
 def test_table_5_1_of_tang_converges_throughout_and_has_the_published_means():
     study = js.study(Path(__file__).parents[2] / "configs/tang2012/table5_1.toml")
     assert study.replicates.converged.all()

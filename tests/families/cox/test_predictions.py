@@ -82,6 +82,7 @@ def test_intervals_cover_constant_hazards():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_effort")
 def test_fine_gray_intervals_cover_and_its_trend_test_keeps_its_level():
     rng, hits = np.random.default_rng(5), []
     for _ in range(400):

@@ -169,6 +169,7 @@ def lopsided(seed):
 @pytest.mark.parametrize(
     "seeds", [(8, 38, 60, 107, 125, 188), pytest.param(range(250), marks=slow)]
 )
+@pytest.mark.usefixtures("default_effort")
 def test_lopsided_clusters_converge_and_never_end_below_the_cox_model(seeds):
     for seed in seeds:
         fit = gamma("Surv(time, status) ~ x + (1 | g)", lopsided(seed))
@@ -178,6 +179,7 @@ def test_lopsided_clusters_converge_and_never_end_below_the_cox_model(seeds):
 
 @slow
 @pytest.mark.filterwarnings("ignore:.*boundary:jaxsurv.FitWarning")
+@pytest.mark.usefixtures("default_effort")
 def test_pairs_give_a_valid_test_and_intervals_that_cover():
     formula, count = "Surv(time, status) ~ x + (1 | g)", 300
     margin = 3 * (0.05 * 0.95 / count) ** 0.5

@@ -101,6 +101,7 @@ def fit_rejections(latency, samples, shapes=(1.0, 1.0)):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("latency", "wrong"), [("exponential", (2, 2)), ("bounded", (0.5, 2))])
+@pytest.mark.usefixtures("default_effort")
 def test_the_test_of_fit_is_calibrated_and_has_power(latency, wrong):
     p_values = fit_rejections(latency, 50)
     assert abs(p_values.mean() - 0.525) < 4 * np.sqrt(1 / 12 / len(p_values))

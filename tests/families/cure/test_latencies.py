@@ -17,6 +17,7 @@ ONE_CAUSE = "Surv(time, status) ~ x"
 
 @slow
 @pytest.mark.parametrize("family", ["weibull", "gamma"])
+@pytest.mark.usefixtures("default_effort")
 def test_shape_covariates_entry_offset_and_weights(family):
     data = simulated().rename(columns={"entry": "start"})
     data = data.assign(count=1.0 + data.centre % 3, shift=0.1 * (data.centre % 2))

@@ -130,6 +130,7 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("generator", STUDIES, ids=lambda generator: generator.__name__)
+@pytest.mark.usefixtures("default_effort")
 def test_estimates_recover_the_truth_with_nominal_coverage(generator):
     formula, options, truth = STUDIES[generator]
     method = {"model": "frailty", "formula": formula, "baseline": "weibull", **options}
