@@ -12,7 +12,7 @@ import pytest
 
 import jaxsurv as js
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_effort")]
+pytestmark = pytest.mark.slow
 
 REPLICATES, TIME = 400, 0.8
 NEW, REFERENCE, RATE = {"x": [1]}, {"x": [0]}, np.exp(0.5)
@@ -74,7 +74,9 @@ CASES = [(*model, variance) for *model, variances in MODELS for variance in vari
 
 
 @pytest.mark.parametrize(("model", "outcome", "options", "variance"), CASES, ids=str)
-def test_intervals_cover(model, outcome, options, variance):
+def test_intervals_cover(model, outcome, options, variance, request):
+    if model in ("frailty", "missing_cause", "cure"):  # The others' time is mostly Python's.
+        request.getfixturevalue("default_effort")
     hits, cured = {}, 0.3 * (model == "cure")
     for seed in range(REPLICATES):
         data, design = draw(seed, variance, cured=cured)
