@@ -16,6 +16,7 @@ def test_after_it_other_tables_compile_nothing(count, monkeypatch, tmp_path, cap
     monkeypatch.delenv("JAXSURV_COMPILE")
     monkeypatch.setattr(warm, "USUAL", warm.USUAL[:count])
     programs.forget()
+    programs._account.cache_clear()  # As in a new process, no call has earned a full program.
     with pytest.raises(SystemExit, match="0"):
         main(["warm"])
     assert capsys.readouterr().out == f"{count} models are compiled, in {tmp_path}\n"

@@ -38,7 +38,6 @@ def sampled(rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("draw", [clustered, sampled])
-@pytest.mark.usefixtures("default_effort")
 def test_the_size_is_right(draw):
     rng, count, p_values = np.random.default_rng(0), 400, []
     for _ in range(count):

@@ -274,7 +274,6 @@ def test_the_joint_model_predicts_for_a_patient_and_for_the_population(example):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("default_effort")
 def test_with_finer_rules_the_joint_model_is_exact_and_no_lower_than_jm(example):
     visits, options = example["visits"], {"random": ["level", "slope"], "time_nodes": 12}
     fit = js.fit(example["Joint"](), example["formula"], visits, nodes=15, **options)

@@ -60,7 +60,6 @@ def test_the_studys_incidence_is_the_predicted_one():
     [{}, {"method": "wcc"}, {"method": "mi", "proper": True, "imputations": 10}],
     ids=["dr", "wcc", "proper"],
 )
-@pytest.mark.usefixtures("default_effort")
 def test_intervals_cover_the_coefficients_and_the_baselines(options):
     if options.get("method") != "wcc":
         options = options | {"cause_model": "~ log(time) + z"}
