@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsurv.core.errors import listing
 from jaxsurv.core.estimate import Estimate, Label, Status
+from jaxsurv.likelihoods.normal_effects import MOST_NODES
 
 # A finer rule is material beyond these: a share of a standard error, and a log-likelihood.
 _MATERIAL_SHIFT, _MATERIAL_LOGLIK = 0.05, 0.1
@@ -100,7 +101,7 @@ def coarse_quadrature(
         return []
     doubt = "Its own error gives most of the curvature here, so this maximum may be false. "
     doubt *= bool(status.converged and error_growth > _FALSE_PEAK)
-    advised = min(max(2 * nodes, 10), 100)  # No model takes more.
+    advised = min(max(2 * nodes, 10), MOST_NODES)
     return [
         f"The quadrature is too coarse: more than its {nodes} nodes would move "
         f"{' and '.join(moves)}. {doubt}Use adaptive quadrature with nodes={advised}."

@@ -11,9 +11,9 @@ from jaxsurv.core import executables, programs
     "count", [1, pytest.param(len(warm.USUAL), marks=pytest.mark.slow)], ids=["cox", "all"]
 )
 @pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning", "ignore::jaxsurv.DataWarning")
+@pytest.mark.usefixtures("default_effort")
 def test_after_it_other_tables_compile_nothing(count, monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("JAXSURV_CACHE", str(tmp_path))
-    monkeypatch.delenv("JAXSURV_COMPILE")
     monkeypatch.setattr(warm, "USUAL", warm.USUAL[:count])
     programs.forget()
     programs._account.cache_clear()  # As in a new process, no call has earned a full program.
